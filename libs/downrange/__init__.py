@@ -1,0 +1,1 @@
+"""The Downrange client and the messages it exchanges."""

@@ -1,0 +1,31 @@
+"""The stated limits on telemetry. `docs/telemetry.md` lists them for users."""
+
+from downrange_formats.errors import FormatError, quote
+
+# RabbitMQ 4 closes the channel on a message over 16 MiB.
+MAX_MESSAGE_BYTES = 15 * 2**20
+MAX_UNPACKED_BYTES = 128 * 2**20
+MAX_MESSAGE_SAMPLES = 2_000_000
+MAX_VALUE_BYTES = 2**20
+MAX_NESTING = 32
+MAX_NAME_CHARS = 256
+MAX_VEHICLE = 2**32 - 1
+MAX_CHANNELS = 100_000
+MAX_XTCE_BYTES = 64 * 2**20
+# Every time in this range is exact as a double, and so in any JSON reader.
+MAX_TIME_US = 2**53
+
+SCHEMA = "_schema"
+NOTIFICATION = "_notification"
+
+
+def check_channel_name(name: str) -> None:
+    if not name:
+        raise FormatError("a channel's name is empty")
+    if len(name) > MAX_NAME_CHARS:
+        raise FormatError(
+            f"the channel name {quote(name)} has {len(name):,} characters; "
+            f"the limit is {MAX_NAME_CHARS}"
+        )
+    if name.startswith("_") and name not in (SCHEMA, NOTIFICATION):
+        raise FormatError(f"the channel name {quote(name)} is reserved: it starts with '_'")

@@ -1,0 +1,1 @@
+"""The sample store's format, and how to read it."""

@@ -1,0 +1,1 @@
+"""The `downrange` command, the local stack and the demo."""

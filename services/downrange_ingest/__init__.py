@@ -1,0 +1,1 @@
+"""Telemetry in: decode, deduplicate, write real and synthetic rows."""
