@@ -79,7 +79,7 @@ def read_blocks(stream: BinaryIO, encoding: str | None = None) -> Iterator[bytes
         if _is_utf8(block):
             yield block
         else:
-            good = []
+            good: list[bytes] = []
             for number, raw in enumerate(block.splitlines(keepends=True), line):
                 mended = raw if _is_utf8(raw) else None if named else _from_windows(raw)
                 if mended is None:

@@ -1,0 +1,154 @@
+"""CSV and TSV."""
+
+import re
+from codecs import BOM_UTF8
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import BinaryIO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from downrange_formats.errors import FormatError
+from downrange_formats.tables.batches import BadRow, good_rows
+from downrange_formats.tables.cells import PADDING, Numbers, only, read_values, survey_numbers, trim
+from downrange_formats.tables.header import find_header
+from downrange_formats.tables.layout import find_layout, unit_of
+from downrange_formats.tables.options import TableOptions
+from downrange_formats.tables.records import Dialect, Rows, is_comment, line_end, read_rows
+from downrange_formats.tables.samples import Framer, Parts
+from downrange_formats.tables.values import exported_objects
+from downrange_formats.text import count_lines, read_lines
+
+_EXPORT_HEADERS = (["channel", "beg", "end", "val"], ["channel", "beg", "end", "val", "min", "max"])
+
+
+def read_delimited(stream: BinaryIO, options: TableOptions) -> Iterator[list[pa.Table]]:
+    table = _Table(stream, options)
+    for rows in table.rows():
+        try:
+            yield from good_rows(len(rows.lines), partial(table.frames, rows))
+        except BadRow as bad:
+            raise FormatError(bad.cause, line=rows.lines[bad.row], column=bad.column) from None
+
+
+class _Table:
+    def __init__(self, stream: BinaryIO, options: TableOptions) -> None:
+        self._stream, self._encoding = stream, options.encoding
+        header = find_header(read_lines(stream, options.encoding), options)
+        try:
+            self._layout = layout = find_layout(header.names, options, header.holds_times)
+        except FormatError as error:
+            raise FormatError(error.cause, line=header.record.line, column=error.column) from None
+        self._exported = header.names in _EXPORT_HEADERS and layout.channel is not None
+        self._dialect = Dialect(header.delimiter, not self._exported or header.delimiter == " ")
+        self._values = [*([] if layout.value is None else [layout.value]), *layout.others]
+
+        units_row = header.units_row(layout.time)
+        written = units_row.cells if units_row else []
+        units = {i: u for i, cell in enumerate(written) if (u := cell.strip("[]() ")).strip("-")}
+        self._first_line = (units_row or header.record).next_line
+        # Files that were joined repeat all that stands above their data.
+        heading = [*header.above, header.record, *([units_row] if units_row else [])]
+        self._heading = {_filled(record.cells) for record in heading}
+
+        self._numbers = Numbers(options.decimal or ".")
+        if options.decimal is None and self._has_commas_in_numbers():
+            surveyed = [*self._values, layout.time]
+            self._numbers = survey_numbers(self._survey(*surveyed), header.delimiter)
+            if not self._numbers.doubtful:
+                options = replace(options, decimal=self._numbers.decimal)
+        time_unit = unit_of(units.get(layout.time, ""))
+        self._framer = Framer(layout, options, self._survey, units, time_unit)
+
+    def rows(self) -> Iterator[Rows]:
+        for rows in read_rows(self._body(), self._dialect, len(self._layout.names)):
+            yield self._without_headings(rows)
+
+    def frames(self, rows: Rows, count: int) -> list[pa.Table]:
+        layout = self._layout
+        roles = (layout.time, layout.date, layout.end, layout.channel, layout.units)
+        cells = {i: trim(rows.columns[i][:count]) for i in roles if i is not None}
+        if self._exported and layout.channel is not None:
+            cells[layout.channel] = _unguard(cells[layout.channel])
+        if not self._values:
+            return self._framer.frames(cells, {})
+        # All columns are typed as one array, so a wide table costs no more than a narrow one.
+        written = pa.concat_arrays([rows.columns[i][:count] for i in self._values])
+        try:
+            parts = self._read_export(written) if self._exported else self._read(written)
+        except BadRow as bad:
+            column, row = divmod(bad.row, count)
+            raise BadRow(row, bad.cause, layout.label(self._values[column])) from None
+        values = {
+            column: [part.slice(n * count, count) for part in parts]
+            for n, column in enumerate(self._values)
+        }
+        return self._framer.frames(cells, values)
+
+    def _read(self, written: pa.Array) -> Parts:
+        return read_values(trim(written), self._numbers)
+
+    def _read_export(self, written: pa.Array) -> Parts:
+        parts = list(self._read(written))
+        if parts and parts[-1].type == pa.string():
+            objects = exported_objects(parts[-1])
+            is_text = pc.and_(parts[-1].is_valid(), objects.is_null())
+            parts[-1:] = [objects, _unguard(only(written, is_text))]
+        return parts
+
+    def _body(self) -> Iterator[tuple[int, bytes]]:
+        for line, block in read_lines(self._stream, self._encoding):
+            start = 0
+            if line < self._first_line and line + count_lines(block) <= self._first_line:
+                continue
+            while line < self._first_line:
+                start, line = line_end(block, start), line + 1
+            # The byte-order mark of a joined file would hide a quote behind it.
+            yield line, block[start:].replace(b'\n\xef\xbb\xbf"', b'\n"').removeprefix(BOM_UTF8)
+
+    def _survey(self, *columns: int) -> Iterator[pa.Array]:
+        """Some columns of the whole file, without disturbing the reading of it."""
+        position = self._stream.tell()
+        # A fault is reported when the reading itself comes to it.
+        with suppress(FormatError):
+            for rows in self.rows():
+                yield pa.concat_arrays([rows.columns[i] for i in columns])
+        self._stream.seek(position)
+
+    def _has_commas_in_numbers(self) -> bool:
+        """A quick look that spares most files the survey."""
+        quoted = self._dialect.delimiter == ","
+        pattern = re.compile(rb'"[^",a-zA-Z]{1,40}+,\d' if quoted else rb",\d")
+        with suppress(FormatError):
+            return any(pattern.search(block) for _, block in self._body())
+        return False
+
+    def _without_headings(self, rows: Rows) -> Rows:
+        first, time = rows.columns[0], rows.columns[self._layout.time]
+        suspect = pc.or_(
+            pc.match_substring_regex(first, r"^\s*[#`]"),
+            pc.invert(pc.match_substring_regex(time, r"^\s*-?\d")),
+        )
+        if not suspect.true_count:
+            return rows
+        keep = [True] * len(rows.lines)
+        cells = zip(*(column.filter(suspect).to_pylist() for column in rows.columns), strict=True)
+        for at, row in zip(pc.indices_nonzero(suspect).to_pylist(), cells, strict=True):
+            # In a long table, `# 3` may be the name of a channel.
+            dated = self._layout.time and row[self._layout.time].strip()[:1].isdigit()
+            keep[at] = _filled(row) not in self._heading and (dated or not is_comment(row))
+        mask = pa.array(map(bool, keep), pa.bool_())
+        lines = [line for line, kept in zip(rows.lines, keep, strict=True) if kept]
+        return Rows(lines, [column.filter(mask) for column in rows.columns])
+
+
+def _filled(cells: Sequence[str]) -> str:
+    return "\n".join(cell.strip(PADDING) for cell in cells).rstrip("\n")
+
+
+def _unguard(text: pa.Array) -> pa.Array:
+    """Takes off the apostrophe that keeps a spreadsheet from running exported text."""
+    return pc.replace_substring_regex(text, r"^'('*[=+\-@\t\r])", r"\1", max_replacements=1)

@@ -1,0 +1,200 @@
+"""JSON rows. Each object is a table of one row, so its keys may differ from the next one's."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from downrange_formats.errors import FormatError, quote
+from downrange_formats.tables import batches
+from downrange_formats.tables.batches import BadRow, good_rows, refuse
+from downrange_formats.tables.cells import trim
+from downrange_formats.tables.dates import is_date
+from downrange_formats.tables.documents import exact, parse, read_objects
+from downrange_formats.tables.layout import Layout, find_layout, is_channel_name
+from downrange_formats.tables.options import TableOptions
+from downrange_formats.tables.samples import Framer, check_sizes, long_frames
+from downrange_formats.tables.values import typed
+from downrange_formats.text import BLOCK_BYTES
+
+# The keys of the time, the date and the end. Rows that agree in them are converted together.
+_TimeKeys = tuple[str, str | None, str | None]
+_MAX_SHAPES = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class _Shape:
+    """What the keys of a row are for."""
+
+    times: _TimeKeys
+    channel: str | None
+    units: str | None
+    # The keys that hold samples; and their channels, or in a long row what follows its channel.
+    keys: list[str]
+    names: list[str]
+
+
+@dataclass(slots=True)
+class _Rows:
+    # For each row.
+    lines: list[int] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    times: dict[_TimeKeys, list[tuple[int, str | None, str | None, str | None]]] = field(
+        default_factory=dict
+    )
+    # For each sample.
+    names: list[str | None] = field(default_factory=list)
+    values: list[Any] = field(default_factory=list)
+    units: dict[int, str | None] = field(default_factory=dict)
+
+
+def read_json(stream: BinaryIO, options: TableOptions) -> Iterator[list[pa.Table]]:
+    table = _Table(stream, options)
+    for rows in table.rows():
+        try:
+            yield from good_rows(len(rows.lines), partial(table.frames, rows))
+        except BadRow as bad:
+            raise FormatError(bad.cause, line=rows.lines[bad.row], column=bad.column) from None
+
+
+class _Table:
+    def __init__(self, stream: BinaryIO, options: TableOptions) -> None:
+        self._stream, self._options = stream, options
+        self._shapes: dict[tuple[str, ...], _Shape] = {}
+        self._framers: dict[_TimeKeys, Framer] = {}
+
+    def rows(self) -> Iterator[_Rows]:
+        rows, size = _Rows(), 0
+        try:
+            for line, text, channel in read_objects(self._stream, self._options.encoding):
+                if row := parse(text, line):
+                    if channel is not None:
+                        row["channel"] = channel
+                    self._add(rows, row, text, line)
+                size += len(text)
+                if size > 2 * BLOCK_BYTES or len(rows.values) >= batches.BATCH_SAMPLES:
+                    yield rows
+                    rows, size = _Rows(), 0
+        except FormatError:
+            yield rows
+            raise
+        yield rows
+
+    def _add(self, rows: _Rows, row: dict[str, Any], text: bytes, line: int) -> None:
+        shape = self._shapes.get(tuple(row)) or self._shape(row, line)
+        time, date, end = shape.times
+        cells = (
+            len(rows.lines),
+            _cell(row, time, text, line),
+            date and _cell(row, date, text, line),
+            end and _cell(row, end, text, line),
+        )
+        if shape.channel is None:
+            rows.names += shape.names
+        else:
+            channel = (_cell(row, shape.channel, text, line) or "").strip()
+            if shape.units is not None:
+                rows.units[len(rows.values)] = _cell(row, shape.units, text, line)
+            rows.names += [channel + suffix if channel else None for suffix in shape.names]
+        rows.values += map(row.__getitem__, shape.keys)
+        rows.times.setdefault(shape.times, []).append(cells)
+        rows.counts.append(len(shape.keys))
+        rows.lines.append(line)
+
+    def _shape(self, row: dict[str, Any], line: int) -> _Shape:
+        keys, values = list(row), list(row.values())
+        names = [key.strip() for key in keys]
+        try:
+            layout = find_layout(
+                names, self._options, lambda i: isinstance(values[i], str) and is_date(values[i])
+            )
+        except FormatError as error:
+            raise FormatError(error.cause, line=line) from None
+
+        def key(column: int | None) -> str | None:
+            return None if column is None else keys[column]
+
+        held = {keys[i]: names[i] for i in layout.others}
+        if layout.value is not None:
+            held = {keys[layout.value]: ""} | {key: f".{name}" for key, name in held.items()}
+        elif len(held) == 1 and not self._options.layout and is_channel_name(*held):
+            held = {}  # A long row that leaves out its empty value.
+        times = (keys[layout.time], key(layout.date), key(layout.end))
+        if len(self._shapes) >= _MAX_SHAPES:
+            self._shapes.clear()
+        shape = _Shape(times, key(layout.channel), key(layout.units), [*held], [*held.values()])
+        return self._shapes.setdefault(tuple(keys), shape)
+
+    def frames(self, rows: _Rows, count: int) -> list[pa.Table]:
+        beg, end = self._times(rows, count)
+        owners = np.repeat(np.arange(count), rows.counts[:count])
+        samples = len(owners)
+        beg, end = beg.take(owners), None if end.null_count == count else end.take(owners)
+        names = pa.array(rows.names[:samples], pa.string())
+        units = None
+        if rows.units:
+            units = trim(pa.array(map(rows.units.get, range(samples)), pa.string()))
+        try:
+            parts = typed(rows.values[:samples])
+            check_sizes(parts, None)
+            for part in parts:
+                refuse(pc.and_(beg.is_null(), part.is_valid()), part, "the value {} has no time")
+            return list(long_frames(beg, end, names, units, parts, None))
+        except BadRow as bad:
+            name = rows.names[bad.row]
+            raise BadRow(int(owners[bad.row]), bad.cause, name and quote(name)[1:-1]) from None
+
+    def _times(self, rows: _Rows, count: int) -> tuple[pa.Array, pa.Array]:
+        order: list[int] = []
+        begs, ends = [], []
+        for keys, group in rows.times.items():
+            if not (cells := [cell for cell in group if cell[0] < count]):
+                continue
+            at, *columns = zip(*cells, strict=True)
+            try:
+                beg, end = self._framer(keys).times(
+                    {i: trim(pa.array(column, pa.string())) for i, column in enumerate(columns)}
+                )
+            except BadRow as bad:
+                raise BadRow(at[bad.row], bad.cause, bad.column) from None
+            order += at
+            begs.append(beg)
+            ends.append(pa.nulls(len(beg), pa.int64()) if end is None else end)
+        back = np.argsort(order)
+        return pa.concat_arrays(begs).take(back), pa.concat_arrays(ends).take(back)
+
+    def _framer(self, keys: _TimeKeys) -> Framer:
+        if keys not in self._framers:
+            date, end = 1 if keys[1] else None, 2 if keys[2] else None
+            layout = Layout(
+                [(key or "").strip() for key in keys], 0, date, end, None, None, None, []
+            )
+            self._framers[keys] = Framer(layout, self._options, self._survey)
+        return self._framers[keys]
+
+    def _survey(self, column: int) -> Iterator[pa.Array]:
+        """The times or dates of the whole file, without disturbing the reading of it."""
+        position = self._stream.tell()
+        # A fault is reported when the reading itself comes to it.
+        with suppress(FormatError):
+            for rows in self.rows():
+                for group in rows.times.values():
+                    yield pa.array([cells[1 + column] for cells in group], pa.string())
+        self._stream.seek(position)
+
+
+def _cell(row: dict[str, Any], key: str, text: bytes, line: int) -> str | None:
+    """A time, a name or a unit, as text."""
+    value = row[key]
+    if value is None or type(value) is str:
+        return value
+    if type(value) is int:
+        return str(value)
+    if type(value) is float:
+        return exact(text, key, value)
+    raise FormatError(f"{quote(value)} is neither text nor a number", line=line, column=key[:60])
