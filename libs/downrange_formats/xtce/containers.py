@@ -1,0 +1,138 @@
+"""Reads the tree of containers that grows from the root, and finds that root."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+from downrange_formats.errors import FormatError, quote
+from downrange_formats.limits import MAX_NESTING
+from downrange_formats.xtce import document as xml
+from downrange_formats.xtce.document import Document, Element
+from downrange_formats.xtce.expressions import read_amount, read_criteria
+from downrange_formats.xtce.model import Container, Entry, Parameter
+from downrange_formats.xtce.parameter_types import ParameterReader
+
+# TimeAssociation is missing on purpose: it would give a field another time than its packet's.
+_ENTRY_PARTS = ("LocationInContainerInBits", "RepeatEntry", "IncludeCondition", "DimensionList")
+_CONTAINER_PARTS = ("EntryList", "BaseContainer", "BinaryEncoding")
+_REMARKS = ("LongDescription", "AliasSet", "DefaultRateInStream", "RateInStreamSet")
+
+
+class ContainerReader:
+    def __init__(self, document: Document, parameters: ParameterReader) -> None:
+        self._document = document
+        self._parameters = parameters
+        self._all = list(document.named["container"].values())
+        self._built: dict[Element, Container] = {}
+        self._bases: dict[Element, Element] = {}
+        self._inheritors: dict[Element, list[Element]] = defaultdict(list)
+        for element in self._all:
+            if (base := element.find("BaseContainer")) is not None:
+                self._bases[element] = document.follow("container", base, "containerRef")
+                self._inheritors[self._bases[element]].append(element)
+        for element in self._all:
+            self._ancestors(element)
+
+    def root(self, name: str | None) -> Container:
+        """A named root that has a base keeps what it inherits, and leaves out its siblings."""
+        if not self._all:
+            raise FormatError("the XTCE defines no packets: it has no telemetry SequenceContainer")
+        element = self._find_root() if name is None else self._named(name)
+        root = self._container(element, 1)
+        for base in self._ancestors(element):
+            root = replace(self._own_part(base, 1), abstract=True, inheritors=(root,))
+        return root
+
+    def _ancestors(self, element: Element) -> list[Element]:
+        chain = [element]
+        while chain[-1] in self._bases:
+            if len(chain) > MAX_NESTING:
+                raise xml.too_deep(element.sourceline, "containers")
+            chain.append(self._bases[chain[-1]])
+        return chain[1:]
+
+    def _name(self, element: Element) -> str:
+        return self._document.name("container", element)
+
+    def _named(self, name: str) -> Element:
+        known = self._document.named["container"] | {self._name(e): e for e in self._all}
+        if name not in known:
+            raise FormatError(
+                f"--root: there is no container {quote(name)}{xml.nearest(name, known)}"
+            )
+        return known[name]
+
+    def _find_root(self) -> Element:
+        included = {
+            self._document.find("container", xml.attribute(entry, "containerRef"), entry)
+            for element in self._all
+            for entry in element.iterfind("EntryList/ContainerRefEntry")
+        }
+        tops = [element for element in self._all if element not in self._bases]
+        tops = [element for element in tops if element not in included] or tops
+        tops = [element for element in tops if self._inheritors[element]] or tops
+        if len(tops) > 1:
+            names = ", ".join(quote(self._name(element)) for element in tops[:8])
+            raise FormatError(
+                f"{len(tops)} containers could be the root ({names}): name one with --root"
+            )
+        return tops[0]
+
+    def _container(self, element: Element, depth: int) -> Container:
+        if depth > MAX_NESTING:
+            raise xml.too_deep(element.sourceline, "containers")
+        if element not in self._built:
+            own = self._own_part(element, depth)
+            inheritors = tuple(self._container(e, depth + 1) for e in self._inheritors[element])
+            self._built[element] = replace(own, inheritors=inheritors)
+        return self._built[element]
+
+    def _own_part(self, element: Element, depth: int) -> Container:
+        xml.allow_only(element, *_CONTAINER_PARTS, *_REMARKS)
+        restriction = bits = None
+        if (base := element.find("BaseContainer")) is not None:
+            xml.allow_only(base, "RestrictionCriteria")
+            if (criteria := base.find("RestrictionCriteria")) is not None and len(criteria):
+                restriction = read_criteria(self._document, criteria)
+        if (encoding := element.find("BinaryEncoding")) is not None:
+            xml.allow_only(encoding, "SizeInBits", "ErrorDetectCorrect")
+            for key, usual in ("byteOrder", "Byte"), ("bitOrder", "Bit"):
+                order = f"mostSignificant{usual}First"
+                xml.choice(encoding, key, [order], order)
+            if (size := encoding.find("SizeInBits")) is not None:
+                bits = read_amount(self._document, size)
+        entries = tuple(self._entry(entry, depth) for entry in element.iterfind("EntryList/*"))
+        abstract = xml.flag(element, "abstract", False)
+        name = self._name(element)
+        return Container(name, element.sourceline, abstract, restriction, entries, (), bits)
+
+    def _entry(self, element: Element, depth: int) -> Entry:
+        entry = Entry(self._content(element, depth), element.sourceline)
+        if not len(element):
+            return entry
+        xml.allow_only(element, *_ENTRY_PARTS)
+        if (condition := element.find("IncludeCondition")) is not None:
+            entry = replace(entry, condition=read_criteria(self._document, condition))
+        if (location := element.find("LocationInContainerInBits")) is not None:
+            anchors = ("previousEntry", "containerStart")
+            from_start = (
+                xml.choice(location, "referenceLocation", anchors, anchors[0]) != anchors[0]
+            )
+            bits = read_amount(self._document, location)
+            entry = replace(entry, location=bits, from_start=from_start)
+        if (repeat := element.find("RepeatEntry")) is not None:
+            xml.allow_only(repeat, "Count", "Offset")
+            entry = replace(entry, repeat=read_amount(self._document, xml.child(repeat, "Count")))
+            if (gap := repeat.find("Offset")) is not None:
+                entry = replace(entry, repeat_gap=read_amount(self._document, gap))
+        return entry
+
+    def _content(self, entry: Element, depth: int) -> Parameter | Container:
+        if entry.tag in ("ParameterRefEntry", "ArrayParameterRefEntry"):
+            parameter = self._document.follow("parameter", entry, "parameterRef")
+            return self._parameters.parameter(parameter, entry.find("DimensionList"))
+        if entry.tag != "ContainerRefEntry":
+            raise xml.unsupported(entry)
+        included = self._document.follow("container", entry, "containerRef")
+        if included in self._bases:
+            raise xml.unsupported(entry, "a ContainerRefEntry to a container with a BaseContainer")
+        return self._container(included, depth + 1)

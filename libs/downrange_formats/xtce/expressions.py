@@ -1,0 +1,117 @@
+"""Reads the parts of XTCE that depend on other fields: conditions, and sizes and counts."""
+
+import operator
+import re
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from typing import Any
+
+from downrange_formats.errors import quote
+from downrange_formats.xtce import document as xml
+from downrange_formats.xtce.document import Document, Element
+from downrange_formats.xtce.model import (
+    Amount,
+    Comparison,
+    Condition,
+    Dynamic,
+    Junction,
+    Lookup,
+    Reference,
+)
+
+OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+_CRITERIA = ("Comparison", "ComparisonList", "BooleanExpression")
+_AMOUNTS = ("FixedValue", "DynamicValue", "DiscreteLookupList")
+
+
+def read_reference(document: Document, element: Element) -> Reference:
+    if xml.integer(element, "instance", "0"):
+        raise xml.unsupported(element, "a reference to another instance of a parameter")
+    path = xml.attribute(element, "parameterRef")
+    calibrated = xml.flag(element, "useCalibratedValue", True)
+    # A member is written `header.apid` or `header/apid`, and a name may itself hold a dot.
+    cuts = [match.start() for match in re.finditer(r"[./\[]", path[:1000])]
+    for cut in (len(path), *reversed(cuts)):
+        parameter = document.find("parameter", path[:cut], element)
+        if parameter is not None:
+            member = path[cut:].replace("/", ".")
+            break
+    else:
+        parameter, member = document.follow("parameter", element, "parameterRef"), ""
+    return Reference(document.name("parameter", parameter), member, calibrated, element.sourceline)
+
+
+def read_criteria(document: Document, element: Element) -> Condition:
+    """The condition inside a RestrictionCriteria, IncludeCondition, ContextMatch or the like."""
+    xml.allow_only(element, *_CRITERIA)
+    return _condition(document, xml.child(element, *_CRITERIA))
+
+
+def _condition(document: Document, element: Element) -> Condition:
+    match element.tag:
+        case "Comparison":
+            sign = xml.choice(element, "comparisonOperator", OPERATORS, "==")
+            if element.get("value") is None:
+                raise xml.fault(element, "Comparison needs the attribute value")
+            return Comparison(read_reference(document, element), sign, element.get("value"))
+        case "Condition":
+            return _check(document, element)
+        case "ComparisonList" | "BooleanExpression" | "ANDedConditions" | "ORedConditions":
+            if not len(element):
+                raise xml.fault(element, f"{element.tag} is empty")
+            conditions = tuple(_condition(document, inner) for inner in element)
+            return Junction(element.tag != "ORedConditions", conditions)
+    raise xml.unsupported(element)
+
+
+def _check(document: Document, element: Element) -> Comparison:
+    sign = xml.content(xml.child(element, "ComparisonOperator"))
+    if sign not in OPERATORS:
+        raise xml.unsupported(element, f"the operator {quote(sign)}")
+    sides: list[Reference | str] = [
+        read_reference(document, inner) for inner in element.iterfind("ParameterInstanceRef")
+    ]
+    sides += [xml.content(inner) for inner in element.iterfind("Value")]
+    if len(sides) != 2 or isinstance(sides[0], str):
+        raise xml.fault(element, "Condition needs a ParameterInstanceRef, and a Value or another")
+    return Comparison(sides[0], sign, sides[1])
+
+
+def read_amount(document: Document, element: Element) -> Amount:
+    """The integer inside a SizeInBits, Count, EndingIndex or the like."""
+    xml.allow_only(element, *_AMOUNTS)
+    return read_amount_itself(document, xml.child(element, *_AMOUNTS))
+
+
+def read_amount_itself(document: Document, element: Element) -> Amount:
+    if element.tag == "FixedValue":
+        return xml.integer(element)
+    if element.tag == "DiscreteLookupList":
+        xml.allow_only(element, "DiscreteLookup")
+        cases = [
+            (read_criteria(document, case), xml.integer(case, "value"))
+            for case in element.iterfind("DiscreteLookup")
+        ]
+        if element.get("defaultValue") is not None:
+            cases.append((Junction(True, ()), xml.integer(element, "defaultValue")))
+        return Lookup(tuple(cases))
+    xml.allow_only(element, "ParameterInstanceRef", "LinearAdjustment")
+    reference = read_reference(document, xml.child(element, "ParameterInstanceRef"))
+    if (line := element.find("LinearAdjustment")) is None:
+        return Dynamic(reference, Fraction(1), Fraction(0))
+    return Dynamic(reference, xml.decimal(line, "slope", "1"), xml.decimal(line, "intercept", "0"))
+
+
+def comparisons(condition: Condition) -> Iterator[Comparison]:
+    if isinstance(condition, Comparison):
+        yield condition
+    else:
+        for inner in condition.conditions:
+            yield from comparisons(inner)

@@ -1,0 +1,218 @@
+"""What an XTCE document says about packets, with every reference to a type or container resolved.
+
+Sizes and positions are in bits. `line` is the place in the document, for error messages.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal, NamedTuple
+
+
+@dataclass(frozen=True, slots=True)
+class Reference:
+    """The value of another field of the same packet. `member` is a path such as `.x` or `[2]`."""
+
+    parameter: str
+    member: str
+    calibrated: bool
+    line: int
+
+    @property
+    def name(self) -> str:
+        return self.parameter + self.member
+
+    def names(self, repeats: tuple[str, ...]) -> Iterator[str]:
+        """The channels it may mean inside repeated entries: of this round first, then outwards."""
+        for depth in range(len(repeats), -1, -1):
+            yield self.parameter + "".join(repeats[:depth]) + self.member
+
+
+@dataclass(frozen=True, slots=True)
+class Comparison:
+    left: Reference
+    operator: str
+    right: Reference | str
+
+
+@dataclass(frozen=True, slots=True)
+class Junction:
+    needs_all: bool
+    conditions: tuple[Condition, ...]
+
+
+Condition = Comparison | Junction
+
+
+@dataclass(frozen=True, slots=True)
+class Dynamic:
+    reference: Reference
+    slope: Fraction
+    intercept: Fraction
+
+
+@dataclass(frozen=True, slots=True)
+class Lookup:
+    cases: tuple[tuple[Condition, int], ...]
+
+
+# A size, count, index or position.
+Amount = int | Dynamic | Lookup
+
+
+class NumberEncoding(NamedTuple):
+    form: str
+    bits: int
+    little_endian: bool
+
+    @property
+    def is_float(self) -> bool:
+        return self.form in ("IEEE754", "MILSTD_1750A")
+
+
+class StringEncoding(NamedTuple):
+    """Without `bits`, the size tag or the terminator says where the field ends."""
+
+    bits: Amount | None
+    codec: str
+    terminator: bytes
+    tag_bytes: int
+    little_endian: bool
+    max_bits: int | None
+
+
+class BinaryEncoding(NamedTuple):
+    bits: Amount
+
+
+Encoding = NumberEncoding | StringEncoding | BinaryEncoding
+
+
+@dataclass(frozen=True, slots=True)
+class Polynomial:
+    terms: tuple[tuple[float, int], ...]  # coefficient, exponent
+
+
+@dataclass(frozen=True, slots=True)
+class Spline:
+    raw: tuple[float, ...]
+    calibrated: tuple[float, ...]
+    sloped: tuple[bool, ...]  # from each point to the next
+    extrapolate: bool
+
+
+Calibrator = Polynomial | Spline
+TimeScale = Literal["utc", "tai", "gps"]
+
+
+@dataclass(frozen=True, slots=True)
+class Epoch:
+    """`reading_us` is what a calendar clock on `scale` showed at the epoch, counted from 1970."""
+
+    reading_us: int
+    scale: TimeScale
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    """A time is `value * tick_us + offset_us` after its origin."""
+
+    tick_us: Fraction
+    offset_us: Fraction
+    origin: Epoch | Reference
+
+
+class Label(NamedTuple):
+    low: int
+    high: int
+    text: str
+
+
+Kind = Literal["int", "float", "bool", "enum", "text", "bytes", "time"]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Scalar:
+    """A type with one value. Of the `contexts`, the first that holds replaces `calibrator`."""
+
+    kind: Kind
+    encoding: Encoding
+    units: str = ""
+    description: str = ""
+    calibrator: Calibrator | None = None
+    contexts: tuple[tuple[Condition, Calibrator], ...] = ()
+    labels: tuple[Label, ...] = ()
+    timing: Timing | None = None
+
+
+class Member(NamedTuple):
+    name: str
+    type: ParameterType
+    description: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Aggregate:
+    members: tuple[Member, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Array:
+    """One dimension; `first` and `last` are both inclusive."""
+
+    element: ParameterType
+    first: Amount
+    last: Amount
+
+
+ParameterType = Scalar | Aggregate | Array
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Parameter:
+    name: str
+    type: ParameterType
+    description: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Entry:
+    content: Parameter | Container
+    line: int
+    condition: Condition | None = None
+    location: Amount = 0
+    from_start: bool = False  # else from the end of the previous entry
+    repeat: Amount | None = None
+    repeat_gap: Amount = 0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Container:
+    name: str
+    line: int
+    abstract: bool
+    restriction: Condition | None
+    entries: tuple[Entry, ...]
+    inheritors: tuple[Container, ...]
+    bits: Amount | None
+
+
+class Channel(NamedTuple):
+    name: str
+    type: Scalar
+    description: str
+
+
+class Field(NamedTuple):
+    """A channel's place in a packet. `repeats` holds the indices of the entries around it."""
+
+    channel: Channel
+    start: int
+    bits: int
+    repeats: tuple[str, ...]
+
+
+class UndecodableError(Exception):
+    """A packet contradicts its definition. The message says how, for the report."""

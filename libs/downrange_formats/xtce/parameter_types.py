@@ -1,0 +1,226 @@
+"""Reads parameters and their types. Only those that a packet uses are read, and so refused."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
+
+from downrange_formats.errors import FormatError, quote
+from downrange_formats.limits import MAX_NESTING
+from downrange_formats.xtce import document as xml
+from downrange_formats.xtce import encodings
+from downrange_formats.xtce.document import Document, Element
+from downrange_formats.xtce.expressions import read_amount, read_reference
+from downrange_formats.xtce.model import (
+    Aggregate,
+    Array,
+    Epoch,
+    Label,
+    Member,
+    Parameter,
+    ParameterType,
+    Polynomial,
+    Reference,
+    Scalar,
+    Timing,
+)
+
+_NUMBERS = ("IntegerDataEncoding", "FloatDataEncoding")
+_ENCODINGS = (*_NUMBERS, "StringDataEncoding", "BinaryDataEncoding")
+_ENCODINGS_OF = {
+    "IntegerParameterType": _NUMBERS,
+    "FloatParameterType": _NUMBERS,
+    "EnumeratedParameterType": ("IntegerDataEncoding",),
+    "BooleanParameterType": ("IntegerDataEncoding",),
+    "StringParameterType": ("StringDataEncoding",),
+    "BinaryParameterType": ("BinaryDataEncoding",),
+    "AbsoluteTimeParameterType": _NUMBERS,
+    "RelativeTimeParameterType": _NUMBERS,
+}
+_TIME_UNITS_US = {
+    "days": Fraction(86_400 * 10**6),
+    "hours": Fraction(3600 * 10**6),
+    "minutes": Fraction(60 * 10**6),
+    "seconds": Fraction(10**6),
+    "milliseconds": Fraction(1000),
+    "microseconds": Fraction(1),
+    "nanoseconds": Fraction(1, 1000),
+    "picoseconds": Fraction(1, 10**6),
+}
+
+
+class _Lineage:
+    """A type and its chain of `baseType`s. What a type does not say, it inherits."""
+
+    def __init__(self, document: Document, element: Element) -> None:
+        self.element = element
+        self._chain = [element]
+        while self._chain[-1].get("baseType"):
+            if len(self._chain) > MAX_NESTING:
+                raise xml.too_deep(element.sourceline, "base types")
+            self._chain.append(document.follow("type", self._chain[-1], "baseType"))
+
+    def get(self, key: str, default: str = "") -> str:
+        return next((link.get(key) for link in self._chain if link.get(key)), default)
+
+    def find(self, *tags: str) -> Element | None:
+        return next((e for link in self._chain for e in link if e.tag in tags), None)
+
+    def findall(self, path: str) -> list[Element]:
+        return next((found for link in self._chain if (found := link.findall(path))), [])
+
+    def need(self, *tags: str) -> Element:
+        if (found := self.find(*tags)) is None:
+            what = "data encoding" if len(tags) > 1 else tags[0]
+            raise xml.fault(self.element, f"the type {quote(self.get('name'))} has no {what}")
+        return found
+
+
+class ParameterReader:
+    def __init__(self, document: Document, epoch_for: Callable[[str | None], Epoch]) -> None:
+        """`epoch_for` is given the text of a time's Epoch, or None, and has the last word."""
+        self._document = document
+        self._epoch_for = epoch_for
+        self._types: dict[Element, ParameterType] = {}
+
+    def parameter(self, element: Element, dimensions: Element | None) -> Parameter:
+        """`dimensions` is the DimensionList with which an entry overrides that of the type."""
+        if element.get("name").startswith("_"):
+            raise xml.fault(
+                element,
+                f"the parameter name {quote(element.get('name'))} is reserved, as are all that "
+                "start with '_': rename it",
+            )
+        declared = self._document.follow("type", element, "parameterTypeRef")
+        if dimensions is None:
+            parameter_type = self._type(declared, 1)
+        else:
+            parameter_type = self._array(declared, dimensions, 1)
+        name = self._document.name("parameter", element)
+        return Parameter(name, parameter_type, _description(element))
+
+    def _type(self, element: Element, depth: int) -> ParameterType:
+        if depth > MAX_NESTING:
+            raise xml.too_deep(element.sourceline, "types")
+        if element not in self._types:
+            lineage = _Lineage(self._document, element)
+            if element.tag == "ArrayParameterType":
+                self._types[element] = self._array(element, lineage.need("DimensionList"), depth)
+            elif element.tag == "AggregateParameterType":
+                self._types[element] = self._aggregate(lineage.need("MemberList"), depth)
+            else:
+                scalar = self._scalar(lineage)
+                description = " ".join(lineage.get("shortDescription").split())
+                self._types[element] = replace(scalar, description=description)
+        return self._types[element]
+
+    def _array(self, element: Element, dimensions: Element, depth: int) -> ParameterType:
+        if not len(dimensions):
+            raise xml.fault(dimensions, "DimensionList is empty")
+        array = self._type(self._document.follow("type", element, "arrayTypeRef"), depth + 1)
+        for dimension in reversed(dimensions):
+            first = read_amount(self._document, xml.child(dimension, "StartingIndex"))
+            last = read_amount(self._document, xml.child(dimension, "EndingIndex"))
+            if isinstance(first, int) and isinstance(last, int) and not 0 <= first <= last:
+                raise xml.fault(dimension, f"an array cannot run from index {first} to {last}")
+            array = Array(array, first, last)
+        return array
+
+    def _aggregate(self, member_list: Element, depth: int) -> Aggregate:
+        xml.allow_only(member_list, "Member")
+        members: dict[str, Member] = {}
+        for element in member_list.iterfind("Member"):
+            name = xml.attribute(element, "name")
+            if name in members:
+                raise xml.fault(element, f"there are two members named {quote(name)}")
+            member_type = self._type(self._document.follow("type", element, "typeRef"), depth + 1)
+            members[name] = Member(name, member_type, _description(element))
+        return Aggregate(tuple(members.values()))
+
+    def _scalar(self, lineage: _Lineage) -> Scalar:
+        tag = lineage.element.tag
+        if tag not in _ENCODINGS_OF:
+            raise xml.unsupported(lineage.element)
+        if tag.endswith("TimeParameterType"):
+            element = xml.child(lineage.need("Encoding"), *_ENCODINGS)
+        else:
+            element = lineage.need(*_ENCODINGS)
+        if element.tag not in _ENCODINGS_OF[tag]:
+            raise xml.unsupported(element, f"{element.tag} for {tag}")
+        units = _units(lineage)
+        match tag:
+            case "StringParameterType":
+                return Scalar("text", encodings.read_string(self._document, element), units)
+            case "BinaryParameterType":
+                return Scalar("bytes", encodings.read_binary(self._document, element), units)
+            case "EnumeratedParameterType":
+                labels = tuple(map(_label, lineage.need("EnumerationList")))
+                return Scalar("enum", encodings.read_number(element), units, labels=labels)
+            case "BooleanParameterType":
+                zero = Label(0, 0, lineage.get("zeroStringValue", "False"))
+                one = Label(1, 1, lineage.get("oneStringValue", "True"))
+                return Scalar("bool", encodings.read_number(element), units, labels=(zero, one))
+            case "AbsoluteTimeParameterType":
+                timing = self._timing(lineage)
+                return replace(self._number(element, ""), kind="time", timing=timing)
+            case "RelativeTimeParameterType":
+                return self._duration(element, units)
+        return self._number(element, units)
+
+    def _number(self, element: Element, units: str) -> Scalar:
+        """The encoding and the calibrators decide between int and float: no digit is lost."""
+        encoding = encodings.read_number(element)
+        calibrator = encodings.read_default_calibrator(element)
+        contexts = encodings.read_contexts(self._document, element)
+        is_float = encoding.is_float or calibrator or contexts
+        return Scalar("float" if is_float else "int", encoding, units, "", calibrator, contexts)
+
+    def _duration(self, element: Element, units: str) -> Scalar:
+        holder = element.getparent()
+        number = self._number(element, xml.attribute(holder, "units", units or "seconds"))
+        scale, offset = xml.decimal(holder, "scale", "1"), xml.decimal(holder, "offset", "0")
+        if scale == 1 and offset == 0:
+            return number
+        if number.calibrator or number.contexts:
+            raise xml.unsupported(holder, "a relative time with both a scale and a calibrator")
+        line = Polynomial(((float(offset), 0), (float(scale), 1)))
+        return replace(number, kind="float", calibrator=line)
+
+    def _timing(self, lineage: _Lineage) -> Timing:
+        holder = lineage.need("Encoding")
+        units = xml.attribute(holder, "units", "seconds")
+        if (unit_us := _TIME_UNITS_US.get(units.lower())) is None:
+            raise xml.unsupported(holder, f"a time in units of {quote(units)}")
+        tick_us = xml.decimal(holder, "scale", "1") * unit_us
+        return Timing(tick_us, xml.decimal(holder, "offset", "0") * unit_us, self._origin(lineage))
+
+    def _origin(self, lineage: _Lineage) -> Epoch | Reference:
+        element, text = lineage.element, None
+        if (reference_time := lineage.find("ReferenceTime")) is not None:
+            element = xml.child(reference_time, "Epoch", "OffsetFrom")
+            if element.tag == "OffsetFrom":
+                return read_reference(self._document, element)
+            text = xml.content(element)
+        try:
+            return self._epoch_for(text)
+        except FormatError as error:
+            name = quote(lineage.get("name"))
+            raise xml.fault(element, f"in the time type {name}, {error.cause}") from None
+
+
+def _description(element: Element) -> str:
+    return " ".join(element.get("shortDescription", "").split())
+
+
+def _units(lineage: _Lineage) -> str:
+    units = []
+    for unit in lineage.findall("UnitSet/Unit"):
+        if xml.content(unit) and unit.get("form", "calibrated") == "calibrated":
+            power = xml.decimal(unit, "power", "1")
+            units.append(xml.content(unit) + (f"^{float(power):g}" if power != 1 else ""))
+    return " ".join(units)
+
+
+def _label(element: Element) -> Label:
+    low = xml.integer(element, "value")
+    high = xml.integer(element, "maxValue", str(low))
+    return Label(low, high, xml.attribute(element, "label", str(low)))

@@ -1,0 +1,152 @@
+"""What became of the packets: counts of each kind of trouble, and gaps in the sequence."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from downrange_formats.ccsds import SEQUENCE_COUNTS
+
+MAX_GAPS = 1000
+# A count that is at most this far behind belongs to a late packet, whatever its time.
+_LATE = 256
+
+Trouble = Literal["unknown", "too_long", "too_short", "undecodable", "bad_time", "invalid_values"]
+
+_SENTENCES: dict[Trouble, str] = {
+    "unknown": "skipped {packets} that no container of the XTCE describes",
+    "too_long": "decoded {packets} longer than defined ({detail}); check the XTCE",
+    "too_short": "skipped {packets} shorter than defined ({detail})",
+    "undecodable": "skipped {packets} that could not be decoded ({detail})",
+    "bad_time": "skipped {packets} without a usable time ({detail})",
+    "invalid_values": "left out {values} that the type or calibrator does not cover ({detail})",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """`beg` and `end` are the times of the packets on either side."""
+
+    apid: int
+    missing: int
+    beg: int
+    end: int
+
+
+class _Last(NamedTuple):
+    sequence_count: int
+    time: int
+
+
+class PacketReport:
+    """Grows with each call of `Decoder.decode`. Use one from one thread at a time."""
+
+    def __init__(self) -> None:
+        self.packets = self.decoded = self.idle = 0
+        self.gaps: list[Gap] = []
+        self._troubles: Counter[tuple[Trouble, int]] = Counter()
+        self._details: dict[tuple[Trouble, int], str] = {}
+        self._gaps: Counter[int] = Counter()
+        self._missing: Counter[int] = Counter()
+        self._last: dict[int, _Last] = {}
+
+    def counts(self) -> dict[str, Any]:
+        return {
+            "packets": self.packets,
+            "decoded": self.decoded,
+            "idle": self.idle,
+            "unknown_apids": self._by_apid("unknown"),
+            "sequence_gaps": self._gaps.total(),
+            "missing_packets": self._missing.total(),
+            "wrong_length": self._by_apid("too_long", "too_short"),
+            "too_short": self._by_apid("too_short"),
+            "undecodable": self._by_apid("undecodable"),
+            "bad_time": self._by_apid("bad_time"),
+            "invalid_values": self._by_apid("invalid_values"),
+        }
+
+    def warnings(self) -> list[str]:
+        """One sentence for each APID and kind of trouble."""
+        found = [
+            (
+                apid,
+                f"{_some(self._missing[apid], 'packet')} missing in {_some(gaps, 'sequence gap')}",
+            )
+            for apid, gaps in self._gaps.items()
+        ]
+        for (trouble, apid), count in self._troubles.items():
+            sentence = _SENTENCES[trouble].format(
+                packets=_some(count, "packet"),
+                values=_some(count, "value"),
+                detail=self._details[trouble, apid],
+            )
+            found.append((apid, sentence))
+        return [f"APID {apid}: {sentence}." for apid, sentence in sorted(found)]
+
+    def carry_over(self) -> "PacketReport":
+        """A report that starts at zero, but finds a gap between this one's packets and its own."""
+        report = PacketReport()
+        report._last = dict(self._last)
+        return report
+
+    def note(self, trouble: Trouble, apid: int, count: int, detail: str = "") -> None:
+        """The first `detail` is kept as the example."""
+        if count:
+            self._troubles[trouble, apid] += count
+            self._details.setdefault((trouble, apid), detail)
+
+    def follow(
+        self,
+        apid: int,
+        counts: NDArray[np.int64],
+        times: NDArray[np.int64],
+        timed: NDArray[np.bool_],
+    ) -> None:
+        """Looks for gaps in one APID's packets, given as they came. `timed` marks known times."""
+        last = self._last.get(apid)
+        if last:
+            counts, times = np.append(last.sequence_count, counts), np.append(last.time, times)
+            timed = np.append(True, timed)
+        if not timed.any():
+            return  # nothing of this APID was ever stored, so nothing is missing from the store
+        # A skipped packet was not lost. It borrows the time of the packet before it.
+        times = times[np.maximum.accumulate(np.where(timed, np.arange(len(timed)), timed.argmax()))]
+        positions = _unwrap(counts, times)
+        ordered, first = np.unique(positions, return_index=True)
+        for hole in np.flatnonzero(np.diff(ordered) > 1):
+            before, after = first[hole], first[hole + 1]
+            missing = int(positions[after] - positions[before]) - 1
+            seen_earlier = last and -_LATE <= positions[after] <= 0
+            restarted = counts[after] == 0 and missing > _LATE
+            if times[before] <= times[after] and not seen_earlier and not restarted:
+                self._add_gap(Gap(apid, missing, int(times[before]), int(times[after])))
+        newest = 1 + positions[1:].argmax() if last else positions.argmax()
+        if not (last and -_LATE <= positions[newest] < 0):
+            self._last[apid] = _Last(int(counts[newest]), int(times[newest]))
+
+    def _add_gap(self, gap: Gap) -> None:
+        self._gaps[gap.apid] += 1
+        self._missing[gap.apid] += gap.missing
+        if len(self.gaps) < MAX_GAPS:
+            self.gaps.append(gap)
+
+    def _by_apid(self, *troubles: Trouble) -> dict[str, int]:
+        apids = sorted({apid for trouble, apid in self._troubles if trouble in troubles})
+        return {str(apid): sum(self._troubles[t, apid] for t in troubles) for apid in apids}
+
+
+def _unwrap(counts: NDArray[np.int64], times: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Each packet's place in the sequence, relative to the first.
+
+    A 14-bit count cannot tell a long step forwards from one backwards, so there the time decides.
+    """
+    steps, elapsed = np.diff(counts) % SEQUENCE_COUNTS, np.diff(times)
+    backwards = np.where(elapsed == 0, steps >= SEQUENCE_COUNTS // 2, elapsed < 0)
+    backwards = (backwards & (steps > _LATE)) | (steps >= SEQUENCE_COUNTS - _LATE)
+    return np.append(0, np.cumsum(steps - backwards * SEQUENCE_COUNTS))
+
+
+def _some(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
