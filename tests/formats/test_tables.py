@@ -78,11 +78,13 @@ FORMS = {
     "details": f"Source,Lab,\nExported,2025-02-03,\nA,b\nC,d\nE,f\nG,h\nI,j\n{WIDE}",
     "header as a comment": f"# {WIDE}# the end, at last, of it, all\n",
     "group names": f",Thermal,Status\n{WIDE}",
-    "empty rows and columns": f"time,,t_°C,mode,\n\n{A},,21.5,SAFE,,,\n  \n,,,\n{B},,-1234.25\n\x1a",
+    "empty rows, columns": f"time,,t_°C,mode,\n\n{A},,21.5,SAFE,,,\n  \n,,,\n{B},,-1234.25\n\x1a",
     "padding": f'time , t_°C , "mode" \n {A} , 21.5 , "SAFE" \n{B}, -1234.25 , \n',
-    "joined": f'Run\ntime,t_°C,mode\n{A},21.5,SAFE\n\ufeffRun\n\ufeff"time",t_°C,mode\n{B},-1234.25\n',
+    "joined": f'Run\ntime,t_°C,mode\n{A},21.5,SAFE\n'
+    f'\ufeffRun\n\ufeff"time",t_°C,mode\n{B},-1234.25\n',
     "any order": f"mode|t_°C|Timestamp\n|-1234.25|{B}\nSAFE|21.5|{A}\n",
-    "date and time": "Date,Time,t_°C,mode\n31.01.2025,12:00:00,21.5,SAFE\n31.01.2025,12:00:01,-1234.25",
+    "date and time": "Date,Time,t_°C,mode\n31.01.2025,12:00:00,21.5,SAFE\n"
+    "31.01.2025,12:00:01,-1234.25",
     "time known by its cells": WIDE.replace("time", "Zeitpunkt"),
     "pandas time index": WIDE.replace("time", ""),
     "pandas row numbers": f",time,t_°C,mode\n0,{A},21.5,SAFE\n1,{B},-1234.25,\n",
@@ -211,7 +213,7 @@ def test_a_later_row_settles_day_and_month(data, monkeypatch):
     [
         ("beg,end,x\n1,5,7\n6,,8\n", {}, [("x", 1, 5, 7), ("x", 6, None, 8)]),
         ("beg,channel,val,q\n1,end,7,ok\n", {}, [("end", 1, None, 7), ("end.q", 1, None, "ok")]),
-        ("beg,name,value\n1,a,7", {"layout": "wide"}, [("name", 1, None, "a"), ("value", 1, None, 7)]),
+        ("beg,name,val\n1,a,7", {"layout": "wide"}, [("name", 1, None, "a"), ("val", 1, None, 7)]),
         ("beg,what,much\n1,a,7\n", {"layout": "long"}, [("a", 1, None, 7)]),
         ("beg   x\n 1   7\n", {"delimiter": "space"}, [("x", 1, None, 7)]),
         ("beg,y\n1,2\nbeg,x\n3,4\n", {"header_line": 3}, [("x", 3, None, 4)]),
@@ -251,7 +253,7 @@ def test_units_go_into_the_schema(data):
 def test_our_export_reads_back():
     cells = {
         "-5": -5, "'-5": "-5", "''=A1": "'=A1", "'a": "'a", " a ": " a ", "\"'\rb\"": "\rb",
-        '"{""a"": [1]}"': {"a": [1]}, "[note]": "[note]",
+        '"{""a"": [1]}"': {"a": [1]}, "[note]": "[note]", '"1,234"': "1,234",
     }  # fmt: skip
     data = "channel,beg,end,val\r\n" + "".join(f"'@x,{i},9,{c}\r\n" for i, c in enumerate(cells))
     same(read(data), [("@x", i, 9, value) for i, value in enumerate(cells.values())])
@@ -304,6 +306,7 @@ FAULTS = [
     ("time,x\n01/02/2024,1\n", {}, 0, "line 2, column time: '01/02/2024' .*--date-order"),
     ("time,x\n0.5,1\n", {}, 0, "line 2, column time: the time '0.5' .*--time-unit"),
     (f"time,x\n{T},1\n{T // S},2\n", {}, 1, "line 3, column time: .* looks like s.*--time-unit"),
+    ("time,x\n45688.5,1\n", {}, 0, "line 2, column time: .* a spreadsheet's date"),
     ("beg,x\n1.5,1\n", {}, 0, "line 2, column beg: '1.5' .*--time-unit"),
     ("time,x\n12:00:00,1\n", {}, 0, "line 2, column time: .*--epoch"),
     ("time,x\n2025-01-31 12:00 CST,1\n", {}, 0, "line 2, column time: .*--timezone"),

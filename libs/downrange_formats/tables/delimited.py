@@ -22,6 +22,7 @@ from downrange_formats.tables.samples import Framer, Parts
 from downrange_formats.tables.values import exported_objects
 from downrange_formats.text import count_lines, read_lines
 
+_JOINT = "\x1f"
 _EXPORT_HEADERS = (["channel", "beg", "end", "val"], ["channel", "beg", "end", "val", "min", "max"])
 
 
@@ -55,7 +56,9 @@ class _Table:
         self._heading = {_filled(record.cells) for record in heading}
 
         self._numbers = Numbers(options.decimal or ".")
-        if options.decimal is None and self._has_commas_in_numbers():
+        if options.decimal is None and self._exported and header.delimiter == ",":
+            self._numbers = Numbers()  # We write no separators, so 1,234 is text.
+        elif options.decimal is None and self._has_commas_in_numbers():
             surveyed = [*self._values, layout.time]
             self._numbers = survey_numbers(self._survey(*surveyed), header.delimiter)
             if not self._numbers.doubtful:
@@ -134,15 +137,20 @@ class _Table:
         )
         if not suspect.true_count:
             return rows
-        keep = [True] * len(rows.lines)
-        cells = zip(*(column.filter(suspect).to_pylist() for column in rows.columns), strict=True)
-        for at, row in zip(pc.indices_nonzero(suspect).to_pylist(), cells, strict=True):
-            # In a long table, `# 3` may be the name of a channel.
-            dated = self._layout.time and row[self._layout.time].strip()[:1].isdigit()
-            keep[at] = _filled(row) not in self._heading and (dated or not is_comment(row))
-        mask = pa.array(map(bool, keep), pa.bool_())
-        lines = [line for line, kept in zip(rows.lines, keep, strict=True) if kept]
-        return Rows(lines, [column.filter(mask) for column in rows.columns])
+        # Such rows are mostly alike, so each distinct one is judged once.
+        picked = (column.filter(suspect) for column in rows.columns)
+        joined = pc.binary_join_element_wise(*picked, _JOINT).dictionary_encode()
+        verdicts = [self._is_data(row.split(_JOINT)) for row in joined.dictionary.to_pylist()]
+        kept = pa.array(verdicts).take(joined.indices)
+        keep = pc.replace_with_mask(pc.invert(suspect), suspect, kept)
+        lines = pa.array(rows.lines).filter(keep).to_pylist()
+        return Rows(lines, [column.filter(keep) for column in rows.columns])
+
+    def _is_data(self, row: Sequence[str]) -> bool:
+        # In a long table, `# 3` may be the name of a channel.
+        dated = row[self._layout.time].strip()[:1].isdigit()
+        filled = _filled(row)
+        return bool(filled) and filled not in self._heading and (dated or not is_comment(row))
 
 
 def _filled(cells: Sequence[str]) -> str:

@@ -80,7 +80,7 @@ def find_header(blocks: Iterable[tuple[int, bytes]], options: TableOptions) -> H
         delimiters = char
     found: list[tuple[_Fit, int, int, Header]] = []
     for delimiter in delimiters:
-        records = list(islice(_records(data, delimiter, options.header_line), _SEARCH_LINES))
+        records = list(_records(data, delimiter, options.header_line))
         for at, record in enumerate(records):
             if options.header_line not in (None, record.line) or len(record.cells) < 2:
                 continue
@@ -120,7 +120,7 @@ def _fit(header: Header, options: TableOptions) -> _Fit:
     labels = not any(map(_is_datum, names))
     times = named_times(names, wanted)
     sure = any(is_plain_time_name(names[i]) or (wanted and labels) for i in times)
-    rows = []
+    rows: list[list[str]] = []
     for row in header.below:
         if row.cells == header.record.cells:
             continue
@@ -176,8 +176,10 @@ def _head(blocks: Iterable[tuple[int, bytes]], lines: int) -> tuple[bytes, Forma
 def _records(data: bytes, delimiter: str, start_line: int | None) -> Iterator[Record]:
     """The records that are not empty. A title may have stray quotes, so bad lines are passed."""
     dialect, at, line, given = Dialect(delimiter), 0, 1, 0
-    # Long rows are costly to split, and a few of them are enough.
-    while at < len(data) and (start_line or at < 2**18 or given <= 4 * _LOOK_AHEAD):
+    while at < len(data) and line <= (start_line or 0) + _SEARCH_LINES:
+        # Long rows are costly to split, and a few of them are enough.
+        if at > 2**20 and given > 4 * _LOOK_AHEAD:
+            return
         end = None if line < (start_line or 0) else record_end(data, at, delimiter)
         stop = end or line_end(data, at)
         next_line = line + count_lines(data[at:stop])

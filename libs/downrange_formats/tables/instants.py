@@ -23,6 +23,7 @@ from downrange_formats.tables.options import UNIT_NS, TableOptions
 
 # From 1980 to 2100, in seconds. No number falls in this range in two units.
 _USUAL_SECONDS = (315_532_800, 4_102_444_800)
+_SPREADSHEET_DAYS = range(36_526, 55_000)
 _NUMBER = re.compile(r"[+-]?(?:\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})(?:[eE][+-]?\d{1,2})?", re.ASCII)
 _GROUPED = re.compile(r"-?\d{1,3}([,. '\xa0\u202f])\d{3}(?:\1\d{3})+(?:(?!\1)[.,]\d+)?", re.ASCII)
 _ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d"
@@ -129,7 +130,10 @@ class TimeColumn:
             return self._epoch_us + (round(nanos / 1000) if nearest else round(nanos) // 1000)
         if (elapsed := parse_clock(cell)) is not None:
             if not self._options.epoch:
-                raise FormatError(f"{quote(cell)} has no date: give the day with --epoch")
+                raise FormatError(
+                    f"{quote(cell)} has no date: give the day with --epoch, "
+                    "or its column with --time-column DATE+TIME"
+                )
             return self._epoch_us + elapsed
         return parse_date(cell, self._zone, self._options.date_order, self._file_order)
 
@@ -154,9 +158,11 @@ class TimeColumn:
             raise FormatError(f"{quote(cell)} is not whole microseconds: give --time-unit")
         unit = None if self._options.epoch else _unit_by_size(abs(number))
         if unit is None:
+            days = "; if it is a spreadsheet's date, format the column as dates and save again"
             raise FormatError(
                 f"the time {quote(cell)} has no unit, and its size does not tell: give "
                 "--time-unit s, ms, us or ns, and --epoch if it does not count from 1970"
+                + (days if number // 1 in _SPREADSHEET_DAYS else "")
             )
         self._unit_seen = self._unit_seen or unit
         if unit != self._unit_seen:

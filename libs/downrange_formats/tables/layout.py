@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_CHANNELS, MAX_NAME_CHARS
@@ -57,7 +57,7 @@ class Layout:
         return name if 0 < len(name) <= 60 and name.isprintable() else column + 1
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=MAX_CHANNELS + 1)
 def _split(name: str) -> tuple[str, str | None]:
     """A name without case, punctuation and qualifiers, and its time unit: `Time (ms)`."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:MAX_NAME_CHARS])
@@ -75,8 +75,12 @@ def unit_of(name: str) -> str | None:
 
 
 def _rank(name: str, role: Sequence[str]) -> int | None:
-    stem = f" {_split(name)[0]} "
-    return next((rank for rank, names in enumerate(role) if stem in f" {names} "), None)
+    return _ranks(role).get(_split(name)[0])
+
+
+@cache
+def _ranks(role: Sequence[str]) -> dict[str, int]:
+    return {name: rank for rank, names in enumerate(role) for name in names.split()}
 
 
 def _best(names: Sequence[str], role: Sequence[str], taken: Sequence[int | None] = ()) -> list[int]:
@@ -150,7 +154,7 @@ def find_layout(
 
 def _check_names(names: Sequence[str]) -> None:
     if len(names) > MAX_CHANNELS:
-        raise FormatError(f"there are {len(names):,} columns; the limit is {MAX_CHANNELS:,}")
+        raise FormatError(f"there are more than {MAX_CHANNELS:,} columns")
     first: dict[str, int] = {}
     for number, name in enumerate(names, 1):
         if name and first.setdefault(name, number) != number:

@@ -12,12 +12,15 @@ import pyarrow as pa
 import pyarrow.csv
 
 from downrange_formats.errors import FormatError, quote
+from downrange_formats.limits import MAX_CHANNELS
 from downrange_formats.tables import batches
 from downrange_formats.tables.cells import PADDING
 from downrange_formats.text import MAX_LINE_BYTES, count_lines
 
 # The module has one limit for the whole process, and its default is below that of a value.
 csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE_BYTES))
+# Arrow's parser takes some 10 kB for each column.
+_ARROW_COLUMNS = 5_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,8 +36,8 @@ class Dialect:
     padded: bool = True
 
     def split(self, record: bytes) -> list[str]:
-        """The trimmed cells of one record."""
-        return [cell.strip(PADDING) for cell in next(self.reader(record), [])]
+        """The trimmed cells of one record, or enough of them to show that it has too many."""
+        return [cell.strip(PADDING) for cell in next(self.reader(record), [])[: MAX_CHANNELS + 1]]
 
     def reader(self, records: bytes) -> Any:
         lines = io.StringIO(records.decode(), newline="")
@@ -48,11 +51,16 @@ def _patterns(delimiter: str) -> tuple[re.Pattern[bytes], re.Pattern[bytes]]:
     The parsers accept any quoting, and a stray quote would make them swallow the rows below it.
     """
     mark, pad = re.escape(delimiter), "" if delimiter == " " else " *+"
-    opened = r' *+"(?>[^"]++|"")*'
+    opened = ' *+"' + _many('[^"]++|""')
     cell = rf'(?>{opened}"(?!"){pad}|(?! *+")[^{mark}\r\n]*+)'
-    cells = rf"(?>(?:{cell}{mark})*)"
+    cells = _many(cell + mark)
     whole, cut = rf"{cells}{cell}(?:\r\n|\r|\n)", rf"{cells}{opened}\Z"
     return re.compile(whole.encode()), re.compile(cut.encode())
+
+
+def _many(pattern: str) -> str:
+    # In runs, because the matcher keeps a note of every repeat until its group closes.
+    return f"(?>(?>(?:{pattern}){{1,1000}})*)"
 
 
 def record_end(data: bytes, start: int, delimiter: str) -> int | None:
@@ -113,7 +121,8 @@ def _whole_records(
 def _parse_regular(data: bytes, dialect: Dialect, width: int) -> pa.Table | None:
     """The fast way, for a block where each line is one row of the header's width."""
     padded_quote = re.compile(b'(?:^|[\r\n%b]) +"' % re.escape(dialect.delimiter).encode())
-    if dialect.delimiter == " " or (b' "' in data and padded_quote.search(data)):
+    padded = dialect.delimiter == " " or (b' "' in data and padded_quote.search(data))
+    if padded or width > _ARROW_COLUMNS:
         return None
     names = [str(i) for i in range(width)]
     try:
@@ -139,7 +148,9 @@ def _parse_any(first: int, data: bytes, dialect: Dialect, width: int, step: int)
 
     reader, line = dialect.reader(data), first
     for row in reader:
-        if len(row) <= width or not "".join(row[width:]).strip(PADDING):
+        if not row:
+            pass
+        elif len(row) <= width or not "".join(row[width:]).strip(PADDING):
             lines.append(line)
             cells += row[:width] + [""] * (width - len(row))
         elif not is_comment(row):
