@@ -217,7 +217,7 @@ def _units(lineage: _Lineage) -> str:
         if xml.content(unit) and unit.get("form", "calibrated") == "calibrated":
             power = xml.decimal(unit, "power", "1")
             units.append(xml.content(unit) + (f"^{float(power):g}" if power != 1 else ""))
-    return " ".join(units)
+    return " ".join(" ".join(units).split())
 
 
 def _label(element: Element) -> Label:

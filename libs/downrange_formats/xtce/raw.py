@@ -141,9 +141,9 @@ def _interpret(words: NDArray[Any], encoding: NumberEncoding) -> NDArray[Any]:
             return np.where(number < 0, number + 1, number)
         case "signMagnitude":
             magnitude = (words & (2 ** (bits - 1) - 1)).astype(_dtype(encoding))
-            return np.where(words >> (bits - 1), -magnitude, magnitude)
+            return np.asarray(np.where(words >> (bits - 1), -magnitude, magnitude))
         case "IEEE754":
-            return words.view(f"f{words.itemsize}").astype(_dtype(encoding), copy=False)
+            return np.asarray(words.view(f"f{words.itemsize}"), _dtype(encoding))
         case "MILSTD_1750A":
             # 24 bits of mantissa, 8 of exponent, and in the long form 16 more of mantissa.
             extra = bits - 32
