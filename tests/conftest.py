@@ -1,11 +1,17 @@
+import itertools
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from tests.amqp import station_at
+from tests.stacks import running_stack
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+_vehicles = itertools.count(1)
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +22,33 @@ def real_packets():
     if not folder.is_dir():
         pytest.skip("no real mission packets: set DOWNRANGE_TEST_DATA to the folder that has them")
     return folder
+
+
+@pytest.fixture(scope="session")
+def stack(tmp_path_factory):
+    """One stack for all tests. A test that breaks it waits until it is well again."""
+    with running_stack(tmp_path_factory.mktemp("a home")) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def new_vehicle():
+    return lambda: next(_vehicles)
+
+
+@pytest.fixture
+def vehicle(new_vehicle):
+    return new_vehicle()
+
+
+@pytest.fixture
+async def client(stack):
+    async with stack.client() as connected:
+        yield connected
+
+
+@pytest.fixture
+async def station(stack):
+    async with station_at(stack) as connected:
+        await connected.dead_letters()
+        yield connected

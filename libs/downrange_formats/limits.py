@@ -17,6 +17,7 @@ MAX_TIME_US = 2**53
 
 SCHEMA = "_schema"
 NOTIFICATION = "_notification"
+INTERNAL = frozenset({SCHEMA, NOTIFICATION})
 
 
 def check_channel_name(name: str) -> None:
@@ -27,5 +28,5 @@ def check_channel_name(name: str) -> None:
             f"the channel name {quote(name)} has {len(name):,} characters; "
             f"the limit is {MAX_NAME_CHARS}"
         )
-    if name.startswith("_") and name not in (SCHEMA, NOTIFICATION):
+    if name.startswith("_") and name not in INTERNAL:
         raise FormatError(f"the channel name {quote(name)} is reserved: it starts with '_'")

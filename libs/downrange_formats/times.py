@@ -4,6 +4,7 @@ import calendar
 import re
 from datetime import UTC, date, datetime, timedelta
 from fractions import Fraction
+from numbers import Integral
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_TIME_US
@@ -26,14 +27,16 @@ _DAY_OF_YEAR = re.compile(r"([0-9]{4})-([0-9]{3})(?![0-9])")
 _DURATION = re.compile(r"([0-9]{1,30}(?:\.[0-9]{1,30})?) *([a-zµ]+)")
 
 
-def parse_time(time: int | str | datetime) -> int:
+def parse_time(time: object) -> int:
     """Microseconds since 1970, from that number or from ISO 8601. No zone means UTC."""
     if isinstance(time, str):
         text = time.strip()
         time = int(text) if _INTEGER.fullmatch(text) else _parse_iso(text)
     if isinstance(time, datetime):
         time = (time.replace(tzinfo=time.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1)
-    if not -MAX_TIME_US <= time <= MAX_TIME_US:
+    if not isinstance(time, Integral) or isinstance(time, bool):
+        raise FormatError(f"{quote(time)} is not a time: use whole microseconds since 1970")
+    if not -MAX_TIME_US <= int(time) <= MAX_TIME_US:
         raise FormatError(
             f"the time {time} is outside the years 1685 to 2255; times are microseconds since 1970"
         )
@@ -57,7 +60,7 @@ def _parse_iso(text: str) -> datetime:
         ) from None
 
 
-def parse_duration(duration: int | str | timedelta) -> int:
+def parse_duration(duration: object) -> int:
     """Microseconds, from that number or from a number with a unit, as `10s` or `1.5h`."""
     if isinstance(duration, timedelta):
         duration //= timedelta(microseconds=1)
@@ -72,7 +75,9 @@ def parse_duration(duration: int | str | timedelta) -> int:
                 f"{quote(text)} is not a duration: write microseconds, "
                 "or a number with us, ms, s, m, h or d"
             )
-    if not 0 <= duration <= 2 * MAX_TIME_US:
+    if not isinstance(duration, Integral) or isinstance(duration, bool):
+        raise FormatError(f"{quote(duration)} is not a duration: use whole microseconds")
+    if not 0 <= int(duration) <= 2 * MAX_TIME_US:
         raise FormatError(f"the duration {duration} µs is negative or longer than all time")
     return int(duration)
 

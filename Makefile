@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install servers demo test lint bench constraints
+
+install: .venv/installed servers
+
+.venv/installed: pyproject.toml constraints.txt
+	@sh deploy/prerequisites.sh python "$(PYTHON)"
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch $@
+
+servers:
+	@sh deploy/prerequisites.sh servers
+
+demo: install
+	$(BIN)/downrange up --detach
+	$(BIN)/downrange demo
+	@echo; echo 'Run `. .venv/bin/activate` first, to have `downrange` on your PATH.'
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+test: install lint
+	$(BIN)/pytest
+
+bench: install
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# Pins the newest releases that pyproject.toml allows.
+constraints:
+	$(PYTHON) -m venv --clear .venv
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip freeze --exclude-editable > constraints.txt

@@ -1,0 +1,37 @@
+#!/bin/sh
+# Installs the system packages that are missing, and says so first.
+#   prerequisites.sh python PYTHON    a Python that can make a virtual environment
+#   prerequisites.sh servers          what the private RabbitMQ and MongoDB need
+set -eu
+
+install() {
+    if ! command -v apt-get >/dev/null; then
+        echo "Downrange needs $*. Install that with your package manager, and run make again." >&2
+        return 1
+    fi
+    echo "Installing $* with apt-get, because Downrange needs it and it is missing." >&2
+    as_root=""
+    [ "$(id -u)" = 0 ] || as_root=sudo
+    $as_root apt-get update -qq
+    $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
+}
+
+case "$1" in
+python)
+    "$2" -c 'import ensurepip' 2>/dev/null || install python3 python3-venv
+    "$2" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || {
+        echo "Downrange needs Python 3.11 or newer. Name one: make PYTHON=python3.12" >&2
+        exit 1
+    }
+    ;;
+servers)
+    # Elsewhere `downrange up` names what is missing, and the tests can use containers.
+    command -v apt-get >/dev/null || exit 0
+    if [ -z "${DOWNRANGE_AMQP_URL:-}" ] && [ ! -x /usr/lib/rabbitmq/bin/rabbitmq-server ] &&
+        ! command -v rabbitmq-server >/dev/null; then
+        install rabbitmq-server
+    fi
+    # The mongod that comes with the Python packages links to it.
+    PATH="$PATH:/sbin" ldconfig -p | grep -q 'libcurl\.so\.4' || install libcurl4
+    ;;
+esac

@@ -1,0 +1,271 @@
+"""The client: publish over RabbitMQ, subscribe to it, and fetch from the gateway."""
+
+import base64
+import gzip
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime, timedelta
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import orjson
+import pyarrow as pa
+
+from downrange import wire
+from downrange.http import Gateway
+from downrange.messages import (
+    ARROW,
+    CCSDS,
+    REALTIME,
+    NameVehicle,
+    PacketOptions,
+    Receipt,
+    RegisterXtce,
+    Replace,
+    Sample,
+    Stream,
+    Vehicle,
+)
+from downrange.subscription import Subscription
+from downrange_formats.errors import FormatError
+from downrange_formats.frames import count_samples
+from downrange_formats.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_SAMPLES
+from downrange_runtime.bus import Bus
+from downrange_runtime.environment import Environment
+from downrange_runtime.errors import RefusedError
+from downrange_runtime.events import Event
+from downrange_runtime.requests import Requester
+from downrange_runtime.topology import EVENTS, JSON, SAMPLES, TELEMETRY, Message, Queue
+from downrange_runtime.validation import Strict, validate
+
+AnyTime = int | str | datetime
+AnyDuration = int | str | timedelta
+
+
+class Telemetry(NamedTuple):
+    """One message of `downrange.samples`."""
+
+    vehicle: int
+    stream: str
+    channels: dict[str, list[Sample]]
+
+
+class _Route(Strict):
+    vehicle: Vehicle
+    stream: Stream
+
+
+class Client:
+    """Arguments left out come from the `DOWNRANGE_*` variables, or else from the local stack."""
+
+    def __init__(
+        self,
+        *,
+        amqp_url: str | None = None,
+        http_url: str | None = None,
+        token: str | None = None,
+        timeout_s: float | None = 300,
+    ) -> None:
+        """`timeout_s` is how long `publish` waits for the commit."""
+        given: dict[str, Any] = {"amqp_url": amqp_url, "http_url": http_url, "token": token}
+        self._environment = Environment(**{name: value for name, value in given.items() if value})
+        self._timeout_s = timeout_s
+
+    @cached_property
+    def _bus(self) -> Bus:
+        return Bus(self._environment.require("amqp_url"))
+
+    @cached_property
+    def requester(self) -> Requester:
+        """Sends any command of `downrange.commands`."""
+        return Requester(self._bus)
+
+    @cached_property
+    def gateway(self) -> Gateway:
+        """Calls any route of the HTTP API."""
+        return Gateway(self._environment.require("http_url"), self._environment.require("token"))
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        for name in "requester", "_bus", "gateway":
+            if opened := self.__dict__.pop(name, None):
+                await opened.close()
+
+    async def publish(
+        self,
+        vehicle: int,
+        samples: Mapping[str, Iterable[Sample | Mapping[str, Any]]] | pa.Table | list[pa.Table],
+        *,
+        stream: str = REALTIME,
+        replace: Replace | None = None,
+    ) -> Receipt:
+        """Store samples, and return once they are committed. It is safe to send them again.
+
+        `samples` maps channel names to samples, or is an Arrow table or a pandas frame with a
+        column `beg`, optionally `end`, and one for each channel. A table may have any size.
+        """
+        if isinstance(samples, Mapping):
+            try:
+                body = wire.channels_to_json(samples)
+            except FormatError as error:
+                raise RefusedError(str(error), code="malformed") from None
+            return await self._send(vehicle, stream, body, JSON, replace)
+        receipt = Receipt()
+        frames = samples if isinstance(samples, list) else [samples]
+        for body in _arrow_bodies([_as_frame(each) for each in frames]):
+            receipt += await self._send(vehicle, stream, body, ARROW, replace)
+        return receipt
+
+    async def publish_packets(
+        self,
+        vehicle: int,
+        packets: bytes,
+        *,
+        stream: str = REALTIME,
+        replace: Replace | None = None,
+    ) -> Receipt:
+        """Store whole CCSDS packets, decoded with the vehicle's XTCE."""
+        return await self._send(vehicle, stream, packets, CCSDS, replace)
+
+    async def register_xtce(self, vehicle: int, xtce: bytes, **options: Any) -> dict[str, Any]:
+        """`options` are those of `PacketOptions`. Answers with the containers and the channels."""
+        packed = base64.b64encode(gzip.compress(xtce, 6))
+        if len(packed) > MAX_MESSAGE_BYTES:
+            raise RefusedError("The XTCE is larger than a message, even compressed.")
+        checked = validate(PacketOptions, options, "packet options")
+        request = {"vehicle": vehicle, "xtce": packed, "options": checked}
+        return await self.requester.command(
+            "ingest.register_xtce", validate(RegisterXtce, request, "XTCE"), timeout_s=120
+        )
+
+    async def xtce(self, vehicle: int) -> tuple[bytes, dict[str, Any]] | None:
+        """The vehicle's XTCE and the options that it was registered with, if it has one."""
+        try:
+            found = await self.gateway.json(f"/vehicles/{vehicle:d}/xtce")
+        except RefusedError as error:
+            if error.code == "not_found":
+                return None
+            raise
+        return gzip.decompress(base64.b64decode(found["xtce"])), found["options"]
+
+    async def name_vehicle(self, vehicle: int, name: str) -> dict[str, Any]:
+        request = validate(NameVehicle, {"vehicle": vehicle, "name": name}, "vehicle")
+        return await self.requester.command("ingest.name_vehicle", request)
+
+    async def vehicles(self) -> list[dict[str, Any]]:
+        return list((await self.gateway.json("/vehicles"))["vehicles"])
+
+    async def channels(self, vehicle: int) -> list[dict[str, Any]]:
+        return list((await self.gateway.json(f"/vehicles/{vehicle:d}/channels"))["channels"])
+
+    async def fetch(
+        self,
+        vehicle: int,
+        channel: str,
+        *,
+        begin: AnyTime | None = None,
+        end: AnyTime | None = None,
+        min_duration: AnyDuration = 0,
+        min_max: bool = False,
+    ) -> pa.Table:
+        """The samples that overlap a range, as columns `beg`, `end`, `val` and `min`, `max`."""
+        query = sample_query(channel, begin, end, min_duration, min_max) | {"format": "arrow"}
+        body = await self.gateway.read(f"/vehicles/{vehicle:d}/samples", query)
+        return pa.ipc.open_stream(body).read_all()
+
+    async def fetch_samples(
+        self,
+        vehicle: int,
+        channel: str,
+        *,
+        begin: AnyTime | None = None,
+        end: AnyTime | None = None,
+        min_duration: AnyDuration = 0,
+    ) -> list[Sample]:
+        """As `fetch`, with Python values: for objects, and for channels of mixed types."""
+        query = sample_query(channel, begin, end, min_duration, False)
+        answer = await self.gateway.json(f"/vehicles/{vehicle:d}/samples", query)
+        return [wire.sample_from_json(each) for each in answer["samples"]]
+
+    def subscribe(
+        self, vehicle: int | None = None, *, stream: str = REALTIME, queue: str = ""
+    ) -> Subscription[Telemetry]:
+        """Samples as they are stored. A named `queue` keeps them while you are away."""
+        key = _routing_key(vehicle or 0, stream)
+        key = f"{stream}.*" if vehicle is None else key
+        return Subscription(self._bus, Queue(queue, SAMPLES, (key,)), _parse_telemetry)
+
+    def events(self, *types: str, queue: str = "") -> Subscription[Event]:
+        """Events of these types, as `telemetry.stored` or `telemetry.*`; by default all."""
+        wanted = Queue(queue, EVENTS, types or ("#",))
+        return Subscription(self._bus, wanted, lambda m: validate(Event, m.body, "event"))
+
+    async def _send(
+        self, vehicle: int, stream: str, body: bytes, content_type: str, replace: Replace | None
+    ) -> Receipt:
+        if len(body) > MAX_MESSAGE_BYTES:
+            raise RefusedError(
+                f"The message has {len(body):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}. "
+                "Send it in parts.",
+                code="too_large",
+            )
+        headers = {"replace": replace.model_dump_json()} if replace else {}
+        message = Message(_routing_key(vehicle, stream), body, content_type, headers)
+        answer = await self.requester.request(
+            TELEMETRY, message, "ingest", timeout_s=self._timeout_s
+        )
+        return Receipt.model_validate(answer)
+
+
+def sample_query(
+    channel: str,
+    begin: AnyTime | None,
+    end: AnyTime | None,
+    min_duration: AnyDuration,
+    min_max: bool,
+) -> dict[str, Any]:
+    if isinstance(min_duration, timedelta):
+        min_duration //= timedelta(microseconds=1)
+    times = {"begin": begin, "end": end}
+    return {"channel": channel, "min_duration": min_duration, "min_max": min_max} | {
+        name: time.isoformat() if isinstance(time, datetime) else time
+        for name, time in times.items()
+    }
+
+
+def _routing_key(vehicle: int, stream: str) -> str:
+    route = validate(_Route, {"vehicle": vehicle, "stream": stream}, "telemetry")
+    return f"{route.stream}.{route.vehicle}"
+
+
+def _as_frame(table: Any) -> pa.Table:
+    if hasattr(table, "iloc"):
+        # A pandas index that has a name, such as `beg`, is a column; row numbers are not.
+        return pa.Table.from_pandas(table, preserve_index=table.index.name is not None)
+    return table if isinstance(table, pa.Table) else pa.table(table)
+
+
+def _arrow_bodies(frames: list[pa.Table]) -> Iterator[bytes]:
+    """One message if they fit in one, and else as many as it takes."""
+    divisible = len(frames) > 1 or any(len(each) > 1 for each in frames)
+    fits = sum(each.nbytes for each in frames) <= MAX_MESSAGE_BYTES
+    if not divisible or (fits and sum(map(count_samples, frames)) <= MAX_MESSAGE_SAMPLES):
+        body = wire.frames_to_arrow(frames)
+        if not divisible or len(body) <= MAX_MESSAGE_BYTES:
+            yield body
+            return
+    if len(frames) == 1:
+        frames = [frames[0][: len(frames[0]) // 2], frames[0][len(frames[0]) // 2 :]]
+    yield from _arrow_bodies(frames[: len(frames) // 2])
+    yield from _arrow_bodies(frames[len(frames) // 2 :])
+
+
+def _parse_telemetry(message: Message) -> Telemetry:
+    stream, _, vehicle = message.routing_key.partition(".")
+    channels = orjson.loads(message.body)["channels"]
+    parsed = {name: list(map(wire.sample_from_json, each)) for name, each in channels.items()}
+    return Telemetry(int(vehicle), stream, parsed)

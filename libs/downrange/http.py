@@ -1,0 +1,61 @@
+"""The client's calls to the gateway."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from typing import Any
+
+import httpx
+import orjson
+
+from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError, address
+
+
+class Gateway:
+    def __init__(self, url: str, token: str) -> None:
+        self._where = f"The gateway at {address(url)}"
+        try:
+            self._http = httpx.AsyncClient(
+                base_url=f"{url.rstrip('/')}/api/v1",
+                headers={"Authorization": f"Bearer {token}".encode()},  # type: ignore[arg-type]
+                timeout=httpx.Timeout(120, connect=10),
+                # A proxy from the environment cannot reach this machine's loopback.
+                trust_env=httpx.URL(url).host not in ("127.0.0.1", "localhost", "::1"),
+                # Loading the root certificates takes longer than most requests.
+                verify=url.lower().startswith("https:"),
+            )
+        except httpx.InvalidURL as error:
+            raise RefusedError(f"DOWNRANGE_HTTP_URL is not a URL: {error}") from None
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    @asynccontextmanager
+    async def stream(
+        self, method: str, path: str, query: Mapping[str, Any] | None = None, **request: Any
+    ) -> AsyncIterator[httpx.Response]:
+        given = {name: value for name, value in (query or {}).items() if value is not None}
+        try:
+            async with self._http.stream(method, path, params=given, **request) as response:
+                if not response.is_success:
+                    raise self._failure(response.status_code, await response.aread())
+                yield response
+        except httpx.HTTPError as error:
+            raise UnavailableError(
+                f"{self._where} does not answer: {str(error) or type(error).__name__}. "
+                "See `downrange status`."
+            ) from None
+
+    async def read(self, path: str, query: Mapping[str, Any] | None = None) -> bytes:
+        async with self.stream("GET", path, query) as response:
+            return await response.aread()
+
+    async def json(self, path: str, query: Mapping[str, Any] | None = None) -> Any:
+        return orjson.loads(await self.read(path, query))
+
+    def _failure(self, status: int, body: bytes) -> DownrangeError:
+        kind = UnavailableError if status in (502, 503, 504) else RefusedError
+        try:
+            problem = orjson.loads(body)
+            return kind(problem["detail"], code=problem["code"])
+        except (ValueError, LookupError, TypeError):
+            return DownrangeError(f"{self._where} answered with HTTP status {status}.")

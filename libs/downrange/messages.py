@@ -1,0 +1,155 @@
+"""The telemetry messages: what is sent to ingest, what it answers and what it announces."""
+
+import uuid
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import (
+    AfterValidator,
+    Base64Bytes,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictBool,
+    StrictInt,
+    model_validator,
+)
+
+from downrange_formats.limits import MAX_VEHICLE, check_channel_name
+from downrange_formats.times import parse_duration, parse_time
+from downrange_runtime.validation import Strict
+
+ARROW = "application/vnd.apache.arrow.stream"
+CCSDS = "application/x-ccsds"
+REALTIME, DUMP = "realtime", "dump"
+
+
+def _checked_name(name: str) -> str:
+    check_channel_name(name)
+    return name
+
+
+Vehicle = Annotated[int, Field(ge=0, le=MAX_VEHICLE)]
+Stream = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
+ChannelName = Annotated[str, AfterValidator(_checked_name)]
+Time = Annotated[StrictInt, BeforeValidator(parse_time)]
+Duration = Annotated[StrictInt, BeforeValidator(parse_duration)]
+
+
+class Sample(NamedTuple):
+    """A value from `beg` up to `end`, in microseconds since 1970. Ingest infers a missing end."""
+
+    beg: int
+    val: Any
+    end: int | None = None
+
+
+class Replace(Strict):
+    """Stored samples of the message's channels that begin in this range give way, once per id."""
+
+    begin: Time
+    end: Time
+    id: Annotated[str, Field(min_length=1, max_length=200)] = Field(
+        default_factory=lambda: uuid.uuid4().hex
+    )
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.end <= self.begin:
+            raise ValueError("end must be after begin")
+        return self
+
+
+class Receipt(BaseModel):
+    """Ingest's answer, after the commit."""
+
+    stored: int = 0
+    duplicates: int = 0
+    removed: int = 0
+    packets: dict[str, Any] | None = None
+    warnings: list[str] = []
+
+    def __add__(self, other: "Receipt") -> "Receipt":
+        return Receipt(
+            stored=self.stored + other.stored,
+            duplicates=self.duplicates + other.duplicates,
+            removed=self.removed + other.removed,
+        )
+
+
+class ChannelSchema(BaseModel):
+    """A value of `_schema`. Keys of the user's own are kept."""
+
+    model_config = ConfigDict(extra="allow")
+
+    channelName: ChannelName
+    type: str | None = None
+    units: str | None = None
+    description: str | None = None
+    merge: StrictBool | None = None
+    period: Annotated[Duration, Field(gt=0)] | None = None
+
+
+class Notification(BaseModel):
+    """A value of `_notification`."""
+
+    model_config = ConfigDict(extra="allow")
+
+    severity: str = "info"
+    source: str = "operator"
+    text: str
+
+
+class PacketOptions(Strict):
+    """How to find a packet's time and where a packet starts; see `docs/packets.md`."""
+
+    time: str | None = None
+    epoch: str | None = None
+    time_scale: Literal["utc", "tai", "gps"] | None = None
+    root: str | None = None
+    prefix_bytes: Annotated[int, Field(ge=0, le=65_536)] = 0
+
+
+class RegisterXtce(Strict):
+    """The command `ingest.register_xtce`."""
+
+    vehicle: Vehicle
+    xtce: Base64Bytes
+    """The file, plain or gzipped."""
+    options: PacketOptions = PacketOptions()
+
+
+class NameVehicle(Strict):
+    """The command `ingest.name_vehicle`."""
+
+    vehicle: Vehicle
+    name: Annotated[str, Field(min_length=1, max_length=256)]
+
+
+class IntervalRevision(BaseModel):
+    index: int
+    revision: int
+
+
+class TelemetryStored(BaseModel):
+    """The data of `telemetry.stored`: what a reader that keeps copies must fetch again."""
+
+    vehicle: int
+    stream: str
+    channels: list[str]
+    beg: int
+    end: int
+    stored: int
+    duplicates: int
+    removed: int
+    intervals: list[IntervalRevision]
+
+
+class TelemetryRejected(BaseModel):
+    """The data of `telemetry.rejected`."""
+
+    vehicle: int | None
+    routing_key: str
+    message_id: str | None
+    reason: str
+    code: str

@@ -1,0 +1,65 @@
+"""A subscription that outlives its connection."""
+
+from collections.abc import Callable
+from contextlib import AsyncExitStack, suppress
+from typing import Generic, Self, TypeVar
+
+from downrange_runtime.bus import Bus, Delivery, Inbox
+from downrange_runtime.errors import UnavailableError
+from downrange_runtime.outages import patiently
+from downrange_runtime.topology import Message, Queue
+
+T = TypeVar("T")
+
+
+class Subscription(Generic[T]):
+    """Use it with `async with`, then `async for`. Nothing published after entering is missed.
+
+    That holds across a lost connection, and between runs, only with a named queue. A message is
+    acknowledged when the next is asked for or the block ends without an exception.
+    """
+
+    def __init__(self, bus: Bus, queue: Queue, parse: Callable[[Message], T]) -> None:
+        self._bus, self._queue, self._parse = bus, queue, parse
+        self._open = AsyncExitStack()
+        self._inbox: Inbox | None = None
+        self._in_hand: Delivery | None = None
+
+    async def __aenter__(self) -> Self:
+        await self._connect()
+        return self
+
+    async def __aexit__(self, failure: object, *_: object) -> None:
+        try:
+            if failure is None:
+                await self._acknowledge()
+        finally:
+            await self._open.aclose()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T:
+        return self._parse(await patiently(self._next))
+
+    async def _connect(self) -> Inbox:
+        await self._open.aclose()
+        await self._bus.declare()
+        self._inbox = await self._open.enter_async_context(self._bus.subscribe(self._queue, 16))
+        return self._inbox
+
+    async def _acknowledge(self) -> None:
+        delivery, self._in_hand = self._in_hand, None
+        if delivery:
+            # If the connection is lost, the broker sends the message again.
+            with suppress(UnavailableError):
+                await delivery.ack()
+
+    async def _next(self) -> Message:
+        try:
+            await self._acknowledge()
+            [self._in_hand] = await (self._inbox or await self._connect()).take()
+        except UnavailableError:
+            self._inbox = None
+            raise
+        return self._in_hand.message

@@ -1,0 +1,176 @@
+"""The one door to MongoDB."""
+
+import asyncio
+import random
+import re
+import time
+import uuid
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from typing import Any, Self, TypeAlias, TypeVar
+
+from motor.motor_asyncio import (
+    AsyncIOMotorClient,
+    AsyncIOMotorClientSession,
+    AsyncIOMotorCollection,
+)
+from pymongo import IndexModel, errors
+from pymongo.read_concern import ReadConcern
+from pymongo.write_concern import WriteConcern
+
+from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError, address
+from downrange_runtime.logs import get_logger
+
+T = TypeVar("T")
+Document: TypeAlias = dict[str, Any]
+Collection: TypeAlias = "AsyncIOMotorCollection[Any]"
+Session: TypeAlias = AsyncIOMotorClientSession
+
+log = get_logger(__name__)
+
+_APP = "downrange-"
+_NAMESPACE_EXISTS = 48
+_DRIVER_DETAIL = re.compile(r" \(configured timeouts|, full error|, Timeout: ")
+# BadValue, Overflow, TransactionTooLargeForCache, BSONObjectTooLarge
+_CAUSED_BY_THE_DATA = {2, 15, 388, 10334}
+
+
+def is_outage(error: BaseException) -> bool:
+    """Whether waiting may help. A full disk or a changed password is no message's fault either."""
+    if not isinstance(error, errors.PyMongoError):
+        return isinstance(error, UnavailableError)
+    if error.has_error_label("TransientTransactionError"):
+        return True
+    if isinstance(error, errors.BulkWriteError):
+        return not error.details.get("writeErrors")
+    by_data = errors.WriteError, errors.InvalidOperation, errors.DocumentTooLarge
+    return not isinstance(error, by_data) and getattr(error, "code", 0) not in _CAUSED_BY_THE_DATA
+
+
+class Database:
+    def __init__(self, url: str, name: str, *, timeout_s: float = 5) -> None:
+        self.name = name
+        self._where = f"MongoDB at {address(url)}"
+        try:
+            self._client: AsyncIOMotorClient[Any] = AsyncIOMotorClient(
+                url,
+                appname=f"{_APP}{uuid.uuid4().hex}",
+                serverSelectionTimeoutMS=int(timeout_s * 1000),
+                w="majority",
+            )
+        except (errors.ConfigurationError, ValueError) as error:
+            raise RefusedError(f"DOWNRANGE_MONGO_URL is not a MongoDB URL: {error}") from None
+        self._database = self._client[name]
+        self._swept_at = 0.0
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._client.close()
+
+    def __getitem__(self, collection: str) -> Collection:
+        return self._database[collection]
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except errors.PyMongoError as error:
+            if not is_outage(error):
+                raise
+            cause = _DRIVER_DETAIL.split(str(error))[0]
+            raise UnavailableError(f"{self._where} does not answer: {cause}") from error
+
+    async def command(self, command: Document) -> Document:
+        with self._translated():
+            return dict(await self._database.command(command))
+
+    async def ping(self) -> None:
+        hello = await self.command({"hello": 1})
+        if "setName" not in hello and hello.get("msg") != "isdbgrid":
+            raise DownrangeError(
+                f"{self._where} is a standalone server, and transactions need a replica set. "
+                "Start it with --replSet and run rs.initiate()."
+            )
+
+    async def check_format(self, version: int) -> None:
+        with self._translated():
+            found = await self["format"].find_one({"_id": "version"})
+        if found and found["version"] > version:
+            raise DownrangeError(
+                f"The database {self.name} has format {found['version']}, and this release "
+                f"knows formats up to {version}. Upgrade Downrange.",
+                code="format_too_new",
+            )
+
+    async def prepare(self, version: int, collections: Mapping[str, Sequence[IndexModel]]) -> None:
+        """Create collections and indexes now, because a transaction cannot."""
+        await self.ping()
+        await self.check_format(version)
+
+        async def create(name: str, indexes: Sequence[IndexModel]) -> None:
+            try:
+                await self._database.create_collection(name, check_exists=False)
+            except errors.OperationFailure as error:
+                if error.code != _NAMESPACE_EXISTS:
+                    raise
+            if indexes:
+                await self[name].create_indexes(list(indexes))
+
+        with self._translated():
+            await asyncio.gather(*(create(*each) for each in collections.items()))
+            await self["format"].update_one(
+                {"_id": "version"}, {"$max": {"version": version}}, upsert=True
+            )
+
+    @asynccontextmanager
+    async def snapshot(self) -> AsyncIterator[Session]:
+        """Reads that pass this session all see the same instant."""
+        with self._translated():
+            async with await self._client.start_session(snapshot=True) as session:
+                yield session
+
+    async def transaction(self, work: Callable[[Session], Awaitable[T]]) -> T:
+        """Run `work` atomically. It runs again after a conflict, so it must publish nothing."""
+        attempts = 0
+
+        async def attempt(session: Session) -> T:
+            nonlocal attempts
+            attempts += 1
+            if attempts > 1:
+                # The driver would try again at once, and take the winner's processor.
+                await asyncio.sleep(random.uniform(0.5, 1) * min(0.005 * attempts, 0.1))
+            if attempts > 3:
+                await self._end_orphans()
+            return await work(session)
+
+        with self._translated():
+            async with await self._client.start_session() as session:
+                result: T = await session.with_transaction(
+                    attempt, ReadConcern("snapshot"), WriteConcern("majority")
+                )
+                return result
+
+    async def _end_orphans(self) -> None:
+        """The server keeps a killed process's transaction, and its locks, for a minute or more."""
+        if time.monotonic() - self._swept_at < 1:
+            return
+        self._swept_at = time.monotonic()
+        pipeline: list[Document] = [
+            {"$currentOp": {"idleConnections": True, "localOps": True}},
+            {"$match": {"appName": {"$regex": f"^{_APP}"}}},
+            {"$project": {"type": 1, "appName": 1, "lsid": 1}},
+        ]
+        # Where the server does not let us look, its own time limit still ends them.
+        with suppress(errors.OperationFailure):
+            operations = await self._client.admin.aggregate(pipeline).to_list(None)
+            connected = {each["appName"] for each in operations if each["type"] != "idleSession"}
+            orphans = [
+                {"id": each["lsid"]["id"]}
+                for each in operations
+                if each["appName"] not in connected
+            ]
+            if orphans:
+                await self._client.admin.command("killSessions", orphans)
+                log.warning("orphaned_transactions_ended", count=len(orphans))

@@ -1,0 +1,53 @@
+"""Where Downrange is: the `DOWNRANGE_*` variables, or else the local stack's addresses."""
+
+import json
+from pathlib import Path
+from typing import Literal
+
+from platformdirs import user_data_path
+from pydantic import Field, field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from downrange_runtime.errors import DownrangeError, UnavailableError
+
+Connection = Literal["amqp_url", "mongo_url", "http_url", "token"]
+CONNECTIONS: tuple[Connection, ...] = ("amqp_url", "mongo_url", "http_url", "token")
+
+
+def variable(name: str) -> str:
+    return f"DOWNRANGE_{name.upper()}"
+
+
+class Environment(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="DOWNRANGE_", env_ignore_empty=True)
+
+    amqp_url: str | None = Field(default=None, repr=False)
+    mongo_url: str | None = Field(default=None, repr=False)
+    http_url: str | None = None
+    token: str | None = Field(default=None, repr=False)
+    home: Path = Field(default_factory=lambda: user_data_path("downrange"))
+    config: Path | None = None
+
+    @field_validator("home")
+    @classmethod
+    def _absolute(cls, home: Path) -> Path:
+        return home.expanduser().resolve()
+
+    @property
+    def connections_file(self) -> Path:
+        """The four variables as `downrange up` last set them."""
+        return self.home / "connections.json"
+
+    def require(self, name: Connection) -> str:
+        given: str | None = getattr(self, name)
+        if given:
+            return given
+        try:
+            return str(json.loads(self.connections_file.read_bytes())[variable(name)])
+        except FileNotFoundError:
+            raise UnavailableError(
+                f"{variable(name)} is not set and there is no local stack in {self.home}. "
+                "Start one with `downrange up --detach`."
+            ) from None
+        except (OSError, ValueError, KeyError) as error:
+            raise DownrangeError(f"Cannot read {self.connections_file}: {error}") from None

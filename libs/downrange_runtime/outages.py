@@ -1,0 +1,29 @@
+"""An outage is waited out, for as long as it lasts."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from downrange_runtime.errors import UnavailableError
+from downrange_runtime.logs import get_logger
+
+T = TypeVar("T")
+log = get_logger(__name__)
+
+
+async def patiently(
+    attempt: Callable[[], Awaitable[T]],
+    is_outage: Callable[[Exception], bool] = lambda error: isinstance(error, UnavailableError),
+) -> T:
+    pause_s, reported = 0.05, ""
+    while True:
+        try:
+            return await attempt()
+        except Exception as error:
+            if not is_outage(error):
+                raise
+            if str(error) != reported:
+                reported = str(error)
+                log.warning("waiting_for_server", cause=reported[:500])
+        await asyncio.sleep(pause_s)
+        pause_s = min(2 * pause_s, 1)

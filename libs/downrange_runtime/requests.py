@@ -1,0 +1,101 @@
+"""Request and reply over the bus, from the side that asks."""
+
+import asyncio
+import uuid
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import orjson
+from pydantic import BaseModel
+
+from downrange_runtime.bus import Bus
+from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
+from downrange_runtime.topology import COMMANDS, Message, Queue
+
+COMMAND_TIMEOUT_S = 30.0
+
+
+class Requester:
+    """Sends a request again if the connection breaks, so every request must be safe to repeat."""
+
+    def __init__(self, bus: Bus) -> None:
+        self._bus = bus
+        self._pending: dict[str, asyncio.Future[bytes]] = {}
+        self._listener: asyncio.Task[None] | None = None
+        self._reply_to: asyncio.Future[str] | None = None
+        self._reached = False
+
+    async def close(self) -> None:
+        if self._listener:
+            self._listener.cancel()
+            await asyncio.wait([self._listener])
+
+    async def command(
+        self, name: str, request: BaseModel | None = None, *, timeout_s: float = COMMAND_TIMEOUT_S
+    ) -> dict[str, Any]:
+        """`name` is `SERVICE.COMMAND`. A command that is not taken up in time is dropped."""
+        body = request.model_dump_json().encode() if request else b"{}"
+        message = Message(name, body, expires_s=timeout_s)
+        return await self.request(COMMANDS, message, name.partition(".")[0], timeout_s=timeout_s)
+
+    async def request(
+        self, exchange: str, message: Message, service: str, *, timeout_s: float | None
+    ) -> dict[str, Any]:
+        cause = f"The {service} service did not answer"
+        try:
+            async with asyncio.timeout(timeout_s):
+                while True:
+                    try:
+                        answer: dict[str, Any] = orjson.loads(await self._ask(exchange, message))
+                        break
+                    except UnavailableError as error:
+                        # A broker that was never there is a wrong address, not an outage.
+                        if not self._reached or error.code == "unroutable":
+                            raise
+                        cause = f"{error} No answer came"
+                        await asyncio.sleep(0.25)
+        except TimeoutError:
+            raise UnavailableError(
+                f"{cause} within {timeout_s:g} s. See `downrange status`.", code="timeout"
+            ) from None
+        if "error" in answer:
+            kind = DownrangeError if answer.get("code") == "handler_failed" else RefusedError
+            raise kind(answer["error"], code=answer.get("code"))
+        return answer
+
+    async def _ask(self, exchange: str, message: Message) -> bytes:
+        if self._reply_to is None or self._listener is None or self._listener.done():
+            self._reply_to = asyncio.get_running_loop().create_future()
+            self._listener = asyncio.create_task(self._listen(self._reply_to))
+        listener = self._listener
+        reply_to = await asyncio.shield(self._reply_to)
+        key = uuid.uuid4().hex
+        answer = self._pending[key] = asyncio.Future[bytes]()
+        try:
+            await self._bus.publish(
+                exchange, replace(message, reply_to=reply_to, correlation_id=key)
+            )
+            await asyncio.wait([answer, listener], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            del self._pending[key]
+        if not answer.done():
+            raise UnavailableError("The connection to RabbitMQ broke.")
+        return answer.result()
+
+    async def _listen(self, reply_to: asyncio.Future[str]) -> None:
+        try:
+            async with self._bus.subscribe(Queue(), prefetch=256) as inbox:
+                self._reached = True
+                reply_to.set_result(inbox.name)
+                while True:
+                    [delivery] = await inbox.take()
+                    if answer := self._pending.get(delivery.message.correlation_id or ""):
+                        # A request that was handled twice is answered twice.
+                        with suppress(asyncio.InvalidStateError):
+                            answer.set_result(delivery.message.body)
+                    await delivery.ack()
+        except DownrangeError as error:
+            if not reply_to.done():
+                reply_to.set_exception(error)
+                reply_to.exception()  # Whoever asked may have timed out.

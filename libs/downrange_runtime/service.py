@@ -1,0 +1,109 @@
+"""What a service is given, how it answers commands, and how it is run."""
+
+import asyncio
+import os
+import signal
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import AsyncExitStack, suppress
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, TypeVar
+
+import structlog
+from pydantic import BaseModel
+
+from downrange_formats.errors import quote
+from downrange_runtime.bus import Bus
+from downrange_runtime.consumer import Consumer, Outcome
+from downrange_runtime.database import Database, is_outage
+from downrange_runtime.environment import Environment
+from downrange_runtime.errors import DownrangeError, RefusedError
+from downrange_runtime.events import Event, publish_event
+from downrange_runtime.logs import configure_logs, get_logger
+from downrange_runtime.outages import patiently
+from downrange_runtime.settings import Settings
+from downrange_runtime.topology import COMMANDS, Message, Queue
+from downrange_runtime.validation import M, Strict, suggest, validate
+
+T = TypeVar("T")
+log = get_logger(__name__)
+
+COMMAND_WORKERS = 16
+
+
+class Service:
+    """Builds a service's connections from its settings, and closes them."""
+
+    def __init__(self, name: str, environment: Environment, settings: Settings) -> None:
+        self.name, self.environment, self.settings = name, environment, settings
+        self.bus = Bus(environment.require("amqp_url"))
+        self.closing = AsyncExitStack()
+        self.closing.push_async_exit(self.bus)
+        self._checks: list[Callable[[], Awaitable[object]]] = []
+        self._commands: dict[str, Callable[[bytes], Awaitable[Mapping[str, Any]]]] = {}
+        self.on_command("health", Strict, lambda _: self.health())
+
+    def database(self, name: str) -> Database:
+        url = self.environment.require("mongo_url")
+        database = Database(url, self.settings.database_prefix + name)
+        self.closing.push_async_exit(database)
+        self._checks.append(database.ping)
+        return database
+
+    async def wait_for(self, step: Callable[[], Awaitable[T]]) -> T:
+        """A step of start-up, tried until its server is there."""
+        return await patiently(step, is_outage)
+
+    async def emit(self, kind: str, data: BaseModel) -> None:
+        source = f"/downrange/{self.name}"
+        await publish_event(self.bus, Event(source=source, type=kind, data=data.model_dump()))
+
+    def on_command(
+        self, name: str, model: type[M], handler: Callable[[M], Awaitable[Mapping[str, Any]]]
+    ) -> None:
+        key = f"{self.name}.{name}"
+        self._commands[key] = lambda body: handler(validate(model, body or b"{}", key))
+
+    async def answer_commands(self) -> None:
+        """Start this last: a service that answers `health` is taken to be ready."""
+        queue = Queue(f"downrange.{self.name}.commands", COMMANDS, (f"{self.name}.#",))
+        await self.wait_for(self.bus.declare)
+        log.info("service_ready")
+        await Consumer(
+            self.bus, queue, self._dispatch, workers=COMMAND_WORKERS, keep_answered_refusals=False
+        ).run()
+
+    async def health(self) -> dict[str, Any]:
+        problems = []
+        for check in self._checks:
+            try:
+                await check()
+            except DownrangeError as error:
+                problems.append(str(error))
+        return {"name": self.name, "ok": not problems, "pid": os.getpid(), "problems": problems}
+
+    async def _dispatch(self, messages: list[Message]) -> list[Outcome]:
+        [message] = messages
+        key = message.routing_key
+        if key not in self._commands:
+            raise RefusedError(
+                f"unknown command {quote(key)}{suggest(key, self._commands)}", code="invalid"
+            )
+        return [await self._commands[key](message.body)]
+
+
+def installed_services() -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in entry_points(group="downrange.services")}
+
+
+async def run_service(name: str, environment: Environment, settings: Settings) -> None:
+    """Run until SIGTERM or SIGINT, then finish the messages in hand."""
+    configure_logs(settings.log.level, settings.log.format)
+    structlog.contextvars.bind_contextvars(service=name)
+    service = Service(name, environment, settings)
+    async with service.closing:
+        serving = asyncio.create_task(installed_services()[name].load()(service))
+        for number in signal.SIGTERM, signal.SIGINT:
+            asyncio.get_running_loop().add_signal_handler(number, serving.cancel)
+        with suppress(asyncio.CancelledError):
+            await serving
+    log.info("service_stopped")

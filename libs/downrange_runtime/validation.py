@@ -1,0 +1,63 @@
+"""pydantic's findings, as sentences that name the key at fault."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from downrange_formats.errors import quote
+from downrange_runtime.errors import RefusedError
+
+M = TypeVar("M", bound=BaseModel)
+
+
+class Strict(BaseModel):
+    """A model of what users write, where an unknown key is a typing error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+def validate(model: type[M], data: Any, what: str) -> M:
+    """`data` is JSON as bytes, or plain values. `what` names it in the error."""
+    try:
+        if isinstance(data, bytes):
+            return model.model_validate_json(data)
+        return model.model_validate(data)
+    except ValidationError as error:
+        findings = []
+        for finding in error.errors()[:10]:
+            path = ".".join(str(part)[:60] for part in finding["loc"])
+            if finding["type"] == "extra_forbidden":
+                *parents, key = finding["loc"]
+                findings.append(
+                    f"unknown key {quote(path)}{suggest(str(key), _keys(model, parents))}"
+                )
+            else:
+                cause = finding["msg"].removeprefix("Value error, ")
+                findings.append(f"{path}: {cause}" if path else cause)
+        raise RefusedError(f"{what}: {'; '.join(findings)}", code="invalid") from None
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    by_folded = {name.casefold(): name for name in known}
+    nearest = difflib.get_close_matches(word[:256].casefold(), by_folded, n=1, cutoff=0)
+    return f" (the nearest known one is {quote(by_folded[nearest[0]])})" if nearest else ""
+
+
+def _keys(model: type[BaseModel], path: Iterable[int | str]) -> list[str]:
+    fields = {field.alias or name: field for name, field in model.model_fields.items()}
+    steps = list(path)
+    for index, step in enumerate(steps):
+        # Steps that are no field are positions in a list or keys of a map.
+        if step in fields:
+            inner = _models(fields[str(step)].annotation)
+            return [key for each in inner for key in _keys(each, steps[index + 1 :])]
+    return list(fields)
+
+
+def _models(annotation: Any) -> Iterator[type[BaseModel]]:
+    for argument in get_args(annotation):
+        yield from _models(argument)
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation

@@ -1,0 +1,157 @@
+"""Fetched samples as JSON, CSV and Arrow, written a part at a time."""
+
+import csv
+import io
+import re
+from typing import Any, Protocol
+
+import numpy as np
+import orjson
+import pyarrow as pa
+
+from downrange import wire
+from downrange.messages import ARROW
+from downrange_runtime.errors import DownrangeError
+from downrange_telemetry import values
+from downrange_telemetry.channels import NEGATIVE, WIDE
+from downrange_telemetry.layout import Ints
+from downrange_telemetry.reader import Series
+from downrange_telemetry.samples import Samples
+from downrange_telemetry.values import BOOL, BYTES, FLOAT, INT, TEXT, UINT
+
+NUMBERS = 1 << FLOAT | 1 << INT | 1 << UINT
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+class Writer(Protocol):
+    media_type: str
+
+    def start(self) -> bytes: ...
+    def write(self, part: Series) -> bytes: ...
+    def finish(self) -> bytes: ...
+
+
+def json_entries(samples: Samples) -> list[dict[str, Any]]:
+    columns = samples.beg.tolist(), samples.end.tolist(), samples.values()
+    entries = [{"beg": b, "end": e, "val": v} for b, e, v in zip(*columns, strict=True)]
+    not_finite = (samples.kind == FLOAT) & ~np.isfinite(samples.bits.view(np.float64))
+    for index in np.flatnonzero(not_finite | (samples.kind > TEXT)).tolist():
+        entries[index] |= wire.value_to_json(entries[index]["val"])
+    return entries
+
+
+class JsonWriter:
+    media_type = "application/json"
+
+    def __init__(self, min_max: bool) -> None:
+        self._min_max, self._comma = min_max, b""
+
+    def start(self) -> bytes:
+        return b'{"samples":['
+
+    def write(self, part: Series) -> bytes:
+        entries = json_entries(part.samples)
+        if self._min_max:
+            for entry, low, high in zip(entries, part.min.tolist(), part.max.tolist(), strict=True):
+                if low == low:
+                    entry["min"], entry["max"] = low, high
+        comma, self._comma = self._comma, b","
+        return comma + orjson.dumps(entries)[1:-1]
+
+    def finish(self) -> bytes:
+        return b"]}"
+
+
+def csv_cell(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a text as a formula."""
+    plain = wire.plain(value)
+    if isinstance(plain, bool | dict | list):
+        return orjson.dumps(plain).decode()
+    if isinstance(value, str | bytes) and _FORMULA.match(plain):
+        return f"'{plain}"
+    return plain
+
+
+def csv_cells(samples: Samples) -> list[Any]:
+    cells = samples.values()
+    return cells if (samples.kind <= UINT).all() else list(map(csv_cell, cells))
+
+
+class CsvWriter:
+    media_type = "text/csv; charset=utf-8"
+
+    def __init__(self, channel: str, min_max: bool) -> None:
+        self._channel, self._min_max = csv_cell(channel), min_max
+
+    def start(self) -> bytes:
+        return b"channel,beg,end,val" + b",min,max" * self._min_max + b"\r\n"
+
+    def write(self, part: Series) -> bytes:
+        samples, text = part.samples, io.StringIO()
+        columns = [[self._channel] * len(samples), samples.beg.tolist(), samples.end.tolist()]
+        columns.append(csv_cells(samples))
+        for bound in (part.min, part.max) if self._min_max else ():
+            columns.append([each if each == each else None for each in bound.tolist()])
+        csv.writer(text).writerows(zip(*columns, strict=True))
+        return text.getvalue().encode()
+
+    def finish(self) -> bytes:
+        return b""
+
+
+def kind_bits(samples: Samples) -> Ints:
+    """Each sample's part of `Channel.kinds`."""
+    integer = samples.kind == INT
+    wide = integer & ((samples.bits > 2**53) | (samples.bits < -(2**53)))
+    negative = integer & (samples.bits < 0)
+    return np.asarray(1 << samples.kind.astype(np.int64) | wide * WIDE | negative * NEGATIVE)
+
+
+def arrow_type(kinds: int) -> pa.DataType:
+    """The one type that holds all these kinds of value exactly; JSON text if there is none."""
+    for allowed, data_type in (
+        (1 << FLOAT, pa.float64()),
+        (1 << INT | WIDE | NEGATIVE, pa.int64()),
+        (1 << INT | WIDE | 1 << UINT, pa.uint64()),
+        (1 << INT | NEGATIVE | 1 << FLOAT, pa.float64()),
+        (1 << BOOL, pa.bool_()),
+        (1 << TEXT, pa.string()),
+        (1 << BYTES, pa.binary()),
+    ):
+        if not kinds & ~allowed:
+            return data_type
+    return pa.json_()
+
+
+def arrow_values(samples: Samples, data_type: pa.DataType) -> pa.Array:
+    if data_type == pa.json_():
+        texts = [orjson.dumps(wire.plain(each)) for each in samples.values()]
+        return pa.ExtensionArray.from_storage(data_type, pa.array(texts, pa.string()))
+    if data_type == pa.float64():
+        return pa.array(values.numbers(samples.kind, samples.bits))
+    kind = {pa.int64(): INT, pa.uint64(): UINT, pa.bool_(): BOOL}.get(data_type)
+    return pa.array(values.native(kind, samples.bits) if kind else samples.values(), data_type)
+
+
+class ArrowWriter:
+    media_type = ARROW
+
+    def __init__(self, kinds: int, min_max: bool) -> None:
+        self._kinds, self._type, self._min_max = kinds, arrow_type(kinds), min_max
+        fields = [("beg", pa.int64()), ("end", pa.int64()), ("val", self._type)]
+        self._schema = pa.schema(fields + [("min", pa.float64()), ("max", pa.float64())] * min_max)
+
+    def start(self) -> bytes:
+        return bytes(self._schema.serialize())
+
+    def write(self, part: Series) -> bytes:
+        samples = part.samples
+        if arrow_type(self._kinds | int(np.bitwise_or.reduce(kind_bits(samples)))) != self._type:
+            raise DownrangeError("The channel took a new type of value while it was being read.")
+        columns = [samples.beg, samples.end, arrow_values(samples, self._type)]
+        for bound in (part.min, part.max) if self._min_max else ():
+            columns.append(pa.array(bound, from_pandas=True))
+        return bytes(pa.record_batch(columns, schema=self._schema).serialize())
+
+    def finish(self) -> bytes:
+        return b"\xff\xff\xff\xff\0\0\0\0"

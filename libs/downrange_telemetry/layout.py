@@ -1,0 +1,67 @@
+"""Which collection and which row a sample belongs in.
+
+A level is an index into both lists of durations. Synthetic level k sums up the real levels below
+k, so a reader at level k needs `syn` k and the real levels from k up, and nothing is counted
+twice. Each synthetic duration divides the next, so one level can be built from the one below.
+"""
+
+from bisect import bisect_right
+
+import numpy as np
+from numpy.typing import NDArray
+from pymongo import IndexModel
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+DATABASE = "samples"
+FORMAT_VERSION = 1
+
+_S = 10**6
+REAL_US = (0, 500, 5_000, 50_000, 500_000, 5 * _S, 30 * _S, 300 * _S, 1_800 * _S, 21_600 * _S)
+SYN_US = (100, 1_000, 10_000, 100_000, _S, 10 * _S, 60 * _S, 600 * _S, 3_600 * _S, 86_400 * _S)
+BUCKET_US = tuple(100 * duration or 500 for duration in REAL_US)
+LEVELS = range(len(REAL_US))
+TOP = LEVELS[-1]
+CELLS_PER_ROW = 50
+
+REAL = tuple(f"real_{duration}" for duration in REAL_US)
+SYN = tuple(f"syn_{duration}" for duration in SYN_US)
+
+INTERVAL_US = 2**23 * 1000
+"""The archive's unit of rebuilding, for each of which ingest keeps a revision."""
+
+
+def _index(*fields: str, unique: bool = True) -> list[IndexModel]:
+    # Each starts with the vehicle, so that the collection can be sharded by it.
+    return [IndexModel([(name, 1) for name in ("veh", *fields)], unique=unique)]
+
+
+COLLECTIONS = {
+    **{name: _index("chn", "buk", unique=False) for name in REAL},
+    **{name: _index("chn", "buk") for name in SYN},
+    "vehicles": _index(),
+    "definitions": _index(),
+    "channels": _index("page"),
+    "schemas": _index("chn"),
+    "intervals": _index("idx"),
+    "replaces": _index("id", "key"),
+    "turns": [],
+}
+
+
+def real_levels(beg: Ints, end: Ints) -> Ints:
+    return np.searchsorted(REAL_US, end - beg, side="right") - 1
+
+
+def level_for(min_duration: int) -> int:
+    """The level that serves a resolution. At level 0 there are real samples only."""
+    return max(0, bisect_right(SYN_US, min_duration) - 1)
+
+
+def buckets_overlapping(level: int, begin: int, end: int) -> range:
+    """The buckets of a real collection whose samples may overlap a range."""
+    # A row is filed under its samples' begin, so an earlier bucket can reach into the range.
+    reach = 0 if level == TOP else REAL_US[level + 1]
+    return range((begin - reach) // BUCKET_US[level], (end - 1) // BUCKET_US[level] + 1)

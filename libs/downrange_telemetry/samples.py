@@ -1,0 +1,122 @@
+"""Samples of any number of channels, as columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from downrange_telemetry import values
+from downrange_telemetry.layout import Ints, Mask
+from downrange_telemetry.values import TEXT, Kinds
+
+NO_END = -(2**63)
+
+
+@dataclass(frozen=True, slots=True)
+class Samples:
+    names: Sequence[str]
+    """The channels that `chn` counts. Some may have no sample."""
+    chn: Ints
+    beg: Ints
+    end: Ints
+    kind: Kinds
+    bits: Ints
+    pool: Sequence[Any]
+
+    @classmethod
+    def of(
+        cls, names: Sequence[str], counts: Sequence[int], beg: Any, end: Any, val: Sequence[Any]
+    ) -> Self:
+        """From plain values: the first `counts[0]` belong to `names[0]`, and so on."""
+        pool: list[Any] = []
+        chn = np.repeat(np.arange(len(names)), np.array(counts, np.int64))
+        times = np.array(beg, np.int64), np.array(end, np.int64)
+        return cls(names, chn, *times, *values.pack(val, pool), pool)
+
+    @classmethod
+    def empty(cls, names: Sequence[str] = ()) -> Self:
+        return cls.of(names, [0] * len(names), [], [], [])
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """End to end. The channels of the first part keep their numbers."""
+        if len(parts) <= 1:
+            return parts[0] if parts else cls.empty()
+        numbers: dict[str, int] = {}
+        pool: list[Any] = []
+        chn, bits = [], []
+        for part in parts:
+            renumbered = [numbers.setdefault(name, len(numbers)) for name in part.names]
+            chn.append(np.array(renumbered, np.int64)[part.chn])
+            shift = len(pool) if part.pool else 0
+            bits.append(part.bits + shift * (part.kind >= TEXT) if shift else part.bits)
+            pool += part.pool
+        beg, end, kind = (
+            np.concatenate([getattr(part, column) for part in parts])
+            for column in ("beg", "end", "kind")
+        )
+        return cls(list(numbers), np.concatenate(chn), beg, end, kind, np.concatenate(bits), pool)
+
+    def __len__(self) -> int:
+        return len(self.beg)
+
+    def __getitem__(self, which: Ints | Mask | slice) -> Self:
+        if isinstance(which, np.ndarray) and which.dtype == bool and which.all():
+            return self
+        columns = ("chn", "beg", "end", "kind", "bits")
+        return replace(self, **{name: getattr(self, name)[which] for name in columns})
+
+    def values(self) -> list[Any]:
+        return values.unpack(self.kind, self.bits, self.pool)
+
+    def sizes(self) -> Ints:
+        """About how many bytes each value takes in a row."""
+        result = np.full(len(self), 24)
+        pooled = self.kind >= TEXT
+        result[pooled] = np.array(list(map(values.size, self.pool)), np.int64)[self.bits[pooled]]
+        return result
+
+    def order(self) -> Ints | slice:
+        """By channel, then time; samples that tie stay in their order."""
+        step = np.diff(self.chn)
+        if ((step > 0) | ((step == 0) & (np.diff(self.beg) >= 0))).all():
+            return slice(None)
+        return np.lexsort((self.beg, self.chn))
+
+    def sorted(self) -> Self:
+        return self[self.order()]
+
+    def spans(self) -> Iterator[tuple[str, slice]]:
+        """Where each channel's samples are. They must be sorted."""
+        starts = run_starts(self.chn)
+        bounds = [*starts.tolist(), len(self)]
+        for number, start, stop in zip(self.chn[starts].tolist(), bounds, bounds[1:], strict=False):
+            yield self.names[number], slice(start, stop)
+
+    def among(self, names: set[str] | frozenset[str]) -> Mask:
+        return np.array([name in names for name in self.names], bool)[self.chn]
+
+    def overlapping(self, begin: int, end: int) -> Mask:
+        # A sample that ends as it begins is an instant, and lies in the range that holds it.
+        return (self.beg < end) & ((self.end > begin) | (self.beg >= begin))
+
+
+def run_heads(*columns: NDArray[Any]) -> Mask:
+    """True where any column differs from the element before."""
+    heads = np.ones(len(columns[0]), bool)
+    heads[1:] = columns[0][1:] != columns[0][:-1]
+    for column in columns[1:]:
+        heads[1:] |= column[1:] != column[:-1]
+    return heads
+
+
+def run_starts(*columns: NDArray[Any]) -> Ints:
+    return np.flatnonzero(run_heads(*columns))
+
+
+def expand(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """Every number of the ranges that start at `first`: the index of its range, and itself."""
+    owner = np.repeat(np.arange(len(first)), counts)
+    return owner, first[owner] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

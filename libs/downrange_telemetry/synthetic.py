@@ -1,0 +1,120 @@
+"""Synthetic samples: cells of one duration that sum up the real samples which overlap them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from downrange_telemetry import values
+from downrange_telemetry.layout import CELLS_PER_ROW, SYN_US, Floats, Ints, Mask
+from downrange_telemetry.samples import Samples, expand, run_starts
+
+FIELDS = ("sum", "ovr", "min", "max")
+_COLUMNS = ("chn", "index", *FIELDS)
+
+
+@dataclass(frozen=True, slots=True)
+class Cells:
+    """Cell `index` of a level begins at `index * SYN_US[level]`. With `ovr` 0 it is empty."""
+
+    chn: Ints
+    index: Ints
+    sum: Floats
+    ovr: Ints
+    min: Floats
+    max: Floats
+
+    @classmethod
+    def blank(cls, chn: Any = (), index: Any = ()) -> Self:
+        count = len(index)
+        places = np.asarray(chn, np.int64), np.asarray(index, np.int64)
+        nothing = np.zeros(count), np.zeros(count, np.int64)
+        return cls(*places, *nothing, np.full(count, np.inf), np.full(count, -np.inf))
+
+    @classmethod
+    def spread(cls, samples: Samples, level: int) -> Self:
+        """What samples add to a level. Each is shorter than a cell, and so touches two at most."""
+        value = values.numbers(samples.kind, samples.bits)
+        counted = np.isfinite(value) & (samples.end > samples.beg)
+        chn, beg, end = samples.chn[counted], samples.beg[counted], samples.end[counted]
+        value, index = value[counted], beg // SYN_US[level]
+        edge = (index + 1) * SYN_US[level]
+        past = np.flatnonzero(end > edge)
+        parts = []
+        for which, step, overlap in (
+            (slice(None), 0, np.minimum(end, edge) - beg),
+            (past, 1, end[past] - edge[past]),
+        ):
+            each = value[which]
+            with np.errstate(over="ignore"):
+                part = cls(chn[which], index[which] + step, each * overlap, overlap, each, each)
+            parts.append(part._fold())
+        return cls.total(*parts)
+
+    @classmethod
+    def total(cls, *parts: Self) -> Self:
+        """One cell for each place, sorted."""
+        joined = cls(*(np.concatenate([getattr(p, name) for p in parts]) for name in _COLUMNS))
+        return joined[np.lexsort((joined.index, joined.chn))]._fold()
+
+    def _fold(self) -> Self:
+        starts = run_starts(self.chn, self.index)
+        if len(starts) == len(self):
+            return self
+        with np.errstate(over="ignore", invalid="ignore"):
+            return type(self)(
+                self.chn[starts],
+                self.index[starts],
+                np.add.reduceat(self.sum, starts),
+                np.add.reduceat(self.ovr, starts),
+                np.minimum.reduceat(self.min, starts),
+                np.maximum.reduceat(self.max, starts),
+            )
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, which: Ints | Mask) -> Self:
+        return type(self)(*(getattr(self, name)[which] for name in _COLUMNS))
+
+    def coarsened(self, level: int) -> Self:
+        """These cells of the level below, as parts of the cells of `level`."""
+        return replace(self, index=self.index // (SYN_US[level] // SYN_US[level - 1]))
+
+    def at(self, places: Self) -> Self:
+        """The totals of these cells at exactly the given places, which are sorted."""
+        marks = replace(type(self).blank(places.chn, places.index), ovr=np.ones(len(places), int))
+        wanted = self.total(self.blank(self.chn, self.index), marks).ovr > 0
+        return self.total(self, self.blank(places.chn, places.index))[wanted]
+
+    def means(self) -> Floats:
+        mean = self.sum / self.ovr
+        # A sum of values near the largest double overflows, and rounding can pass the bounds.
+        mean = np.where(np.isfinite(mean), mean, self.min / 2 + self.max / 2)
+        return np.clip(mean, self.min, self.max)
+
+
+def decode(rows: Sequence[Mapping[str, Any]], numbers: Mapping[str, int], skip: int = 0) -> Cells:
+    """The filled cells of rows, whose arrays were read from position `skip` on."""
+    if not rows:
+        return Cells.blank()
+    total, ovr, low, high = (np.array([row[name] for row in rows], float) for name in FIELDS)
+    filled = ovr > 0
+    row, slot = np.nonzero(filled)
+    chn = np.array([numbers[each["chn"]] for each in rows])[row]
+    index = np.array([each["buk"] for each in rows])[row] * CELLS_PER_ROW + skip + slot
+    return Cells(chn, index, total[filled], ovr[filled].astype(np.int64), low[filled], high[filled])
+
+
+def fill_gaps(real: Samples, cells: Cells, level: int) -> tuple[Ints, Ints, Ints]:
+    """Cut sorted cells to the gaps between sorted real samples: each piece's cell, beg and end."""
+    far = 2**62
+    gap_beg = np.concatenate([[-far], np.maximum.accumulate(real.end)])
+    gap_end = np.concatenate([real.beg, [far]])
+    gap_beg, gap_end = gap_beg[gap_beg < gap_end], gap_end[gap_beg < gap_end]
+    beg = cells.index * SYN_US[level]
+    end = beg + SYN_US[level]
+    first = np.searchsorted(gap_end, beg, side="right")
+    cell, gap = expand(first, np.searchsorted(gap_beg, end) - first)
+    return cell, np.maximum(beg[cell], gap_beg[gap]), np.minimum(end[cell], gap_end[gap])

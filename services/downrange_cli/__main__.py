@@ -1,0 +1,3 @@
+from downrange_cli.main import run
+
+run()

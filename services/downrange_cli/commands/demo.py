@@ -1,0 +1,22 @@
+"""`demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from downrange_cli.options import Json, new_app, with_client
+
+app = new_app()
+
+
+@app.command()
+def demo(
+    vehicle: Annotated[int, typer.Option(min=0, metavar="N", help="The vehicle to fill.")] = 9000,
+    plot: Annotated[Path, typer.Option(metavar="FILE", help="Where to draw.")] = Path("demo.png"),
+    as_json: Json = False,
+) -> None:
+    """Run a generated mission through the running stack, and show the result."""
+    from downrange_cli.demo.run import run_demo
+
+    with_client(lambda client: run_demo(client, vehicle, plot, as_json))

@@ -1,0 +1,123 @@
+"""`up`, `down`, `status`, `env` and `serve`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from downrange_cli.options import Config, Json, new_app
+from downrange_cli.output import print_json, print_table, say
+from downrange_runtime.errors import DownrangeError
+
+if TYPE_CHECKING:
+    from downrange_runtime.environment import Environment
+
+app = new_app()
+
+
+def _environment(config: Path | None = None) -> "Environment":
+    from downrange_runtime.environment import Environment
+
+    return Environment(config=config) if config else Environment()
+
+
+def _show(processes: list[dict[str, Any]], as_json: bool) -> None:
+    if as_json:
+        print_json({"processes": processes})
+        return
+    rows = ((p["name"], p["pid"], "ok" if p["ok"] else p["problem"]) for p in processes)
+    print_table(("process", "pid", "state"), rows)
+
+
+@app.command()
+def up(
+    detach: Annotated[
+        bool, typer.Option("--detach", "-d", help="Return once every service answers.")
+    ] = False,
+    config: Config = None,
+    as_json: Json = False,
+) -> None:
+    """Start the local stack, with a private server for each URL that is not set."""
+    import signal
+    import sys
+
+    from downrange_cli.stack import control
+
+    control.forget_own_variables(_environment())
+    environment = _environment(config)
+    for number in signal.SIGTERM, signal.SIGHUP:
+        signal.signal(number, lambda *_: sys.exit(0))
+    say(f"Starting in {environment.home} ...")
+    supervisor = control.up(environment)
+    try:
+        _show(control.until_well(environment), as_json)
+        if supervisor is None:
+            say("The stack was running already.")
+        elif not detach:
+            say(f"The logs are in {environment.home / 'logs'}. Ctrl-C stops the stack.")
+            assert supervisor.process
+            if supervisor.process.wait():
+                raise DownrangeError(f"The supervisor ended:\n{supervisor.last_words()}")
+    finally:
+        if supervisor and not detach:
+            control.down(environment)
+
+
+@app.command()
+def down(as_json: Json = False) -> None:
+    """Stop the local stack. Its data stays."""
+    from downrange_cli.stack import control
+
+    stopped = control.down(_environment())
+    if as_json:
+        print_json({"stopped": stopped})
+    else:
+        print("Stopped." if stopped else "Nothing was running.")
+
+
+@app.command()
+def status(
+    check: Annotated[bool, typer.Option("--check", help="Exit with 1 unless all are ok.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Ask every server and service whether it is well."""
+    from downrange_cli.stack import control
+
+    processes = control.status(_environment())
+    _show(processes, as_json)
+    if not any(each["ok"] for each in processes):
+        raise DownrangeError("The stack is not running. Start it with `downrange up --detach`.")
+    if check and not all(each["ok"] for each in processes):
+        raise typer.Exit(1)
+
+
+@app.command()
+def env(as_json: Json = False) -> None:
+    """Print the four connection variables, for `eval "$(downrange env)"`."""
+    import shlex
+
+    from downrange_runtime.environment import CONNECTIONS, variable
+
+    environment = _environment()
+    variables = {variable(name): environment.require(name) for name in CONNECTIONS}
+    if as_json:
+        print_json(variables)
+    else:
+        print("\n".join(f"export {k}={shlex.quote(v)}" for k, v in variables.items()))
+
+
+@app.command()
+def serve(
+    name: Annotated[str, typer.Argument(help="The service, as `ingest` or `gateway`.")],
+    config: Config = None,
+) -> None:
+    """Run one service in the foreground, for containers and systemd."""
+    import asyncio
+
+    from downrange_runtime.service import installed_services, run_service
+    from downrange_runtime.settings import load_settings
+
+    if name not in installed_services():
+        raise typer.BadParameter(f"the services are {', '.join(sorted(installed_services()))}")
+    environment = _environment(config)
+    asyncio.run(run_service(name, environment, load_settings(environment.config)))

@@ -1,0 +1,169 @@
+"""`telemetry channels`, `fetch`, `watch`, `describe` and `note`."""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from downrange_cli.options import Begin, End, Json, Vehicle, duration_option, new_app, with_client
+from downrange_cli.output import cell, print_json, print_table, say
+from downrange_formats.limits import NOTIFICATION, SCHEMA
+from downrange_formats.times import format_time
+
+if TYPE_CHECKING:
+    from downrange import Client
+
+app = new_app("Import, list, fetch and watch telemetry.")
+
+
+@app.command()
+def channels(vehicle: Vehicle, as_json: Json = False) -> None:
+    """List a vehicle's channels, with their types, units and spans."""
+    found = with_client(lambda client: client.channels(vehicle))
+    if as_json:
+        print_json({"channels": found})
+        return
+    rows = (
+        [each["name"], each.get("type"), each["units"], f"{each['samples']:,}"]
+        + [None if each[key] is None else format_time(each[key]) for key in ("beg", "end")]
+        for each in found
+    )
+    print_table(("channel", "type", "units", "samples", "from", "to"), rows)
+    if not found:
+        say(f"Vehicle {vehicle} has no data. `downrange vehicles list` shows those that have.")
+
+
+@app.command()
+def fetch(
+    channel: str,
+    vehicle: Vehicle,
+    begin: Begin = None,
+    end: End = None,
+    min_duration: Annotated[
+        int | None, duration_option("Average into samples about this long, as 10s or 1h.")
+    ] = None,
+    min_max: Annotated[
+        bool, typer.Option("--min-max", help="Give each average its minimum and maximum.")
+    ] = False,
+    form: Annotated[
+        Literal["table", "json", "csv", "arrow"], typer.Option("--format", help="What to print.")
+    ] = "table",
+    as_json: Json = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="The same as --format csv.")] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")
+    ] = None,
+) -> None:
+    """Print or plot a channel's samples that overlap a range."""
+    from downrange_cli.fetching import Fetch
+
+    if as_json and (as_csv or form in ("csv", "arrow")):
+        raise typer.BadParameter("choose one of --json, --csv and --format")
+    if begin is not None and end is not None and end < begin:
+        raise typer.BadParameter("--end is before --begin")
+    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
+        raise typer.BadParameter("the file for --plot must end in .png, .svg, .pdf or .jpg")
+    form = "json" if as_json else "csv" if as_csv else form
+
+    async def work(client: "Client") -> None:
+        request = Fetch(client, vehicle, channel, begin, end, min_duration, min_max)
+        if plot:
+            await request.plot(plot)
+            say(f"Wrote {plot}.")
+        if form != "table":
+            await request.copy(form)
+        elif not plot:
+            await request.table()
+
+    with_client(work)
+
+
+@app.command()
+def watch(
+    vehicle: Vehicle,
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[CHANNEL]...", help="Names, or patterns with * and ?."),
+    ] = None,
+    count: Annotated[int | None, typer.Option(min=1, help="Stop after so many samples.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line a sample.")] = False,
+) -> None:
+    """Print realtime samples as they are stored."""
+    from fnmatch import fnmatchcase
+
+    from downrange.wire import value_to_json
+
+    def is_wanted(name: str) -> bool:
+        # A bracket is part of a name, as in CELL[3], and not of a pattern.
+        return not names or any(fnmatchcase(name, each.replace("[", "[[]")) for each in names)
+
+    async def work(client: "Client") -> None:
+        shown = 0
+        async with client.subscribe(vehicle) as live:
+            say(f"Watching vehicle {vehicle}. Ctrl-C stops.")
+            async for message in live:
+                wanted = filter(is_wanted, message.channels)
+                samples = [(name, each) for name in wanted for each in message.channels[name]]
+                for name, (beg, val, end) in sorted(samples, key=lambda pair: pair[1].beg):
+                    if as_json:
+                        print_json({"channel": name, "beg": beg, "end": end} | value_to_json(val))
+                    else:
+                        print(f"{format_time(beg)}  {cell(name):<24}  {cell(val)}", flush=True)
+                    if (shown := shown + 1) == count:
+                        return
+
+    with_client(work)
+
+
+@app.command()
+def describe(
+    channel: str,
+    vehicle: Vehicle,
+    units: Annotated[str | None, typer.Option(help="Its units.")] = None,
+    description: Annotated[str | None, typer.Option(help="What it means.")] = None,
+    period: Annotated[
+        int | None, duration_option("How long a sample with no end usually lasts.")
+    ] = None,
+    merge: Annotated[
+        bool | None, typer.Option(help="Store touching samples of one value as one.")
+    ] = None,
+    begin: Begin = None,
+    end: End = None,
+    as_json: Json = False,
+) -> None:
+    """Declare a channel's schema, as a sample of `_schema`."""
+    said = {"units": units, "description": description, "period": period, "merge": merge}
+    value = {key: each for key, each in said.items() if each is not None}
+    if not value:
+        raise typer.BadParameter("give --units, --description, --period, --merge or --no-merge")
+    _record(vehicle, SCHEMA, {"channelName": channel} | value, begin, end, as_json)
+
+
+@app.command()
+def note(
+    text: str,
+    vehicle: Vehicle,
+    begin: Begin = None,
+    end: End = None,
+    severity: Annotated[
+        Literal["info", "warning", "error"], typer.Option(help="How grave it is.")
+    ] = "info",
+    source: Annotated[str, typer.Option(help="Who says so.")] = "operator",
+    as_json: Json = False,
+) -> None:
+    """Put a note on a time range, by default now, as a sample of `_notification`."""
+    value = {"severity": severity, "source": source, "text": text}
+    _record(vehicle, NOTIFICATION, value, begin, end, as_json)
+
+
+def _record(
+    vehicle: int, channel: str, value: Any, begin: int | None, end: int | None, as_json: bool
+) -> None:
+    beg = time.time_ns() // 1000 if begin is None else begin
+    sample = {"beg": beg, "end": beg + 10**6 if end is None else end, "val": value}
+    with_client(lambda client: client.publish(vehicle, {channel: [sample]}))
+    if as_json:
+        print_json(sample)
+    else:
+        print(f"Stored in {channel} at {format_time(beg)}.")

@@ -1,0 +1,1 @@
+"""The demo: a generated mission, played through the public interfaces."""

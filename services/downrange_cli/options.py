@@ -1,0 +1,70 @@
+"""The options that several commands share."""
+
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from downrange_formats.errors import FormatError
+from downrange_formats.limits import MAX_VEHICLE
+from downrange_formats.times import parse_duration, parse_time
+
+if TYPE_CHECKING:
+    from downrange import Client
+
+T = TypeVar("T")
+
+
+def new_app(summary: str | None = None) -> typer.Typer:
+    return typer.Typer(
+        help=summary,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def usage(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """A parser whose refusal is a usage error."""
+
+    def parser(text: str) -> T:
+        try:
+            return parse(text)
+        except FormatError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return parser
+
+
+def time_option(summary: str) -> object:
+    return typer.Option(parser=usage(parse_time), metavar="TIME", help=summary)
+
+
+def duration_option(summary: str) -> object:
+    return typer.Option(parser=usage(parse_duration), metavar="DURATION", help=summary)
+
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Vehicle = Annotated[
+    int, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="The vehicle's id.")
+]
+Begin = Annotated[int | None, time_option("From this time: ISO 8601, or µs since 1970.")]
+End = Annotated[int | None, time_option("Up to, and not including, this time.")]
+Config = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="YAML settings. Default: DOWNRANGE_CONFIG.")
+]
+
+
+def with_client(work: Callable[["Client"], Awaitable[T]]) -> T:
+    import asyncio
+
+    from downrange import Client
+
+    async def connected() -> T:
+        async with Client() as client:
+            return await work(client)
+
+    return asyncio.run(connected())

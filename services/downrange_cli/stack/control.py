@@ -1,0 +1,133 @@
+"""`up`, `down` and `status`, as seen from outside the supervisor."""
+
+import asyncio
+import os
+import time
+from functools import partial
+from typing import Any
+
+from downrange_cli.stack import health
+from downrange_cli.stack.home import Home, Record
+from downrange_cli.stack.processes import Pid, Program, stop
+from downrange_cli.stack.supervisor import PYTHON, START_TIMEOUT_S, stop_stages
+from downrange_runtime.environment import CONNECTIONS, Environment, variable
+from downrange_runtime.errors import DownrangeError, RefusedError
+from downrange_runtime.service import installed_services
+from downrange_runtime.settings import load_settings
+from downrange_runtime.tasks import run_together
+
+
+def up(environment: Environment) -> Program | None:
+    """Return when every service answers: with the supervisor, or None if one was running."""
+    home = Home(environment.home)
+    settings = load_settings(environment.config).model_dump_json()
+    with home.turn():
+        if (record := home.record()) and (record := _wait(home, record.supervisor)):
+            if environment.config and settings != record.settings:
+                raise RefusedError(
+                    "The stack is running with other settings. Run `downrange down` first."
+                )
+            return None
+        _clear(home)
+        variables = {"DOWNRANGE_HOME": str(home.path)}
+        if environment.config:
+            variables["DOWNRANGE_CONFIG"] = str(environment.config.resolve())
+        supervisor = Program(
+            "supervisor",
+            [*PYTHON, "downrange_cli.stack.supervisor"],
+            home.logs / "supervisor.log",
+            environment=os.environ | variables,
+        )
+        supervisor.start()
+        assert supervisor.pid
+        try:
+            if _wait(home, supervisor.pid) is None:
+                record = home.record()
+                raise DownrangeError(
+                    (record and record.error)
+                    or f"The supervisor ended as it started:\n{supervisor.last_words()}"
+                )
+        except BaseException:
+            stop([supervisor.pid], grace_s=60)
+            _clear(home)
+            raise
+        return supervisor
+
+
+def down(environment: Environment) -> bool:
+    """Whether anything was running."""
+    home = Home(environment.home)
+    if not home.path.is_dir():
+        return False
+    with home.turn():
+        record = home.record()
+        running = bool(record and any(p.is_alive() for p in record.pids.values()))
+        _clear(home)
+    return running
+
+
+def status(environment: Environment) -> list[dict[str, Any]]:
+    record = Home(environment.home).record()
+    pids = record.pids if record else {}
+
+    async def probe(name: str) -> None:
+        if name == "mongodb":
+            await health.ask_mongodb(environment.require("mongo_url"))
+        elif name == "rabbitmq":
+            await health.ask_rabbitmq(environment.require("amqp_url"))
+        else:
+            await health.ask_service(environment.require("amqp_url"), name)
+
+    async def ask(name: str) -> dict[str, Any]:
+        pid = pids.get(name)
+        problem = await health.problem(partial(probe, name)) if not pid or pid.is_alive() else None
+        # Looked at last, because a restarted process may have answered in its place.
+        if pid and not pid.is_alive():
+            pid, problem = None, "it is not running"
+        found = {"name": name, "ok": problem is None, "pid": pid.pid if pid else None}
+        return found | ({"problem": problem} if problem else {})
+
+    names = ["mongodb", "rabbitmq", *installed_services()]
+    return asyncio.run(run_together(*map(ask, names)))
+
+
+def until_well(environment: Environment) -> list[dict[str, Any]]:
+    """The status, once a stack that may be restarting something has all of it back."""
+    deadline, processes = time.monotonic() + START_TIMEOUT_S, status(environment)
+    while not all(each["ok"] for each in processes):
+        unwell = [each for each in processes if not each["ok"]]
+        if time.monotonic() > deadline:
+            raise DownrangeError(
+                f"{unwell[0]['name']} is not well: {unwell[0]['problem']}. "
+                f"The logs are in {Home(environment.home).logs}."
+            )
+        time.sleep(0.2)
+        processes = status(environment)
+    return processes
+
+
+def forget_own_variables(environment: Environment) -> None:
+    """What `downrange env` gave out for this very stack names no server of the user's."""
+    private = Home(environment.home).private_values()
+    for name in map(variable, CONNECTIONS):
+        if any(each in os.environ.get(name, "") for each in private):
+            del os.environ[name]
+
+
+def _wait(home: Home, supervisor: Pid) -> Record | None:
+    """The supervisor's record once the stack is ready, or None if it ends first."""
+    while supervisor.is_alive():
+        record = home.record()
+        if record and record.supervisor.pid == supervisor.pid and record.phase == "ready":
+            return record
+        time.sleep(0.05)
+    return None
+
+
+def _clear(home: Home) -> None:
+    if record := home.record():
+        stop([record.supervisor], grace_s=60)
+    # A supervisor that was killed leaves its processes behind.
+    if record := home.record():
+        stop_stages(record)
+    home.save(None)

@@ -1,0 +1,42 @@
+"""Asking each server and service whether it is well."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+
+from downrange_runtime.bus import Bus
+from downrange_runtime.database import Database
+from downrange_runtime.errors import DownrangeError, UnavailableError
+from downrange_runtime.requests import Requester
+
+PROBE_TIMEOUT_S = 3
+
+
+async def ask_mongodb(url: str) -> None:
+    async with Database(url, "admin", timeout_s=1) as database:
+        await database.ping()
+
+
+async def ask_rabbitmq(url: str) -> None:
+    async with Bus(url) as bus:
+        await bus.ping()
+
+
+async def ask_service(amqp_url: str, name: str) -> None:
+    async with Bus(amqp_url) as bus:
+        requester = Requester(bus)
+        try:
+            answer = await requester.command(f"{name}.health", timeout_s=PROBE_TIMEOUT_S)
+        finally:
+            await requester.close()
+    if not answer["ok"]:
+        raise UnavailableError("; ".join(answer["problems"]))
+
+
+async def problem(probe: Callable[[], Awaitable[object]]) -> str | None:
+    try:
+        await asyncio.wait_for(probe(), 2 * PROBE_TIMEOUT_S)
+    except DownrangeError as error:
+        return str(error)
+    except TimeoutError:
+        return "it does not answer"
+    return None

@@ -1,0 +1,129 @@
+"""The local stack's folder: its secrets, its ports and the record of what runs."""
+
+import fcntl
+import json
+import os
+import secrets
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal, TypeVar
+
+from pydantic import BaseModel, Field, ValidationError
+
+from downrange_cli.stack.processes import Pid
+from downrange_runtime.errors import DownrangeError
+
+M = TypeVar("M", bound=BaseModel)
+
+PORTS = ("mongodb", "rabbitmq", "erlang", "epmd", "gateway")
+# Below the range that the system hands to outgoing connections, so that a port is still free
+# when its server restarts.
+PORT_RANGE = range(20_000, 32_000)
+
+
+def _secret() -> str:
+    return secrets.token_hex(24)
+
+
+class Identity(BaseModel):
+    """Kept across `down` and `up`, because the servers' data holds the password too."""
+
+    password: str = Field(default_factory=_secret)
+    token: str = Field(default_factory=_secret)
+    ports: dict[str, int] = {}
+
+
+class Record(BaseModel):
+    """What the supervisor runs. It outlives a killed supervisor, so that `down` can clean up."""
+
+    supervisor: Pid
+    phase: Literal["starting", "ready", "failed"] = "starting"
+    error: str = ""
+    settings: str = ""
+    stages: list[dict[str, Pid]] = []
+
+    @property
+    def pids(self) -> dict[str, Pid]:
+        return {name: pid for stage in self.stages for name, pid in stage.items()}
+
+
+class Home:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.logs = path / "logs"
+        self._identity = path / "identity.json"
+        self._record = path / "processes.json"
+
+    def create(self) -> None:
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.logs.mkdir(mode=0o700, exist_ok=True)
+        except OSError as error:
+            raise DownrangeError(
+                f"Cannot use {self.path} as DOWNRANGE_HOME: {error.strerror}"
+            ) from None
+
+    @contextmanager
+    def turn(self) -> Iterator[None]:
+        """Held while the stack starts or stops, so that two commands do not do so at once."""
+        self.create()
+        with (self.path / "lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+
+    def claim_identity(self) -> Identity:
+        """The secrets and ports of last time, with a new port for each that has been taken."""
+        identity = _read(self._identity, Identity) or Identity()
+        for name in PORTS:
+            port = identity.ports.pop(name, None)
+            while port is None or port in identity.ports.values() or not _is_free(port):
+                port = secrets.choice(PORT_RANGE)
+            identity.ports[name] = port
+        write_private(self._identity, identity.model_dump_json())
+        return identity
+
+    def private_values(self) -> list[str]:
+        """Text by which an address or a token is known to be this stack's own."""
+        identity = _read(self._identity, Identity)
+        if identity is None:
+            return []
+        return [identity.password, identity.token, f"127.0.0.1:{identity.ports['gateway']}"]
+
+    def record(self) -> Record | None:
+        return _read(self._record, Record)
+
+    def save(self, record: Record | None) -> None:
+        if record is None:
+            self._record.unlink(missing_ok=True)
+        else:
+            write_private(self._record, record.model_dump_json())
+
+
+def write_private(path: Path, content: str | dict[str, str]) -> None:
+    """Replace a file at once, readable by its owner alone."""
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    draft = path.with_name(f"{path.name}.{os.getpid()}")
+    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+        file.write(content if isinstance(content, str) else json.dumps(content))
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+
+
+def _read(path: Path, model: type[M]) -> M | None:
+    try:
+        return model.model_validate_json(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except ValidationError:
+        raise DownrangeError(f"{path} is damaged. Restore it from a backup.") from None
+
+
+def _is_free(port: int) -> bool:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True

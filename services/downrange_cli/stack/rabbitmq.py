@@ -1,0 +1,74 @@
+"""A private RabbitMQ that shares no file, port or name daemon with the system's own."""
+
+import os
+import shutil
+from functools import partial
+from pathlib import Path
+
+from downrange_cli.stack.health import ask_rabbitmq
+from downrange_cli.stack.home import Home, Identity, write_private
+from downrange_cli.stack.processes import Program
+from downrange_runtime.errors import DownrangeError
+
+USER = "downrange"
+# Debian's and Fedora's command on PATH is a wrapper that switches user; this is what it runs.
+_UNWRAPPED = Path("/usr/lib/rabbitmq/bin/rabbitmq-server")
+
+
+def find_rabbitmq() -> tuple[str, str]:
+    server = str(_UNWRAPPED) if _UNWRAPPED.exists() else shutil.which("rabbitmq-server")
+    epmd = shutil.which("epmd")
+    if not server or not epmd:
+        missing = "`epmd`, a part of Erlang," if server else "`rabbitmq-server`"
+        raise DownrangeError(
+            f"RabbitMQ is not installed: {missing} is not on PATH. Install it (on Debian or "
+            "Ubuntu: sudo apt-get install rabbitmq-server), or set DOWNRANGE_AMQP_URL to a "
+            "broker that is running."
+        )
+    return server, epmd
+
+
+def url(identity: Identity) -> str:
+    return f"amqp://{USER}:{identity.password}@127.0.0.1:{identity.ports['rabbitmq']}/"
+
+
+def programs(home: Home, identity: Identity) -> tuple[Program, Program]:
+    """Erlang's name daemon, which would otherwise start itself and stay, and the broker."""
+    server, epmd = find_rabbitmq()
+    folder, ports = home.path / "rabbitmq", identity.ports
+    config = {
+        "listeners.tcp.1": f"127.0.0.1:{ports['rabbitmq']}",
+        "default_user": USER,
+        "default_pass": identity.password,
+        "log.console": "true",
+        "log.console.level": "warning",
+        "log.file": "false",
+    }
+    write_private(folder / "rabbitmq.conf", "".join(f"{k} = {v}\n" for k, v in config.items()))
+    write_private(folder / "enabled_plugins", "[].\n")
+    foreign = ("RABBITMQ_", "ERL_", "DOWNRANGE_", "NOTIFY_SOCKET")
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(foreign)} | {
+        "HOME": str(folder),
+        "LC_ALL": "C.UTF-8",
+        "ERL_EPMD_ADDRESS": "127.0.0.1",
+        "ERL_EPMD_PORT": str(ports["epmd"]),
+        "ERL_CRASH_DUMP_SECONDS": "0",
+        "RABBITMQ_NODENAME": "downrange@localhost",
+        "RABBITMQ_DIST_PORT": str(ports["erlang"]),
+        "RABBITMQ_CONF_ENV_FILE": str(folder / "rabbitmq-env.conf"),
+        "RABBITMQ_CONFIG_FILE": str(folder / "rabbitmq.conf"),
+        "RABBITMQ_ADVANCED_CONFIG_FILE": str(folder / "advanced.config"),
+        "RABBITMQ_ENABLED_PLUGINS_FILE": str(folder / "enabled_plugins"),
+        "RABBITMQ_MNESIA_BASE": str(folder / "data"),
+        "RABBITMQ_LOG_BASE": str(folder / "log"),
+        "RABBITMQ_PID_FILE": str(folder / "pid"),
+        "RABBITMQ_SCHEDULER_BIND_TYPE": "u",
+        "RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS": "-kernel inet_dist_use_interface {127,0,0,1}",
+        # Makes the script become the server, where it would otherwise stay as a wrapper.
+        "RUNNING_UNDER_SYSTEMD": "true",
+    }
+    probe = partial(ask_rabbitmq, url(identity))
+    return (
+        Program("epmd", [epmd], home.logs / "epmd.log", None, environment),
+        Program("rabbitmq", [server], home.logs / "rabbitmq.log", probe, environment),
+    )

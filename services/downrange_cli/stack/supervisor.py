@@ -1,0 +1,144 @@
+"""Starts the stack in order, restarts whatever dies, and stops it in reverse."""
+
+import asyncio
+import os
+import signal
+import sys
+import time
+from contextlib import suppress
+from functools import partial
+
+from downrange_cli.stack import health, mongodb, rabbitmq
+from downrange_cli.stack.home import Home, Record, write_private
+from downrange_cli.stack.processes import Pid, Program, stop
+from downrange_runtime.environment import CONNECTIONS, Environment, variable
+from downrange_runtime.errors import DownrangeError
+from downrange_runtime.logs import configure_logs, get_logger
+from downrange_runtime.service import installed_services
+from downrange_runtime.settings import load_settings
+from downrange_runtime.tasks import run_together
+
+START_TIMEOUT_S = 120
+MAX_RESTART_PAUSE_S = 5
+# Isolated from the working folder, whose files could shadow a module.
+PYTHON = (sys.executable, "-P", "-m")
+
+log = get_logger("downrange_cli.supervisor")
+
+
+class Supervisor:
+    def __init__(self, environment: Environment) -> None:
+        self._environment = environment
+        self._home = Home(environment.home)
+        self._record = Record(supervisor=Pid.of(os.getpid()))
+        self._stages: list[list[Program]] = []
+
+    async def run(self) -> None:
+        try:
+            await self._start()
+            self._record.phase = "ready"
+            self._save()
+            await run_together(*(self._keep(each) for stage in self._stages for each in stage))
+        except (DownrangeError, OSError) as error:
+            self._record.phase, self._record.error = "failed", str(error)
+        finally:
+            stop_stages(self._record)
+            for stage in self._stages:
+                for each in stage:
+                    each.has_exited()
+            self._record.stages = []
+            self._home.save(self._record if self._record.phase == "failed" else None)
+            log.info("stack_stopped")
+
+    async def _start(self) -> None:
+        given, home = self._environment, self._home
+        self._record.settings = load_settings(given.config).model_dump_json()
+        identity = home.claim_identity()
+        private = {
+            "amqp_url": rabbitmq.url(identity),
+            "mongo_url": mongodb.url(identity),
+            "http_url": f"http://127.0.0.1:{identity.ports['gateway']}",
+            "token": identity.token,
+        }
+        connections = {variable(n): getattr(given, n) or private[n] for n in CONNECTIONS}
+        helpers, servers = [], []
+        if given.mongo_url:
+            await health.ask_mongodb(given.mongo_url)
+        else:
+            servers.append(mongodb.program(home, identity))
+        if given.amqp_url:
+            await health.ask_rabbitmq(given.amqp_url)
+        else:
+            epmd, broker = rabbitmq.programs(home, identity)
+            helpers.append(epmd)
+            servers.append(broker)
+        services = [
+            Program(
+                name,
+                [*PYTHON, "downrange_cli", "serve", name],
+                home.logs / f"{name}.log",
+                partial(health.ask_service, connections[variable("amqp_url")], name),
+                os.environ | connections,
+            )
+            for name in installed_services()
+        ]
+        write_private(given.connections_file, connections)
+        for stage in helpers, servers, services:
+            self._stages.append(stage)
+            for each in stage:
+                each.start()
+                self._save()
+            await run_together(*(self._until_ready(each) for each in stage))
+
+    async def _until_ready(self, program: Program) -> None:
+        deadline = time.monotonic() + START_TIMEOUT_S
+        while program.probe and (cause := await health.problem(program.probe)):
+            if program.has_exited() or time.monotonic() > deadline:
+                what = "ended as it started" if program.has_exited() else f"is not ready: {cause}"
+                raise DownrangeError(
+                    f"{program.name} {what}. From its log, {program.log}:\n{program.last_words()}"
+                )
+            await asyncio.sleep(0.1)
+        log.info("process_ready", process=program.name)
+
+    async def _keep(self, program: Program) -> None:
+        pause_s = 0.0
+        while True:
+            started = time.monotonic()
+            while not program.has_exited():
+                program.trim_log()
+                await asyncio.sleep(0.2)
+            assert program.process
+            log.warning("process_died", process=program.name, status=program.process.returncode)
+            short_lived = time.monotonic() - started < MAX_RESTART_PAUSE_S
+            pause_s = min(2 * pause_s + 0.1, MAX_RESTART_PAUSE_S) if short_lived else 0
+            await asyncio.sleep(pause_s)
+            try:
+                program.start()
+                self._save()
+            except OSError as error:
+                log.error("restart_failed", process=program.name, cause=str(error))
+
+    def _save(self) -> None:
+        self._record.stages = [
+            {each.name: each.pid for each in stage if each.pid} for stage in self._stages
+        ]
+        self._home.save(self._record)
+
+
+def stop_stages(record: Record) -> None:
+    for stage in reversed(record.stages):
+        stop(list(stage.values()))
+
+
+async def _main() -> None:
+    configure_logs(style="text")
+    running = asyncio.create_task(Supervisor(Environment()).run())
+    for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
+        asyncio.get_running_loop().add_signal_handler(number, running.cancel)
+    with suppress(asyncio.CancelledError):
+        await running
+
+
+if __name__ == "__main__":
+    asyncio.run(_main())

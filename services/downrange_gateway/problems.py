@@ -1,0 +1,46 @@
+"""Every failure as an RFC 9457 problem document."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from starlette.exceptions import HTTPException
+
+from downrange_formats.errors import FormatError
+from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
+
+_STATUS_OF_CODE = {"not_found": 404, "too_large": 413}
+
+
+def problem(
+    status: int, detail: str, code: str, headers: Mapping[str, str] | None = None
+) -> JSONResponse:
+    title = HTTPStatus(status).phrase
+    body = {"type": "about:blank", "title": title, "status": status, "detail": detail, "code": code}
+    return JSONResponse(body, status, headers, "application/problem+json")
+
+
+async def _answer(_: Request, error: Exception) -> JSONResponse:
+    if isinstance(error, DownrangeError):
+        status = 400 if isinstance(error, RefusedError) else 500
+        status = 503 if isinstance(error, UnavailableError) else status
+        return problem(_STATUS_OF_CODE.get(error.code, status), str(error), error.code)
+    if isinstance(error, FormatError):
+        return problem(400, str(error), "invalid")
+    if isinstance(error, RequestValidationError):
+        findings = (
+            f"{str(each['loc'][-1])[:60]}: {each['msg'].removeprefix('Value error, ')}"
+            for each in error.errors()[:10]
+        )
+        return problem(400, "; ".join(findings), "invalid")
+    if isinstance(error, HTTPException):
+        code = HTTPStatus(error.status_code).name.lower()
+        return problem(error.status_code, error.detail, code, error.headers)
+    return problem(500, "The gateway failed; its log has the cause.", "failed")
+
+
+def answer_with_problems(app: FastAPI) -> None:
+    for kind in DownrangeError, FormatError, RequestValidationError, HTTPException, Exception:
+        app.add_exception_handler(kind, _answer)

@@ -1,0 +1,103 @@
+"""The routes for vehicles, channels and samples."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from fastapi import APIRouter, Body, Path, Query
+from fastapi.responses import Response, StreamingResponse
+from pydantic import Field, model_validator
+
+from downrange.messages import Duration, NameVehicle, Time
+from downrange.wire import plain
+from downrange_formats.limits import MAX_VEHICLE
+from downrange_runtime.errors import RefusedError
+from downrange_runtime.requests import Requester
+from downrange_runtime.validation import Strict, validate
+from downrange_telemetry import export
+from downrange_telemetry.layout import level_for
+from downrange_telemetry.reader import SampleReader, Series
+from downrange_telemetry.values import FLOAT
+
+VehicleInPath = Annotated[int, Path(ge=0, le=MAX_VEHICLE)]
+
+
+class SampleQuery(Strict):
+    channel: Annotated[str, Field(min_length=1)]
+    begin: Time | None = None
+    end: Time | None = None
+    min_duration: Duration = 0
+    min_max: bool = False
+    format: Literal["json", "csv", "arrow"] = "json"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _blank_is_unset(cls, query: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in query.items() if value != ""}
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.begin is not None and self.end is not None and self.end < self.begin:
+            raise ValueError("end is before begin")
+        return self
+
+
+def routes(reader: SampleReader, requester: Requester) -> APIRouter:
+    router = APIRouter()
+
+    @router.get("/vehicles")
+    async def vehicles() -> dict[str, Any]:
+        return {"vehicles": await reader.vehicles()}
+
+    @router.put("/vehicles/{vehicle}")
+    async def name_vehicle(
+        vehicle: VehicleInPath, name: Annotated[str, Body(embed=True)]
+    ) -> dict[str, Any]:
+        request = validate(NameVehicle, {"vehicle": vehicle, "name": name}, "vehicle")
+        return await requester.command("ingest.name_vehicle", request)
+
+    @router.get("/vehicles/{vehicle}/xtce")
+    async def xtce(vehicle: VehicleInPath) -> dict[str, Any]:
+        """The XTCE, gzipped and in base64, its options, and the counts of troubled packets."""
+        if found := await reader.definition(vehicle):
+            return dict(plain(found))
+        raise RefusedError(f"Vehicle {vehicle} has no XTCE registered.", code="not_found")
+
+    @router.get("/vehicles/{vehicle}/channels")
+    async def channels(vehicle: VehicleInPath) -> dict[str, Any]:
+        return {"channels": plain(await reader.channels(vehicle))}
+
+    @router.get("/vehicles/{vehicle}/samples")
+    async def samples(vehicle: VehicleInPath, query: Annotated[SampleQuery, Query()]) -> Response:
+        parts = reader.fetch(vehicle, query.channel, query.begin, query.end, query.min_duration)
+        # Reading ahead lets an early failure have its own status, and a short answer its length.
+        head = [part for _ in range(2) if (part := await anext(parts, None))]
+        writer: export.Writer = export.JsonWriter(query.min_max)
+        if query.format == "csv":
+            writer = export.CsvWriter(query.channel, query.min_max)
+        elif query.format == "arrow":
+            if len(head) == 1:
+                kinds = int(np.bitwise_or.reduce(export.kind_bits(head[0].samples)))
+            else:
+                kinds = (await reader.channel(vehicle, query.channel)).kinds
+                has_means = level_for(query.min_duration) and kinds & export.NUMBERS
+                kinds |= 1 << FLOAT if has_means else 0
+            writer = export.ArrowWriter(kinds, query.min_max)
+        body = _written(writer, head, parts)
+        if len(head) < 2:
+            return Response(b"".join([each async for each in body]), media_type=writer.media_type)
+        return StreamingResponse(body, media_type=writer.media_type)
+
+    return router
+
+
+async def _written(
+    writer: export.Writer, head: list[Series], rest: AsyncIterator[Series]
+) -> AsyncIterator[bytes]:
+    yield writer.start()
+    for part in head:
+        yield await asyncio.to_thread(writer.write, part)
+    async for part in rest:
+        yield await asyncio.to_thread(writer.write, part)
+    yield writer.finish()

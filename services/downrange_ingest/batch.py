@@ -1,0 +1,18 @@
+"""One message's worth of samples, on its way to the store."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from downrange.messages import Replace
+from downrange_telemetry.samples import Samples
+
+
+@dataclass(frozen=True, slots=True)
+class Batch:
+    samples: Samples
+    hints: Mapping[str, bytes] = field(default_factory=dict)
+    """What the sender knows of each channel's schema, as a JSON object."""
+    replace: Replace | None = None
+    digest: str = ""
+    """Tells the messages of one replace apart."""
+    redelivered: bool = False

@@ -1,0 +1,166 @@
+"""What ingest does with the messages that have gathered on a telemetry queue."""
+
+import asyncio
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import pyarrow as pa
+
+from downrange import notes
+from downrange.messages import CCSDS, Receipt, TelemetryRejected
+from downrange_formats.errors import FormatError
+from downrange_formats.limits import NOTIFICATION
+from downrange_formats.xtce import Decoder, PacketReport
+from downrange_ingest.announce import Announcer
+from downrange_ingest.batch import Batch
+from downrange_ingest.decoding.message import Route, decode_message, media_type, parse_route
+from downrange_ingest.storage.definitions import Definitions
+from downrange_ingest.storage.writer import SampleWriter
+from downrange_runtime.consumer import Outcome, as_refusal
+from downrange_runtime.errors import DownrangeError, RefusedError
+from downrange_runtime.logs import get_logger
+from downrange_runtime.tasks import run_together
+from downrange_runtime.topology import Message
+from downrange_telemetry.samples import Samples
+
+log = get_logger(__name__)
+
+VEHICLES_AT_ONCE = 4
+# Decoded, a sample takes some 30 bytes, and a packet of one-bit flags holds eight in each byte.
+SAMPLES_AT_ONCE = 500_000
+
+
+class TelemetryHandler:
+    def __init__(
+        self,
+        writer: SampleWriter,
+        definitions: Definitions,
+        announcer: Announcer,
+        streams: Sequence[str],
+    ) -> None:
+        self._writer, self._definitions, self._announcer = writer, definitions, announcer
+        self._streams = streams
+        self._sequences: dict[Route, PacketReport] = defaultdict(PacketReport)
+        self._slots = asyncio.Semaphore(VEHICLES_AT_ONCE)
+
+    async def __call__(self, messages: list[Message]) -> list[Outcome]:
+        outcomes: dict[int, Outcome] = {}
+        routes: dict[Route, dict[int, Message]] = defaultdict(dict)
+        for place, message in enumerate(messages):
+            try:
+                routes[parse_route(message.routing_key, self._streams)][place] = message
+            except FormatError as error:
+                outcomes[place] = as_refusal(error)
+        for each in await run_together(*(self._handle(*pair) for pair in routes.items())):
+            outcomes |= each
+        return [outcomes[place] for place in range(len(messages))]
+
+    async def on_refusal(self, message: Message, reason: DownrangeError) -> None:
+        vehicle = None
+        with suppress(FormatError):
+            key = message.routing_key
+            vehicle = parse_route(key, [key.partition(".")[0]]).vehicle
+        await self._announcer.rejected(
+            TelemetryRejected(
+                vehicle=vehicle,
+                routing_key=message.routing_key,
+                message_id=message.message_id,
+                reason=str(reason),
+                code=reason.code,
+            )
+        )
+
+    async def _handle(self, route: Route, messages: Mapping[int, Message]) -> dict[int, Outcome]:
+        outcomes: dict[int, Outcome] = {}
+        async with self._slots:
+            has_packets = any(media_type(each) == CCSDS for each in messages.values())
+            decoder = await self._definitions.decoder(route.vehicle) if has_packets else None
+            waiting = iter(messages.items())
+            while len(outcomes) < len(messages):
+                decoded = await asyncio.to_thread(self._decode, route, waiting, decoder)
+                outcomes |= await self._store(route, decoded)
+        return outcomes
+
+    def _decode(
+        self, route: Route, waiting: Iterator[tuple[int, Message]], decoder: Decoder | None
+    ) -> dict[int, tuple[Batch | RefusedError, PacketReport | None]]:
+        """The next messages, up to as many samples as should be in memory at once."""
+        report: PacketReport | None
+
+        def decode_packets(body: bytes) -> list[pa.Table]:
+            nonlocal report
+            if decoder is None:
+                raise RefusedError(
+                    f"vehicle {route.vehicle} has no XTCE to decode packets with; register one "
+                    f"with `downrange telemetry register FILE --vehicle {route.vehicle}`",
+                    code="no_xtce",
+                )
+            report = self._sequences[route] = self._sequences[route].carry_over()
+            return decoder.decode(body, report)
+
+        decoded: dict[int, tuple[Batch | RefusedError, PacketReport | None]] = {}
+        count = 0
+        for place, message in waiting:
+            report = None
+            try:
+                batch = decode_message(message, decode_packets)
+                decoded[place], count = (batch, report), count + len(batch.samples)
+            except (FormatError, RefusedError) as error:
+                decoded[place] = as_refusal(error), None
+            if count >= SAMPLES_AT_ONCE:
+                break
+        return decoded
+
+    async def _store(
+        self, route: Route, decoded: Mapping[int, tuple[Batch | RefusedError, PacketReport | None]]
+    ) -> dict[int, Outcome]:
+        batches = {place: each for place, (each, _) in decoded.items() if isinstance(each, Batch)}
+        receipts = await self._writer.write(route.vehicle, route.stream, list(batches.values()))
+        answers = dict(zip(batches, receipts, strict=True))
+        await self._report(route, [report for _, report in decoded.values() if report])
+        return {
+            place: batch if isinstance(batch, RefusedError) else _answer(answers[place], report)
+            for place, (batch, report) in decoded.items()
+        }
+
+    async def _report(self, route: Route, reports: list[PacketReport]) -> None:
+        """Count packets that could not be stored. Tell of each gap, and once of anything else."""
+        said = notes.gap_notes(gap for report in reports for gap in report.gaps)
+        troubles = [_troubles(report.counts()) for report in reports]
+        if total := sum(troubles, Counter()):
+            new = await self._definitions.count(route.vehicle, total)
+            now = time.time_ns() // 1000
+            for kind in sorted(new):
+                what, _, apid = kind.rpartition("_")
+                text = f"{_SENTENCES[what].format(apid=apid)} Further ones are only counted."
+                log.warning("packets_unaccounted_for", vehicle=route.vehicle, problem=text)
+                said.append(notes.warning(text, now, now + 10**6))
+        if said:
+            beg, val, end = zip(*said, strict=True)
+            samples = Samples.of([NOTIFICATION], [len(said)], beg, end, val)
+            await self._writer.write(route.vehicle, route.stream, [Batch(samples)])
+
+
+_SENTENCES = {
+    "unknown_apids": "Packets of APID {apid} match no container of the XTCE and are not stored.",
+    "wrong_length": "Packets of APID {apid} differ in length from their definition.",
+    "undecodable": "Packets of APID {apid} cannot be decoded and are not stored.",
+    "bad_time": "Packets of APID {apid} have no usable time and are not stored.",
+    "invalid_values": "Packets of APID {apid} have values that their type does not cover.",
+}
+
+
+def _troubles(counts: Mapping[str, Any]) -> Counter[str]:
+    return Counter({f"{kind}_{apid}": n for kind in _SENTENCES for apid, n in counts[kind].items()})
+
+
+def _answer(receipt: Receipt, report: PacketReport | None) -> dict[str, Any]:
+    answer: dict[str, Any] = {"stored": receipt.stored, "duplicates": receipt.duplicates}
+    if receipt.removed:
+        answer["removed"] = receipt.removed
+    if report:
+        answer |= {"packets": report.counts(), "warnings": report.warnings()}
+    return answer

@@ -1,0 +1,1 @@
+"""What to store: decisions that take values and return values."""

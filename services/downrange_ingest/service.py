@@ -1,0 +1,51 @@
+"""The ingest service, put together."""
+
+import time
+from typing import Any
+
+from downrange.messages import REALTIME, NameVehicle, RegisterXtce
+from downrange_ingest.announce import Announcer
+from downrange_ingest.handler import TelemetryHandler
+from downrange_ingest.settings import IngestSettings
+from downrange_ingest.storage.definitions import Definitions
+from downrange_ingest.storage.writer import SampleWriter
+from downrange_runtime.consumer import Consumer
+from downrange_runtime.service import Service
+from downrange_runtime.tasks import run_together
+from downrange_runtime.topology import TELEMETRY, Queue, Split
+from downrange_telemetry import layout
+
+QUEUES = Split(
+    TELEMETRY,
+    matching=Queue("downrange.ingest.realtime", keys=(f"{REALTIME}.*",)),
+    rest=Queue("downrange.ingest.dump"),
+)
+BATCH_MESSAGES = 2_000
+BATCH_BYTES = 4 * 2**20
+
+
+async def serve(service: Service) -> None:
+    settings = service.settings.section(IngestSettings)
+    database = service.database(layout.DATABASE)
+    # The queues come first: they keep telemetry safe while the database is away.
+    await service.wait_for(lambda: service.bus.declare(QUEUES))
+    await service.wait_for(lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS))
+
+    announcer, definitions = Announcer(service), Definitions(database)
+    writer = SampleWriter(database, announcer.stored, lambda: time.time_ns() // 1000)
+
+    async def name_vehicle(request: NameVehicle) -> dict[str, Any]:
+        await writer.name(request.vehicle, request.name)
+        return {"id": request.vehicle, "name": request.name}
+
+    def consumer(queue: Queue) -> Consumer:
+        handler = TelemetryHandler(writer, definitions, announcer, settings.streams)
+        return Consumer(
+            service.bus, queue, handler, BATCH_MESSAGES, BATCH_BYTES, on_refusal=handler.on_refusal
+        )
+
+    service.on_command("register_xtce", RegisterXtce, definitions.register)
+    service.on_command("name_vehicle", NameVehicle, name_vehicle)
+    await run_together(
+        consumer(QUEUES.matching).run(), consumer(QUEUES.rest).run(), service.answer_commands()
+    )

@@ -1,0 +1,147 @@
+"""One transaction's changes to a vehicle's real rows, with all that is derived from them."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from downrange_formats.limits import SCHEMA
+from downrange_ingest.rules import duplicates
+from downrange_ingest.storage import cells
+from downrange_runtime.database import Database, Session
+from downrange_runtime.tasks import run_together
+from downrange_telemetry import real_rows
+from downrange_telemetry.channels import Directory
+from downrange_telemetry.export import kind_bits
+from downrange_telemetry.layout import (
+    BUCKET_US,
+    LEVELS,
+    REAL,
+    Mask,
+    buckets_overlapping,
+    real_levels,
+)
+from downrange_telemetry.real_rows import Rows
+from downrange_telemetry.rows import RowFinder, wanted_ranges
+from downrange_telemetry.samples import Samples, run_starts
+from downrange_telemetry.synthetic import Cells
+
+
+class Edit:
+    def __init__(self, database: Database, vehicle: int, session: Session) -> None:
+        self.database, self.vehicle, self.session = database, vehicle, session
+        self.finder = RowFinder(database, vehicle, session)
+        self.directory = Directory(database, vehicle, session)
+        self.changed: list[Samples] = []
+        """Every sample that was added or removed."""
+
+    async def store(self, samples: Samples) -> Mask:
+        """Add those of the sorted samples that are not stored yet, and say which they are."""
+        names = {name for name in samples.names if self.directory[name].merge}
+        merged = samples.among(names | {SCHEMA})
+        fresh = np.zeros(len(samples), bool)
+        for which, store in (merged, self._store_merged), (~merged, self._store_plain):
+            if which.any():
+                fresh[which] = await store(samples[which])
+        return fresh
+
+    async def remove(self, found: Sequence[tuple[Rows, Mask]]) -> Samples:
+        """Take the marked samples out of their rows, and return them."""
+        gone = []
+        for rows, marked in found:
+            if marked.any():
+                struck = np.unique(rows.row[marked])
+                ids = [rows.ids[index] for index in struck.tolist()]
+                await self.database[REAL[rows.level]].delete_many(
+                    {"_id": {"$in": ids}}, session=self.session
+                )
+                survivors = rows.samples[np.isin(rows.row, struck) & ~marked]
+                await self._insert(await self._encode(survivors.sorted()))
+                gone.append(rows.samples[marked])
+        removed = Samples.join(gone).sorted()
+        for name, span in removed.spans():
+            self.directory.keep(name).count -= span.stop - span.start
+        await cells.refresh(self.finder, removed, self.directory.__getitem__)
+        self.changed.append(removed)
+        return removed
+
+    async def _store_plain(self, samples: Samples) -> Mask:
+        # Most data is later than all that is stored, and then there is nothing to look up.
+        channels = [self.directory[name] for name in samples.names]
+        first, last, levels = np.array([(c.first, c.last, c.levels) for c in channels]).T
+        doubtful = samples[(samples.beg >= first[samples.chn]) & (samples.beg <= last[samples.chn])]
+        stored = []
+        for level in LEVELS if len(doubtful) else ():
+            held = doubtful[(levels >> level & 1).astype(bool)[doubtful.chn]]
+            if len(held):
+                bucket = held.beg // BUCKET_US[level]
+                wanted = wanted_ranges(held.names, held.chn, bucket, bucket)
+                stored.append((await self.finder.real(level, wanted)).samples)
+        fresh = await asyncio.to_thread(duplicates.find_fresh, samples, Samples.join(stored))
+        await self._add(samples[fresh])
+        return fresh
+
+    async def _store_merged(self, samples: Samples) -> Mask:
+        # One microsecond wider, because samples that only touch are merged too.
+        reach = {
+            name: (int(samples.beg[span.start]) - 1, int(samples.end[span].max()) + 1)
+            for name, span in samples.spans()
+        }
+        found = []
+        for level in LEVELS:
+            wanted = {
+                name: buckets_overlapping(level, *times)
+                for name, times in reach.items()
+                if self.directory[name].levels >> level & 1
+            }
+            if wanted:
+                found.append(await self.finder.real(level, wanted))
+        stored = Samples.join([rows.samples for rows in found])
+        merge = await asyncio.to_thread(duplicates.merge, samples, stored)
+        marks = np.split(
+            merge.superseded, np.cumsum([len(rows.samples) for rows in found], dtype=int)
+        )
+        await self.remove(list(zip(found, marks, strict=False)))
+        await self._add(merge.added.sorted())
+        return merge.fresh
+
+    async def _add(self, samples: Samples) -> None:
+        if not len(samples):
+            return
+
+        async def derive() -> None:
+            await asyncio.to_thread(self._count, samples)
+            derived.extend(await asyncio.to_thread(cells.cascade, samples))
+
+        # The server inserts the real rows while we work out the synthetic ones.
+        derived: list[tuple[int, Cells]] = []
+        rows = await self._encode(samples)
+        await run_together(self._insert(rows), derive())
+        for level, summed in derived:
+            await cells.add(self.finder, samples.names, level, summed)
+        self.changed.append(samples)
+
+    async def _encode(self, samples: Samples) -> list[tuple[int, list[Any]]]:
+        return await asyncio.to_thread(lambda: list(real_rows.encode(self.vehicle, samples)))
+
+    async def _insert(self, rows: list[tuple[int, list[Any]]]) -> None:
+        for level, documents in rows:
+            await self.database[REAL[level]].insert_many(documents, session=self.session)
+
+    def _count(self, samples: Samples) -> None:
+        starts = run_starts(samples.chn)
+        for (name, span), end, levels, kinds in zip(
+            samples.spans(),
+            np.maximum.reduceat(samples.end, starts).tolist(),
+            np.bitwise_or.reduceat(1 << real_levels(samples.beg, samples.end), starts).tolist(),
+            np.bitwise_or.reduceat(kind_bits(samples), starts).tolist(),
+            strict=True,
+        ):
+            channel = self.directory.keep(name)
+            channel.count += span.stop - span.start
+            channel.first = min(channel.first, int(samples.beg[span.start]))
+            channel.last = max(channel.last, int(samples.beg[span.stop - 1]))
+            channel.end = max(channel.end, end)
+            channel.levels |= levels
+            channel.kinds |= kinds

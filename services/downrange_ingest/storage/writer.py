@@ -1,0 +1,190 @@
+"""Storing batches: real rows, synthetic rows and all that describes them, in one transaction."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from downrange.messages import Receipt, TelemetryStored
+from downrange_formats.limits import INTERNAL, MAX_CHANNELS, SCHEMA
+from downrange_ingest.batch import Batch
+from downrange_ingest.rules.ends import infer_ends
+from downrange_ingest.rules.slices import MAX_ROWS, transactions
+from downrange_ingest.storage import intervals, schemas
+from downrange_ingest.storage.edit import Edit
+from downrange_ingest.storage.replacing import Replacing
+from downrange_ingest.storage.turns import Turns
+from downrange_runtime.database import Database, Session
+from downrange_runtime.errors import RefusedError
+from downrange_telemetry.channels import Directory
+from downrange_telemetry.layout import Mask
+from downrange_telemetry.samples import Samples
+
+Announce = Callable[[TelemetryStored, Samples], Awaitable[None]]
+
+
+@dataclass(frozen=True, slots=True)
+class _Work:
+    """What one transaction is to store. `batch` holds sorted samples that all have an end."""
+
+    vehicle: int
+    stream: str
+    batch: Batch
+    steps: Mapping[str, list[int]]
+    is_last: bool
+
+
+@dataclass(frozen=True, slots=True)
+class _Commit:
+    fresh: Mask | None
+    """None if a replace has more to remove before anything can be stored."""
+    removed: int
+    event: TelemetryStored | None
+
+
+class SampleWriter:
+    def __init__(
+        self,
+        database: Database,
+        announce: Announce,
+        clock_us: Callable[[], int],
+        max_rows: int = MAX_ROWS,
+    ) -> None:
+        self._database, self._announce = database, announce
+        self._clock_us, self._max_rows = clock_us, max_rows
+        self._turns = Turns(database)
+
+    async def write(self, vehicle: int, stream: str, batches: Sequence[Batch]) -> list[Receipt]:
+        """Store batches as if one after the other. Neighbours share a commit, but no replace."""
+        groups: list[list[Batch]] = []
+        for batch in batches:
+            if not groups or batch.replace or groups[-1][-1].replace:
+                groups.append([])
+            groups[-1].append(batch)
+        return [each for group in groups for each in await self._write(vehicle, stream, group)]
+
+    async def name(self, vehicle: int, name: str) -> None:
+        async def work(session: Session) -> None:
+            await self._database["vehicles"].update_one(
+                {"veh": vehicle}, {"$set": {"name": name}}, session=session
+            )
+
+        await self._turns.transaction(vehicle, work)
+
+    async def _write(self, vehicle: int, stream: str, group: list[Batch]) -> list[Receipt]:
+        sizes = [len(each.samples) for each in group]
+        samples = Samples.join([each.samples for each in group])
+        order = await asyncio.to_thread(samples.order)
+        samples, origin = samples[order], np.repeat(np.arange(len(group)), sizes)[order]
+        whole = replace(
+            group[0],
+            hints={name: hint for each in group for name, hint in each.hints.items()},
+            redelivered=any(each.redelivered for each in group),
+        )
+        # `_schema` goes first, because it says how the other channels are stored.
+        declares = samples.among({SCHEMA})
+        parts = [part for part in (declares, ~declares) if part.any()]
+        stored, removed = np.zeros(len(group), int), 0
+        for part in parts or ([declares] if whole.replace else []):
+            directory = await self._admit(vehicle, samples.names)
+            ended, steps = await asyncio.to_thread(infer_ends, samples[part], directory.__getitem__)
+            for span in await asyncio.to_thread(transactions, ended, self._max_rows):
+                is_last = span.stop == len(ended) and (not parts or part is parts[-1])
+                work = _Work(vehicle, stream, replace(whole, samples=ended[span]), steps, is_last)
+                fresh, gone = await self._commit(work)
+                stored += np.bincount(origin[part][span][fresh], minlength=len(group))
+                removed += gone
+        return [
+            Receipt(stored=count, duplicates=size - count, removed=removed)
+            for count, size in zip(stored.tolist(), sizes, strict=True)
+        ]
+
+    async def _admit(self, vehicle: int, names: Sequence[str]) -> Directory:
+        directory = Directory(self._database, vehicle)
+        await directory.load(names)
+        if new := len(set(names) - directory.entries.keys() - INTERNAL):
+            known = await self._database["vehicles"].find_one({"veh": vehicle}) or {}
+            if (total := known.get("channels", 0) + new) > MAX_CHANNELS:
+                raise RefusedError(
+                    f"vehicle {vehicle} would have {total:,} channels; "
+                    f"the limit is {MAX_CHANNELS:,}",
+                    code="too_many_channels",
+                )
+        return directory
+
+    async def _commit(self, work: _Work) -> tuple[Mask, int]:
+        removed = 0
+        while True:
+            commit = await self._turns.transaction(work.vehicle, partial(self._apply, work))
+            removed += commit.removed
+            if commit.event:
+                samples = work.batch.samples
+                if commit.fresh is None or not work.batch.redelivered:
+                    samples = samples[slice(0) if commit.fresh is None else commit.fresh]
+                await self._announce(commit.event, samples)
+            if commit.fresh is not None:
+                return commit.fresh, removed
+
+    async def _apply(self, work: _Work, session: Session) -> _Commit:
+        edit, batch = Edit(self._database, work.vehicle, session), work.batch
+        await edit.directory.load([*batch.samples.names, SCHEMA])
+        fresh: Mask | None
+        removed = 0
+        if batch.replace is None:
+            fresh = await self._store(edit, work)
+        elif await (replacing := Replacing(edit, batch.replace)).has_stored(batch.digest):
+            fresh = np.zeros(len(batch.samples), bool)
+        else:
+            # Removing a row costs several times as much as adding one.
+            cleared = await replacing.clear(batch.samples.names, self._max_rows // 6 + 1)
+            fresh, removed = await self._store(edit, work) if cleared else None, replacing.removed
+            if cleared and work.is_last:
+                await replacing.mark_stored(batch.digest)
+        if batch.redelivered:
+            # The first delivery may have been committed and never announced.
+            edit.changed.append(batch.samples)
+        event = await self._describe(edit, work, fresh, removed)
+        if event or SCHEMA in batch.samples.names:
+            await edit.directory.save()
+        return _Commit(fresh, removed, event)
+
+    async def _store(self, edit: Edit, work: _Work) -> Mask:
+        samples = work.batch.samples
+        fresh = await edit.store(samples)
+        added = samples[fresh]
+        # Saying an old description again makes it current, but a second delivery must not.
+        await schemas.declare(edit, added if work.batch.redelivered else samples)
+        await schemas.infer(edit, added, work.batch.hints)
+        for name, _ in added.spans() if work.steps else ():
+            edit.directory.keep(name).steps = work.steps[name]
+        return fresh
+
+    async def _describe(
+        self, edit: Edit, work: _Work, fresh: Mask | None, removed: int
+    ) -> TelemetryStored | None:
+        changed = [each for each in edit.changed if len(each)]
+        names = {name for each in changed for name, _ in each.spans()}
+        # Ingest's own `_schema` samples last for weeks, and would drown the times that matter.
+        if SCHEMA not in work.batch.samples.names:
+            changed = [each for each in changed if not each.among({SCHEMA}).all()]
+            names.discard(SCHEMA)
+        times = [(int(each.beg.min()), int(each.end.max())) for each in changed]
+        if work.batch.replace and work.batch.redelivered:
+            names.update(work.batch.samples.names)
+            times.append((work.batch.replace.begin, work.batch.replace.end))
+        if not times:
+            return None
+        stored = 0 if fresh is None else int(fresh.sum())
+        return TelemetryStored(
+            vehicle=work.vehicle,
+            stream=work.stream,
+            channels=sorted(names),
+            beg=min(beg for beg, _ in times),
+            end=max(end for _, end in times),
+            stored=stored,
+            duplicates=0 if fresh is None else len(fresh) - stored,
+            removed=removed,
+            intervals=await intervals.revise(edit, work.stream, self._clock_us()),
+        )

@@ -1,0 +1,107 @@
+"""Private stacks for the tests, started by the same command that users run."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from downrange import Client, DownrangeError
+from downrange_cli.stack.mongodb import find_mongod
+from downrange_cli.stack.rabbitmq import find_rabbitmq
+
+DOWNRANGE = str(Path(sys.executable).with_name("downrange"))
+MONGO_IMAGE, RABBITMQ_IMAGE = "mongo:8.0", "rabbitmq:4.1"
+
+
+def eventually(check, timeout_s=60):
+    """The first true result of `check`. The limit only keeps a failure from hanging."""
+    deadline = time.monotonic() + timeout_s
+    while not (result := check()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+    return result
+
+
+class Stack:
+    def __init__(self, home, **variables):
+        self.home = home
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("DOWNRANGE_")}
+        self.variables = inherited | {"DOWNRANGE_HOME": str(home)} | variables
+
+    def start(self, *arguments, **variables):
+        return subprocess.Popen(
+            [DOWNRANGE, *map(str, arguments)],
+            env=self.variables | variables,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+
+    def run(self, *arguments, status=0, stdin="", **variables):
+        with self.start(*arguments, **variables) as process:
+            try:
+                out, err = process.communicate(stdin, timeout=180)
+            finally:
+                process.kill()
+        assert "Traceback" not in err
+        assert status in (None, process.returncode), err
+        return subprocess.CompletedProcess(arguments, process.returncode, out, err)
+
+    def json(self, *arguments, **options):
+        return json.loads(self.run(*arguments, "--json", **options).stdout)
+
+    def connection(self, name):
+        return json.loads((self.home / "connections.json").read_text())[f"DOWNRANGE_{name}"]
+
+    def pids(self):
+        stages = json.loads((self.home / "processes.json").read_text())["stages"]
+        return {name: each["pid"] for stage in stages for name, each in stage.items()}
+
+    def wait_until_well(self):
+        eventually(lambda: self.run("status", "--check", status=None).returncode == 0, 120)
+
+    def client(self):
+        names = "amqp_url", "http_url", "token"
+        return Client(**{name: self.connection(name.upper()) for name in names}, timeout_s=120)
+
+
+@contextmanager
+def running_stack(home, *options):
+    with ExitStack() as closing:
+        stack = Stack(home, **(_containers(closing) if _needs_containers() else {}))
+        closing.callback(stack.run, "down")
+        stack.run("up", "--detach", *options)
+        yield stack
+
+
+def _needs_containers():
+    try:
+        find_mongod(), find_rabbitmq()
+    except DownrangeError:
+        return True
+    return os.environ.get("DOWNRANGE_TEST_SERVERS") == "containers"
+
+
+def _containers(closing):
+    from testcontainers.core.container import DockerContainer
+
+    def start(container, port, *ready):
+        closing.enter_context(container.with_bind_ports(port, ("127.0.0.1", None)))
+        eventually(lambda: container.exec(list(ready)).exit_code == 0, 120)
+        return f"127.0.0.1:{container.get_exposed_port(port)}"
+
+    # The ready-made MongoDB container is standalone, and so has no transactions.
+    mongo = DockerContainer(MONGO_IMAGE).with_command("--replSet downrange --bind_ip_all")
+    initiate = "try { rs.initiate() } catch {}; quit(db.hello().isWritablePrimary ? 0 : 1)"
+    mongo_at = start(mongo, 27017, "mongosh", "--quiet", "--eval", initiate)
+    rabbit_at = start(
+        DockerContainer(RABBITMQ_IMAGE), 5672, "bash", "-c", "</dev/tcp/localhost/5672"
+    )
+    return {
+        "DOWNRANGE_MONGO_URL": f"mongodb://{mongo_at}/?directConnection=true",
+        "DOWNRANGE_AMQP_URL": f"amqp://guest:guest@{rabbit_at}/",
+    }
