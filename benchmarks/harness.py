@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -106,3 +107,14 @@ def fresh_stack() -> Iterator[Stack]:
 def require(holds: bool, what: str) -> None:
     if not holds:
         raise RuntimeError(f"wrong answer: {what}")
+
+
+def median(runs: list[Any], key: str) -> float | None:
+    """None if there is no such figure, as when the peer is absent."""
+    return statistics.median(each[key] for each in runs) if runs and all(runs) else None
+
+
+def row(label: str, ours: float | None, beside: float | None = None, name: str = "") -> list[str]:
+    assert ours is not None
+    compared = [f"{beside:.2f} ({name})", f"{ours / beside:.2f}"] if beside else ["", ""]
+    return [label, f"{ours:.2f}", *compared]

@@ -3,10 +3,24 @@
 import asyncio
 import random
 import statistics
+import tempfile
 import time
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import DAY, Stack, Workload, fresh_stack, require
+from benchmarks.harness import (
+    DAY,
+    Stack,
+    Workload,
+    fresh_stack,
+    make_workload,
+    median,
+    require,
+    row,
+    run_peer,
+)
 from downrange import Client, Sample
 
 S = 10**6
@@ -70,3 +84,34 @@ async def _publish_live(stack: Stack, channels: int, seconds: int) -> list[float
     async with stack.client() as client:
         started = time.time() + 1
         return await asyncio.gather(*(tick(client, second) for second in range(seconds)))
+
+
+def importing(arguments: Namespace) -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory(prefix="downrange-workload-") as scratch:
+        day, ours, peer = make_workload(Path(scratch, "day"), 1), [], []
+        for _ in range(arguments.runs):
+            peer.append(run_peer(day))
+            ours.append(measure_import(day))
+        long = measure_import(make_workload(Path(scratch, "ten"), 10))
+    for label, key, peer_key in (
+        ("Import a day, s", "import_s", "ingest_s"),
+        ("A day at about 1,000 points, ms", "fetch_ms", "downsample_json_ms"),
+    ):
+        yield row(label, median(ours, key), median(peer, peer_key), "Yamcs")
+    for label, key in (
+        ("Import ten days, s", "import_s"),
+        ("  importer's peak, MiB", "importer_mb"),
+        ("  ingest's peak, MiB", "ingest_mb"),
+    ):
+        yield row(label, long[key], median(ours, key), "one day")
+
+
+def live(arguments: Namespace) -> Iterator[list[str]]:
+    found = measure_live(arguments.channels, arguments.seconds)
+    yield row(f"{arguments.channels:,} channels: median delay, s", found["median_s"])
+    yield row("  worst delay, s", found["worst_s"])
+    yield row("  mean of the last third, s", found["last_third_s"], found["first_third_s"], "first")
+    yield row("  ingest's peak, MiB", found["ingest_mb"])
+
+
+PARTS = {"import": importing, "live": live}

@@ -28,7 +28,7 @@ from downrange.messages import (
 from downrange.subscription import Subscription
 from downrange_formats.errors import FormatError
 from downrange_formats.frames import count_samples
-from downrange_formats.limits import MAX_MESSAGE_BYTES, MAX_MESSAGE_SAMPLES
+from downrange_formats.limits import MAX_MESSAGE_BYTES
 from downrange_runtime.bus import Bus
 from downrange_runtime.environment import Environment
 from downrange_runtime.errors import RefusedError
@@ -39,6 +39,9 @@ from downrange_runtime.validation import Strict, validate
 
 AnyTime = int | str | datetime
 AnyDuration = int | str | timedelta
+
+# Below the limit, because ingest holds a whole message in memory.
+_SAMPLES_PER_MESSAGE = 750_000
 
 
 class Telemetry(NamedTuple):
@@ -71,13 +74,13 @@ class Client:
         self._timeout_s = timeout_s
 
     @cached_property
-    def _bus(self) -> Bus:
+    def bus(self) -> Bus:
         return Bus(self._environment.require("amqp_url"))
 
     @cached_property
     def requester(self) -> Requester:
         """Sends any command of `downrange.commands`."""
-        return Requester(self._bus)
+        return Requester(self.bus)
 
     @cached_property
     def gateway(self) -> Gateway:
@@ -91,7 +94,7 @@ class Client:
         await self.close()
 
     async def close(self) -> None:
-        for name in "requester", "_bus", "gateway":
+        for name in "requester", "bus", "gateway":
             if opened := self.__dict__.pop(name, None):
                 await opened.close()
 
@@ -197,12 +200,12 @@ class Client:
         """Samples as they are stored. A named `queue` keeps them while you are away."""
         key = _routing_key(vehicle or 0, stream)
         key = f"{stream}.*" if vehicle is None else key
-        return Subscription(self._bus, Queue(queue, SAMPLES, (key,)), _parse_telemetry)
+        return Subscription(self.bus, Queue(queue, SAMPLES, (key,)), _parse_telemetry)
 
     def events(self, *types: str, queue: str = "") -> Subscription[Event]:
         """Events of these types, as `telemetry.stored` or `telemetry.*`; by default all."""
         wanted = Queue(queue, EVENTS, types or ("#",))
-        return Subscription(self._bus, wanted, lambda m: validate(Event, m.body, "event"))
+        return Subscription(self.bus, wanted, lambda m: validate(Event, m.body, "event"))
 
     async def _send(
         self, vehicle: int, stream: str, body: bytes, content_type: str, replace: Replace | None
@@ -253,7 +256,7 @@ def _arrow_bodies(frames: list[pa.Table]) -> Iterator[bytes]:
     """One message if they fit in one, and else as many as it takes."""
     divisible = len(frames) > 1 or any(len(each) > 1 for each in frames)
     fits = sum(each.nbytes for each in frames) <= MAX_MESSAGE_BYTES
-    if not divisible or (fits and sum(map(count_samples, frames)) <= MAX_MESSAGE_SAMPLES):
+    if not divisible or (fits and sum(map(count_samples, frames)) <= _SAMPLES_PER_MESSAGE):
         body = wire.frames_to_arrow(frames)
         if not divisible or len(body) <= MAX_MESSAGE_BYTES:
             yield body

@@ -222,7 +222,11 @@ class Bus:
 async def _declare_queue(channel: AbstractChannel, queue: Queue) -> AbstractQueue:
     private = not queue.name
     declared = await channel.declare_queue(
-        queue.name, durable=not private, exclusive=private, auto_delete=private, arguments=queue.arguments
+        queue.name,
+        durable=not private,
+        exclusive=private,
+        auto_delete=private,
+        arguments=queue.arguments,
     )
     for key in queue.keys if queue.exchange else ():
         await declared.bind(queue.exchange, key)

@@ -76,7 +76,8 @@ class Requester:
             await self._bus.publish(
                 exchange, replace(message, reply_to=reply_to, correlation_id=key)
             )
-            await asyncio.wait([answer, listener], return_when=asyncio.FIRST_COMPLETED)
+            either: list[asyncio.Future[Any]] = [answer, listener]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
         finally:
             del self._pending[key]
         if not answer.done():

@@ -19,6 +19,7 @@ from downrange_runtime.environment import Environment
 from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.events import Event, publish_event
 from downrange_runtime.logs import configure_logs, get_logger
+from downrange_runtime.memory import tune_memory
 from downrange_runtime.outages import patiently
 from downrange_runtime.settings import Settings
 from downrange_runtime.topology import COMMANDS, Message, Queue
@@ -38,24 +39,32 @@ class Service:
         self.bus = Bus(environment.require("amqp_url"))
         self.closing = AsyncExitStack()
         self.closing.push_async_exit(self.bus)
-        self._checks: list[Callable[[], Awaitable[object]]] = []
+        self._databases: dict[str, Database] = {}
         self._commands: dict[str, Callable[[bytes], Awaitable[Mapping[str, Any]]]] = {}
         self.on_command("health", Strict, lambda _: self.health())
 
     def database(self, name: str) -> Database:
-        url = self.environment.require("mongo_url")
-        database = Database(url, self.settings.database_prefix + name)
-        self.closing.push_async_exit(database)
-        self._checks.append(database.ping)
+        if name not in self._databases:
+            url = self.environment.require("mongo_url")
+            self._databases[name] = Database(url, self.settings.database_prefix + name)
+            self.closing.push_async_exit(self._databases[name])
+        return self._databases[name]
+
+    async def readable(self, name: str, version: int) -> Database:
+        """Another service's database, once it is known to have a format that we can read."""
+        database = self.database(name)
+        await self.wait_for(lambda: database.check_format(version))
         return database
 
     async def wait_for(self, step: Callable[[], Awaitable[T]]) -> T:
         """A step of start-up, tried until its server is there."""
         return await patiently(step, is_outage)
 
-    async def emit(self, kind: str, data: BaseModel) -> None:
-        source = f"/downrange/{self.name}"
-        await publish_event(self.bus, Event(source=source, type=kind, data=data.model_dump()))
+    async def emit(self, kind: str, data: BaseModel, event_id: str | None = None) -> None:
+        """Give an event that may be repeated an id, so that subscribers can tell."""
+        event = Event(source=f"/downrange/{self.name}", type=kind, data=data.model_dump())
+        event.id = event_id or event.id
+        await publish_event(self.bus, event)
 
     def on_command(
         self, name: str, model: type[M], handler: Callable[[M], Awaitable[Mapping[str, Any]]]
@@ -74,9 +83,10 @@ class Service:
 
     async def health(self) -> dict[str, Any]:
         problems = []
-        for check in self._checks:
+        # They are all on one server.
+        for database in list(self._databases.values())[:1]:
             try:
-                await check()
+                await database.ping()
             except DownrangeError as error:
                 problems.append(str(error))
         return {"name": self.name, "ok": not problems, "pid": os.getpid(), "problems": problems}
@@ -101,7 +111,9 @@ async def run_service(name: str, environment: Environment, settings: Settings) -
     structlog.contextvars.bind_contextvars(service=name)
     service = Service(name, environment, settings)
     async with service.closing:
-        serving = asyncio.create_task(installed_services()[name].load()(service))
+        serve = installed_services()[name].load()
+        tune_memory()
+        serving = asyncio.create_task(serve(service))
         for number in signal.SIGTERM, signal.SIGINT:
             asyncio.get_running_loop().add_signal_handler(number, serving.cancel)
         with suppress(asyncio.CancelledError):

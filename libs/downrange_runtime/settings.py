@@ -4,11 +4,10 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import yaml
 from pydantic import BaseModel, Field, create_model
 
-from downrange_formats.errors import FormatError, quote
-from downrange_formats.text import decode_text
+from downrange_formats.errors import FormatError
+from downrange_formats.yaml_text import parse_yaml
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.validation import M, Strict, validate
 
@@ -37,29 +36,16 @@ def load_settings(path: Path | None) -> Settings:
     return validate(model, {} if path is None else _read_yaml(path), str(path))
 
 
-class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        # PyYAML would let the second of two equal keys win in silence.
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    line = key.start_mark.line + 1
-                    raise FormatError(f"the key {quote(key.value)} stands twice", line=line)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
 def _read_yaml(path: Path) -> Any:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_SETTINGS_BYTES + 1)
         if len(data) > MAX_SETTINGS_BYTES:
             raise FormatError("a settings file may have 1 MiB at most")
-        tree = yaml.load(decode_text(data), _Loader)
+        tree = parse_yaml(data)
     except OSError as error:
         raise RefusedError(f"Cannot read the settings in {path}: {error.strerror}") from None
-    except (ValueError, RecursionError, yaml.YAMLError) as error:
+    except FormatError as error:
         raise RefusedError(f"{path}: {error}", code="invalid") from None
     if isinstance(tree, dict):
         # A section whose keys are all commented out reads as null.

@@ -1,10 +1,13 @@
 """The fast path from numpy to BSON: arrays of one shape are one template, filled all at once."""
 
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
+import bson
 import numpy as np
+from bson.raw_bson import RawBSONDocument
 from numpy.typing import NDArray
 
 from downrange_telemetry.layout import Ints
@@ -34,6 +37,29 @@ def pack_arrays(
             _elements(filled, offset, columns, kind)[...] = matrix[:, columns]
         packed[rows] = filled.view(f"V{len(template)}").ravel().astype(object)
     return packed
+
+
+def pack_list(values: list[Any]) -> bytes:
+    """The BSON array of any values, the slow way."""
+    # Without the document's length, the element's type and key, and the document's end.
+    return bson.encode({"": values})[6:-1]
+
+
+def pack_rows(
+    vehicle: int, names: Sequence[str], chn: Ints, buk: Ints, arrays: Mapping[str, Any]
+) -> list[RawBSONDocument]:
+    """Rows of `veh`, `chn`, `buk` and packed arrays. The server gives them their ids."""
+    fronts = {
+        number: bson.encode({"veh": vehicle, "chn": names[number]})[4:-1] + b"\x12buk\0"
+        for number in np.unique(chn).tolist()
+    }
+    columns = [list(map(fronts.get, chn.tolist())), buk.astype("<i8").view("V8").tolist()]
+    for name, packed in arrays.items():
+        columns += [[b"\x04%b\0" % name.encode()] * len(chn), packed]
+    return [
+        RawBSONDocument(b"%b%b\0" % ((len(body) + 5).to_bytes(4, "little"), body))
+        for body in map(b"".join, zip(*columns, strict=True))
+    ]
 
 
 def integer_types(bits: Ints, starts: Ints) -> Ints:

@@ -7,11 +7,14 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+import numpy as np
 from pymongo import ReplaceOne
 
 from downrange_formats.limits import INTERNAL, MAX_TIME_US
 from downrange_runtime.database import Database, Session
-from downrange_telemetry.layout import LEVELS
+from downrange_telemetry.layout import LEVELS, Ints
+from downrange_telemetry.samples import Samples
+from downrange_telemetry.values import INT
 
 PAGES = 16
 WIDE, NEGATIVE = 1 << 8, 1 << 9
@@ -40,6 +43,14 @@ class Channel:
 
     def real_levels(self, lowest: int = 0) -> list[int]:
         return [level for level in LEVELS[lowest:] if self.levels >> level & 1]
+
+
+def kinds_of(samples: Samples, starts: Ints | tuple[int] = (0,)) -> Ints:
+    """`Channel.kinds` of each run of samples."""
+    integers = samples.bits * (samples.kind == INT)
+    low, high = np.minimum.reduceat(integers, starts), np.maximum.reduceat(integers, starts)
+    kinds = np.bitwise_or.reduceat(np.uint8(1) << samples.kind, starts).astype(np.int64)
+    return np.asarray(kinds | ((low < -(2**53)) | (high > 2**53)) * WIDE | (low < 0) * NEGATIVE)
 
 
 class Directory:

@@ -13,8 +13,7 @@ from downrange import wire
 from downrange.messages import ARROW
 from downrange_runtime.errors import DownrangeError
 from downrange_telemetry import values
-from downrange_telemetry.channels import NEGATIVE, WIDE
-from downrange_telemetry.layout import Ints
+from downrange_telemetry.channels import NEGATIVE, WIDE, kinds_of
 from downrange_telemetry.reader import Series
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.values import BOOL, BYTES, FLOAT, INT, TEXT, UINT
@@ -99,14 +98,6 @@ class CsvWriter:
         return b""
 
 
-def kind_bits(samples: Samples) -> Ints:
-    """Each sample's part of `Channel.kinds`."""
-    integer = samples.kind == INT
-    wide = integer & ((samples.bits > 2**53) | (samples.bits < -(2**53)))
-    negative = integer & (samples.bits < 0)
-    return np.asarray(1 << samples.kind.astype(np.int64) | wide * WIDE | negative * NEGATIVE)
-
-
 def arrow_type(kinds: int) -> pa.DataType:
     """The one type that holds all these kinds of value exactly; JSON text if there is none."""
     for allowed, data_type in (
@@ -146,7 +137,7 @@ class ArrowWriter:
 
     def write(self, part: Series) -> bytes:
         samples = part.samples
-        if arrow_type(self._kinds | int(np.bitwise_or.reduce(kind_bits(samples)))) != self._type:
+        if arrow_type(self._kinds | int(kinds_of(samples)[0])) != self._type:
             raise DownrangeError("The channel took a new type of value while it was being read.")
         columns = [samples.beg, samples.end, arrow_values(samples, self._type)]
         for bound in (part.min, part.max) if self._min_max else ():

@@ -52,7 +52,17 @@ COLLECTIONS = {
 
 
 def real_levels(beg: Ints, end: Ints) -> Ints:
-    return np.searchsorted(REAL_US, end - beg, side="right") - 1
+    durations = end - beg
+    levels = np.zeros(len(durations), np.int64)
+    if len(durations):
+        # Most batches span one or two levels, and then this is far quicker than a search.
+        lowest, highest = (
+            bisect_right(REAL_US, each) for each in (durations.min(), durations.max())
+        )
+        levels += lowest - 1
+        for threshold in REAL_US[lowest:highest]:
+            levels += durations >= threshold
+    return levels
 
 
 def level_for(min_duration: int) -> int:

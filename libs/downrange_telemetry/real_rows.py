@@ -1,18 +1,16 @@
 """The rows of the `real_N` collections, to and from columns."""
 
-import struct
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, groupby
 from operator import itemgetter
 from typing import Any
 
-import bson
 import numpy as np
 from bson.raw_bson import RawBSONDocument
 
 from downrange_telemetry import bson_arrays, values
-from downrange_telemetry.bson_arrays import integer_types, pack_arrays
+from downrange_telemetry.bson_arrays import integer_types, pack_arrays, pack_list, pack_rows
 from downrange_telemetry.layout import BUCKET_US, TOP, Ints, real_levels
 from downrange_telemetry.samples import Samples, run_heads
 from downrange_telemetry.values import BOOL, FLOAT, INT
@@ -34,7 +32,7 @@ class Rows:
 
 
 def encode(vehicle: int, samples: Samples) -> Iterator[tuple[int, list[Any]]]:
-    """The rows of sorted samples, by level. The server gives them their ids."""
+    """The rows of sorted samples, by level."""
     levels = real_levels(samples.beg, samples.end)
     for level in np.flatnonzero(np.bincount(levels)).tolist():
         part = samples[levels == level]
@@ -63,24 +61,12 @@ def _rows(vehicle: int, samples: Samples, level: int) -> list[RawBSONDocument]:
     if np.add.reduceat(sizes, starts).max() > MAX_ROW_VALUE_BYTES:
         starts = np.flatnonzero(heads | run_heads(np.cumsum(sizes) // MAX_ROW_VALUE_BYTES))
     counts = np.diff(starts, append=len(samples))
-    fronts = {
-        chn: bson.encode({"veh": vehicle, "chn": samples.names[chn]})[4:-1] + b"\x12buk\0"
-        for chn in np.unique(samples.chn[starts]).tolist()
+    arrays = {
+        "beg": _time_arrays(samples.beg, starts, counts),
+        "end": _time_arrays(samples.end, starts, counts),
+        "val": _value_arrays(samples, starts, counts),
     }
-    rows = []
-    for chn, buk, beg, end, val in zip(
-        samples.chn[starts].tolist(),
-        bucket[starts].tolist(),
-        _time_arrays(samples.beg, starts, counts),
-        _time_arrays(samples.end, starts, counts),
-        _value_arrays(samples, starts, counts),
-        strict=True,
-    ):
-        body = b"%b%b\x04beg\0%b\x04end\0%b\x04val\0%b\0" % (
-            (fronts[chn], struct.pack("<q", buk), beg, end, val)
-        )
-        rows.append(RawBSONDocument(struct.pack("<i", len(body) + 4) + body))
-    return rows
+    return pack_rows(vehicle, samples.names, samples.chn[starts], bucket[starts], arrays)
 
 
 def _time_arrays(times: Ints, starts: Ints, counts: Ints) -> Any:
@@ -111,8 +97,7 @@ def _value_arrays(samples: Samples, starts: Ints, counts: Ints) -> Any:
         plain = values.to_bson(plain)
     stops = np.cumsum(counts[~fixed]).tolist()
     for row, start, stop in zip(np.flatnonzero(~fixed).tolist(), [0, *stops], stops, strict=False):
-        # The array alone: without the document's length, the element's type and key, and the end.
-        arrays[row] = bson.encode({"": plain[start:stop]})[6:-1]
+        arrays[row] = pack_list(plain[start:stop])
     return arrays
 
 

@@ -75,7 +75,11 @@ class Samples:
         """About how many bytes each value takes in a row."""
         result = np.full(len(self), 24)
         pooled = self.kind >= TEXT
-        result[pooled] = np.array(list(map(values.size, self.pool)), np.int64)[self.bits[pooled]]
+        if pooled.any():
+            used = self.bits[pooled]
+            first = used.min()
+            sizes = list(map(values.size, self.pool[first : used.max() + 1]))
+            result[pooled] = np.array(sizes)[used - first]
         return result
 
     def order(self) -> Ints | slice:

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from bson.raw_bson import RawBSONDocument
 
 from downrange_telemetry import values
+from downrange_telemetry.bson_arrays import DOUBLE, integer_types, pack_arrays, pack_list, pack_rows
 from downrange_telemetry.layout import CELLS_PER_ROW, SYN_US, Floats, Ints, Mask
 from downrange_telemetry.samples import Samples, expand, run_starts
 
@@ -53,9 +55,13 @@ class Cells:
         return cls.total(*parts)
 
     @classmethod
+    def join(cls, *parts: Self) -> Self:
+        return cls(*(np.concatenate([getattr(each, name) for each in parts]) for name in _COLUMNS))
+
+    @classmethod
     def total(cls, *parts: Self) -> Self:
         """One cell for each place, sorted."""
-        joined = cls(*(np.concatenate([getattr(p, name) for p in parts]) for name in _COLUMNS))
+        joined = cls.join(*parts)
         return joined[np.lexsort((joined.index, joined.chn))]._fold()
 
     def _fold(self) -> Self:
@@ -93,6 +99,28 @@ class Cells:
         # A sum of values near the largest double overflows, and rounding can pass the bounds.
         mean = np.where(np.isfinite(mean), mean, self.min / 2 + self.max / 2)
         return np.clip(mean, self.min, self.max)
+
+
+def encode(vehicle: int, names: Sequence[str], cells: Cells) -> list[RawBSONDocument]:
+    """New rows for sorted cells, none of which is empty."""
+    bucket, slot = np.divmod(cells.index, CELLS_PER_ROW)
+    starts = run_starts(cells.chn, bucket)
+    counts = np.diff(starts, append=len(cells))
+    full = counts == CELLS_PER_ROW
+    # The cells of the other rows, and their places among those rows' nulls.
+    loose = np.repeat(~full, counts)
+    places = np.repeat(np.arange((~full).sum()), counts[~full]), slot[loose]
+    arrays = {}
+    for field in FIELDS:
+        column = getattr(cells, field)
+        types = integer_types(column, starts) if field == "ovr" else np.full(len(starts), DOUBLE)
+        packed = arrays[field] = np.empty(len(starts), object)
+        packed[full] = pack_arrays(column.view(np.int64), starts[full], counts[full], types[full])
+        spaced = np.full(((~full).sum(), CELLS_PER_ROW), None)
+        spaced[places] = column[loose]
+        for row, each in zip(np.flatnonzero(~full).tolist(), spaced.tolist(), strict=True):
+            packed[row] = pack_list(each)
+    return pack_rows(vehicle, names, cells.chn[starts], bucket[starts], arrays)
 
 
 def decode(rows: Sequence[Mapping[str, Any]], numbers: Mapping[str, int], skip: int = 0) -> Cells:

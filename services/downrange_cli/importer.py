@@ -45,7 +45,9 @@ class _PacketFile:
     def read(self) -> Batches:
         self._file.seek(0)
         self.report = PacketReport()
-        for packets in read_packets(self._file, prefix_bytes=self.options.prefix_bytes):
+        for packets in read_packets(
+            self._file, prefix_bytes=self.options.prefix_bytes, chunk_bytes=2**20
+        ):
             yield self._decoder.decode(packets, self.report)
 
 

@@ -39,7 +39,20 @@ def _root(
     logging.getLogger().addHandler(logging.NullHandler())
 
 
+class _NoPandas:
+    """None of our processes uses pandas, but pyarrow would spend a second and 50 MB to load it."""
+
+    def find_spec(self, name: str, *_: object, **__: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
 def run() -> None:
+    sys.meta_path.insert(0, _NoPandas())
+    # Arrow's own allocator would keep a second pool of freed memory beside the system's.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    # We do no linear algebra, and its threads spin for a while after numpy is loaded.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="downrange")
     except (DownrangeError, FormatError) as error:

@@ -18,10 +18,9 @@ from downrange_gateway.settings import GatewaySettings
 from downrange_runtime.errors import DownrangeError, UnavailableError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
-from downrange_telemetry import layout
-from downrange_telemetry.reader import SampleReader
 
 API = "/api/v1"
+PARTS = (telemetry,)
 
 
 class _Server(uvicorn.Server):
@@ -32,7 +31,7 @@ class _Server(uvicorn.Server):
 
 
 async def serve(service: Service) -> None:
-    database, requester = service.database(layout.DATABASE), Requester(service.bus)
+    requester = Requester(service.bus)
     service.closing.push_async_callback(requester.close)
 
     # The interactive pages would load their scripts from the internet.
@@ -45,7 +44,8 @@ async def serve(service: Service) -> None:
     )
     app.add_middleware(RequireToken, token=service.environment.require("token"))
     answer_with_problems(app)
-    app.include_router(telemetry.routes(SampleReader(database), requester), prefix=API)
+    for part in PARTS:
+        app.include_router(await part.routes(service, requester), prefix=API)
 
     @app.get(LIVENESS)
     async def liveness() -> dict[str, bool]:
@@ -59,7 +59,6 @@ async def serve(service: Service) -> None:
         return JSONResponse(report)
 
     listener = _listen(service)
-    await service.wait_for(lambda: database.check_format(layout.FORMAT_VERSION))
     config = uvicorn.Config(
         app, log_config=None, access_log=False, lifespan="off", timeout_graceful_shutdown=10
     )

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import AsyncIterator
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from fastapi import APIRouter, Body, Path, Query
 from fastapi.responses import Response, StreamingResponse
 from pydantic import Field, model_validator
@@ -14,9 +13,10 @@ from downrange.wire import plain
 from downrange_formats.limits import MAX_VEHICLE
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
+from downrange_runtime.service import Service
 from downrange_runtime.validation import Strict, validate
-from downrange_telemetry import export
-from downrange_telemetry.layout import level_for
+from downrange_telemetry import export, layout
+from downrange_telemetry.channels import kinds_of
 from downrange_telemetry.reader import SampleReader, Series
 from downrange_telemetry.values import FLOAT
 
@@ -43,7 +43,8 @@ class SampleQuery(Strict):
         return self
 
 
-def routes(reader: SampleReader, requester: Requester) -> APIRouter:
+async def routes(service: Service, requester: Requester) -> APIRouter:
+    reader = SampleReader(await service.readable(layout.DATABASE, layout.FORMAT_VERSION))
     router = APIRouter()
 
     @router.get("/vehicles")
@@ -78,10 +79,10 @@ def routes(reader: SampleReader, requester: Requester) -> APIRouter:
             writer = export.CsvWriter(query.channel, query.min_max)
         elif query.format == "arrow":
             if len(head) == 1:
-                kinds = int(np.bitwise_or.reduce(export.kind_bits(head[0].samples)))
+                kinds = int(kinds_of(head[0].samples)[0])
             else:
                 kinds = (await reader.channel(vehicle, query.channel)).kinds
-                has_means = level_for(query.min_duration) and kinds & export.NUMBERS
+                has_means = layout.level_for(query.min_duration) and kinds & export.NUMBERS
                 kinds |= 1 << FLOAT if has_means else 0
             writer = export.ArrowWriter(kinds, query.min_max)
         body = _written(writer, head, parts)

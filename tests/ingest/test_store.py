@@ -204,7 +204,8 @@ async def test_ingest_describes_a_new_channel_for_as_long_as_it_has_data(store):
     schema = {"channelName": "mc/torque_Nm", "type": "float", "units": "Nm"}
     assert await store.fetch("_schema") == [(0, 2 * era, schema)]
     await store.write(
-        {"mc/torque_Nm": [(era + 9, era + 2 * S, 2.5)]}, hints={"mc/torque_Nm": b'{"units":"lb ft"}'}
+        {"mc/torque_Nm": [(era + 9, era + 2 * S, 2.5)]},
+        hints={"mc/torque_Nm": b'{"units":"lb ft"}'},
     )
     assert (await store.fetch("_schema"))[1:] == [(era + 9, 2 * era, schema | {"units": "lb ft"})]
     [listed] = await store.reader.channels(store.vehicle)

@@ -58,7 +58,9 @@ def import_file(
     time_scale: TimeScale = None,
     root: Root = None,
     skip_bytes: SkipBytes = 0,
-    time_column: Annotated[str | None, _text("Tables: a name, a number or DATE+TIME.", "NAME")] = None,
+    time_column: Annotated[
+        str | None, _text("Tables: a name, a number or DATE+TIME.", "NAME")
+    ] = None,
     time_unit: Annotated[str | None, _text("Tables: s, ms, us or ns.", "UNIT")] = None,
     timezone: Annotated[str | None, _text("Tables: for times with no zone.", "ZONE")] = None,
     date_order: Annotated[str | None, _text("Tables: dmy or mdy.", "ORDER")] = None,

@@ -1,7 +1,8 @@
 """Keeping the synthetic rows a function of the real ones."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,14 @@ from downrange_telemetry.layout import (
     REAL_US,
     SYN,
     SYN_US,
+    Ints,
     real_levels,
 )
 from downrange_telemetry.rows import RowFinder, Wanted, wanted_ranges
 from downrange_telemetry.samples import Samples, run_starts
 from downrange_telemetry.synthetic import FIELDS, Cells
+
+_PATHS = [[f"{field}.{slot}" for slot in range(CELLS_PER_ROW)] for field in FIELDS]
 
 
 def cascade(samples: Samples) -> list[tuple[int, Cells]]:
@@ -36,17 +40,34 @@ def cascade(samples: Samples) -> list[tuple[int, Cells]]:
     return [(level, cells) for level, cells in found if len(cells)]
 
 
-async def add(finder: RowFinder, names: Sequence[str], level: int, cells: Cells) -> None:
-    # Live data touches a few positions of each row, and the rest need not be read.
-    slots = cells.index % CELLS_PER_ROW
-    skip, count = int(slots.min()), int(np.ptp(slots)) + 1
+def split_new(
+    vehicle: int, names: Sequence[str], level: int, cells: Cells, spans: Ints
+) -> tuple[list[Any], Cells]:
+    """The rows of cells that no stored row can hold, and the other cells.
+
+    `spans` has the begin and the end of what each channel held before.
+    """
+    first, last = _stored_cells(level, cells, spans)
+    bucket = cells.index // CELLS_PER_ROW
+    near = (bucket >= first // CELLS_PER_ROW) & (bucket <= last // CELLS_PER_ROW)
+    return synthetic.encode(vehicle, names, cells[~near]), cells[near]
+
+
+async def add(
+    finder: RowFinder, names: Sequence[str], level: int, cells: Cells, spans: Ints
+) -> None:
+    first, last = _stored_cells(level, cells, spans)
+    # Data that follows on meets one stored cell at most, and the rest of a row need not be read.
+    slots = cells.index[(cells.index >= first) & (cells.index <= last)] % CELLS_PER_ROW
+    skip, count = (int(slots.min()), int(np.ptp(slots)) + 1) if len(slots) else (0, 1)
     projection = {name: {"$slice": [skip, count]} for name in FIELDS}
     rows = await finder.find(SYN[level], _rows_of(names, cells), projection)
+    stored = await asyncio.to_thread(synthetic.decode, rows, _numbers(names), skip)
+    await _put(finder, names, level, Cells.total(stored, cells).at(cells), rows)
 
-    def summed() -> Cells:
-        return Cells.total(synthetic.decode(rows, _numbers(names), skip), cells).at(cells)
 
-    await _put(finder, names, level, await asyncio.to_thread(summed) if rows else cells, rows)
+def _stored_cells(level: int, cells: Cells, spans: Ints) -> tuple[Ints, Ints]:
+    return spans[cells.chn, 0] // SYN_US[level], (spans[cells.chn, 1] - 1) // SYN_US[level]
 
 
 async def refresh(
@@ -89,52 +110,29 @@ async def _put(
 
 def _writes(
     vehicle: int, names: Sequence[str], cells: Cells, rows: list[Document]
-) -> tuple[list[Document], list[Any]]:
+) -> tuple[list[Any], list[Any]]:
     stored = {(row["chn"], row["buk"]): row for row in rows}
-    inserts: list[Document] = []
+    bucket, slot = np.divmod(cells.index, CELLS_PER_ROW)
+    slots, columns = slot.tolist(), [getattr(cells, field).tolist() for field in FIELDS]
+    is_new = cells.ovr > 0
+    for index in np.flatnonzero(~is_new).tolist():
+        for column in columns:
+            column[index] = None
     changes: list[Any] = []
-    for name, bucket, slots, columns in _by_row(names, cells):
-        row = stored.get((name, bucket))
-        emptied = None in columns["ovr"]
-        if row is None:
-            if any(columns["ovr"]):
-                arrays = {field: _spaced(slots, each) for field, each in columns.items()}
-                inserts.append({"veh": vehicle, "chn": name, "buk": bucket} | arrays)
-        elif emptied and not any(_spaced(slots, columns["ovr"], row["ovr"])):
+    for start, stop in pairwise([*run_starts(cells.chn, bucket).tolist(), len(cells)]):
+        if (row := stored.get((names[cells.chn[start]], int(bucket[start])))) is None:
+            continue
+        is_new[start:stop], own = False, slots[start:stop]
+        if not cells.ovr[start:stop].any() and not any(
+            overlap for each, overlap in enumerate(row["ovr"]) if each not in own
+        ):
             changes.append(DeleteOne({"_id": row["_id"]}))
         else:
-            positions = {
-                f"{field}.{slot}": value
-                for field, each in columns.items()
-                for slot, value in zip(slots, each, strict=True)
-            }
+            keys = (paths[each] for paths in _PATHS for each in own)
+            values = chain.from_iterable(column[start:stop] for column in columns)
+            positions = dict(zip(keys, values, strict=True))
             changes.append(UpdateOne({"_id": row["_id"]}, {"$set": positions}))
-    return inserts, changes
-
-
-def _by_row(
-    names: Sequence[str], cells: Cells
-) -> Iterator[tuple[str, int, list[int], dict[str, list[Any]]]]:
-    bucket, slot = np.divmod(cells.index, CELLS_PER_ROW)
-    columns = {field: getattr(cells, field).tolist() for field in FIELDS}
-    for index in np.flatnonzero(cells.ovr == 0).tolist():
-        for column in columns.values():
-            column[index] = None
-    starts, slots = run_starts(cells.chn, bucket), slot.tolist()
-    bounds = [*starts.tolist(), len(cells)]
-    for chn, buk, start, stop in zip(
-        cells.chn[starts].tolist(), bucket[starts].tolist(), bounds, bounds[1:], strict=False
-    ):
-        yield names[chn], buk, slots[start:stop], {f: c[start:stop] for f, c in columns.items()}
-
-
-def _spaced(slots: list[int], values: list[Any], over: Sequence[Any] = ()) -> list[Any]:
-    if len(slots) == CELLS_PER_ROW:
-        return values
-    array = list(over) or [None] * CELLS_PER_ROW
-    for slot, value in zip(slots, values, strict=True):
-        array[slot] = value
-    return array
+    return synthetic.encode(vehicle, names, cells[is_new]), changes
 
 
 def _rows_of(names: Sequence[str], cells: Cells) -> Wanted:

@@ -1,7 +1,9 @@
 """One transaction's changes to a vehicle's real rows, with all that is derived from them."""
 
 import asyncio
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,12 @@ from downrange_ingest.storage import cells
 from downrange_runtime.database import Database, Session
 from downrange_runtime.tasks import run_together
 from downrange_telemetry import real_rows
-from downrange_telemetry.channels import Directory
-from downrange_telemetry.export import kind_bits
+from downrange_telemetry.channels import Directory, kinds_of
 from downrange_telemetry.layout import (
     BUCKET_US,
     LEVELS,
     REAL,
+    SYN,
     Mask,
     buckets_overlapping,
     real_levels,
@@ -26,6 +28,11 @@ from downrange_telemetry.real_rows import Rows
 from downrange_telemetry.rows import RowFinder, wanted_ranges
 from downrange_telemetry.samples import Samples, run_starts
 from downrange_telemetry.synthetic import Cells
+
+NewRows = dict[str, list[Any]]
+"""By collection."""
+
+_SAMPLES_AT_ONCE = 100_000
 
 
 class Edit:
@@ -57,7 +64,7 @@ class Edit:
                     {"_id": {"$in": ids}}, session=self.session
                 )
                 survivors = rows.samples[np.isin(rows.row, struck) & ~marked]
-                await self._insert(await self._encode(survivors.sorted()))
+                await self._insert(await asyncio.to_thread(self._encode, survivors.sorted()))
                 gone.append(rows.samples[marked])
         removed = Samples.join(gone).sorted()
         for name, span in removed.spans():
@@ -107,27 +114,38 @@ class Edit:
         return merge.fresh
 
     async def _add(self, samples: Samples) -> None:
-        if not len(samples):
-            return
+        names = samples.names
+        spans = np.array([(self.directory[name].first, self.directory[name].end) for name in names])
+        updates: dict[int, list[Cells]] = defaultdict(list)
 
-        async def derive() -> None:
-            await asyncio.to_thread(self._count, samples)
-            derived.extend(await asyncio.to_thread(cells.cascade, samples))
+        def prepare(part: Samples) -> NewRows:
+            self._count(part)
+            rows = self._encode(part)
+            for level, summed in cells.cascade(part):
+                new, others = cells.split_new(self.vehicle, names, level, summed, spans)
+                rows[SYN[level]] += new
+                updates[level] += [others] if len(others) else []
+            return rows
 
-        # The server inserts the real rows while we work out the synthetic ones.
-        derived: list[tuple[int, Cells]] = []
-        rows = await self._encode(samples)
-        await run_together(self._insert(rows), derive())
-        for level, summed in derived:
-            await cells.add(self.finder, samples.names, level, summed)
+        # The server inserts the rows of some channels while we prepare those of the next.
+        rows: NewRows = {}
+        for part in _by_channels(samples):
+            work: list[Any] = [asyncio.to_thread(prepare, part), self._insert(rows)]
+            rows, _ = await run_together(*work)
+        await self._insert(rows)
+        for level, parts in updates.items():
+            if parts:
+                await cells.add(self.finder, names, level, Cells.join(*parts), spans)
         self.changed.append(samples)
 
-    async def _encode(self, samples: Samples) -> list[tuple[int, list[Any]]]:
-        return await asyncio.to_thread(lambda: list(real_rows.encode(self.vehicle, samples)))
+    def _encode(self, samples: Samples) -> NewRows:
+        encoded = real_rows.encode(self.vehicle, samples)
+        return defaultdict(list, {REAL[level]: rows for level, rows in encoded})
 
-    async def _insert(self, rows: list[tuple[int, list[Any]]]) -> None:
-        for level, documents in rows:
-            await self.database[REAL[level]].insert_many(documents, session=self.session)
+    async def _insert(self, rows: NewRows) -> None:
+        for collection, documents in rows.items():
+            if documents:
+                await self.database[collection].insert_many(documents, session=self.session)
 
     def _count(self, samples: Samples) -> None:
         starts = run_starts(samples.chn)
@@ -135,7 +153,7 @@ class Edit:
             samples.spans(),
             np.maximum.reduceat(samples.end, starts).tolist(),
             np.bitwise_or.reduceat(1 << real_levels(samples.beg, samples.end), starts).tolist(),
-            np.bitwise_or.reduceat(kind_bits(samples), starts).tolist(),
+            kinds_of(samples, starts).tolist(),
             strict=True,
         ):
             channel = self.directory.keep(name)
@@ -145,3 +163,9 @@ class Edit:
             channel.end = max(channel.end, end)
             channel.levels |= levels
             channel.kinds |= kinds
+
+
+def _by_channels(samples: Samples) -> Iterator[Samples]:
+    starts = run_starts(samples.chn)
+    for start, stop in pairwise([*starts[run_starts(starts // _SAMPLES_AT_ONCE)], len(samples)]):
+        yield samples[start:stop]

@@ -1,0 +1,18 @@
+"""Allocator settings for a process that makes and drops large arrays all day."""
+
+import ctypes
+import gc
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def tune_memory() -> None:
+    """Call it once the modules are loaded, and before there are threads."""
+    # Rows are thousands of short-lived lists with no cycles, and each 700 would start a collection.
+    gc.freeze()
+    gc.set_threshold(200_000)
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        # glibc would map each array anew, fault in every page of it, and keep a heap per thread.
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 64 * 2**20)
+        mallopt(_M_ARENA_MAX, 1)
