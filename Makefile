@@ -9,6 +9,7 @@ install: .venv/installed servers
 	@sh deploy/prerequisites.sh python "$(PYTHON)"
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m compileall -q libs services
 	@touch $@
 
 servers:

@@ -5,13 +5,12 @@ import gzip
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime, timedelta
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import orjson
 import pyarrow as pa
 
 from downrange import wire
-from downrange.http import Gateway
 from downrange.messages import (
     ARROW,
     CCSDS,
@@ -36,6 +35,9 @@ from downrange_runtime.events import Event
 from downrange_runtime.requests import Requester
 from downrange_runtime.topology import EVENTS, JSON, SAMPLES, TELEMETRY, Message, Queue
 from downrange_runtime.validation import Strict, validate
+
+if TYPE_CHECKING:
+    from downrange.http import Gateway
 
 AnyTime = int | str | datetime
 AnyDuration = int | str | timedelta
@@ -83,8 +85,11 @@ class Client:
         return Requester(self.bus)
 
     @cached_property
-    def gateway(self) -> Gateway:
+    def gateway(self) -> "Gateway":
         """Calls any route of the HTTP API."""
+        # Those who only publish need not wait for httpx to load.
+        from downrange.http import Gateway
+
         return Gateway(self._environment.require("http_url"), self._environment.require("token"))
 
     async def __aenter__(self) -> Self:

@@ -122,6 +122,9 @@ class Inbox:
             taken.append(self._waiting.popleft())
         return taken
 
+    def peek(self) -> Message | None:
+        return self._waiting[0].message if self._waiting else None
+
     async def _arrived(self, raw: AbstractIncomingMessage) -> None:
         message = Message(
             raw.routing_key or "",

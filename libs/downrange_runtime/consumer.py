@@ -46,6 +46,8 @@ class Consumer:
     on_refusal: Callable[[Message, DownrangeError], Awaitable[None]] | None = None
     keep_answered_refusals: bool = True
     """Whether a refused message becomes a dead letter even though its sender is told."""
+    look_ahead: Callable[[Message], None] | None = None
+    """Shown the next batch's first message, if it has come, for work that has no effect."""
 
     async def run(self) -> None:
         await patiently(self._consume, is_outage)
@@ -57,6 +59,8 @@ class Consumer:
     async def _work(self, inbox: Inbox) -> None:
         while True:
             deliveries = await inbox.take(self.batch, self.batch_bytes)
+            if self.look_ahead and (following := inbox.peek()):
+                self.look_ahead(following)
             settling = asyncio.ensure_future(self._settle(deliveries))
             try:
                 await asyncio.shield(settling)

@@ -25,7 +25,7 @@ from downrange_formats.times import format_time
 from downrange_formats.xtce import DecodeOptions, Decoder, PacketReport
 from downrange_runtime.validation import validate
 
-IN_FLIGHT = 3
+IN_FLIGHT = 4
 Batches = Iterator[list[pa.Table]]
 
 

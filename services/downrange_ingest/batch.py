@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from downrange.messages import Replace
+from downrange_ingest.rules.preparing import Prepared
 from downrange_telemetry.samples import Samples
 
 
@@ -16,3 +17,5 @@ class Batch:
     digest: str = ""
     """Tells the messages of one replace apart."""
     redelivered: bool = False
+    guess: Prepared | None = None
+    """Rows made ahead of time. They are used only if these very samples are then added."""

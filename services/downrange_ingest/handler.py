@@ -2,9 +2,10 @@
 
 import asyncio
 import time
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -17,6 +18,7 @@ from downrange_formats.xtce import Decoder, PacketReport
 from downrange_ingest.announce import Announcer
 from downrange_ingest.batch import Batch
 from downrange_ingest.decoding.message import Route, decode_message, media_type, parse_route
+from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime.consumer import Outcome, as_refusal
@@ -29,6 +31,7 @@ from downrange_telemetry.samples import Samples
 log = get_logger(__name__)
 
 VEHICLES_AT_ONCE = 4
+LARGE_BYTES = 2**19
 # Decoded, a sample takes some 30 bytes, and a packet of one-bit flags holds eight in each byte.
 SAMPLES_AT_ONCE = 500_000
 
@@ -44,7 +47,24 @@ class TelemetryHandler:
         self._writer, self._definitions, self._announcer = writer, definitions, announcer
         self._streams = streams
         self._sequences: dict[Route, PacketReport] = defaultdict(PacketReport)
+        self._ahead: deque[tuple[Message, asyncio.Task[Batch | None]]] = deque(maxlen=2)
         self._slots = asyncio.Semaphore(VEHICLES_AT_ONCE)
+
+    def look_ahead(self, message: Message) -> None:
+        """Make a large message's rows while the database is busy with the one before."""
+        if len(message.body) >= LARGE_BYTES and media_type(message) != CCSDS:
+            self._ahead.append(
+                (message, asyncio.create_task(asyncio.to_thread(self._guess, message)))
+            )
+
+    def _guess(self, message: Message) -> Batch | None:
+        # Whatever is wrong with it is found again, and answered, in its turn.
+        with suppress(Exception):
+            batch = decode_message(message)
+            samples = batch.samples.sorted()
+            vehicle = parse_route(message.routing_key, self._streams).vehicle
+            return replace(batch, samples=samples, guess=Prepared.guess(vehicle, samples))
+        return None
 
     async def __call__(self, messages: list[Message]) -> list[Outcome]:
         outcomes: dict[int, Outcome] = {}
@@ -75,10 +95,14 @@ class TelemetryHandler:
 
     async def _handle(self, route: Route, messages: Mapping[int, Message]) -> dict[int, Outcome]:
         outcomes: dict[int, Outcome] = {}
+        for ahead in [each for each in self._ahead if each[0] is messages.get(0)]:
+            self._ahead.remove(ahead)
+            if batch := await ahead[1]:
+                outcomes = await self._store(route, {0: (batch, None)})
         async with self._slots:
             has_packets = any(media_type(each) == CCSDS for each in messages.values())
             decoder = await self._definitions.decoder(route.vehicle) if has_packets else None
-            waiting = iter(messages.items())
+            waiting = iter([each for each in messages.items() if each[0] not in outcomes])
             while len(outcomes) < len(messages):
                 decoded = await asyncio.to_thread(self._decode, route, waiting, decoder)
                 outcomes |= await self._store(route, decoded)

@@ -21,7 +21,8 @@ QUEUES = Split(
     rest=Queue("downrange.ingest.dump"),
 )
 BATCH_MESSAGES = 2_000
-BATCH_BYTES = 4 * 2**20
+# Live messages all touch the same rows, so the more of them share a commit the better.
+LIVE_BATCH_BYTES, DUMP_BATCH_BYTES = 16 * 2**20, 2**20
 
 
 async def serve(service: Service) -> None:
@@ -38,14 +39,22 @@ async def serve(service: Service) -> None:
         await writer.name(request.vehicle, request.name)
         return {"id": request.vehicle, "name": request.name}
 
-    def consumer(queue: Queue) -> Consumer:
+    def consumer(queue: Queue, batch_bytes: int) -> Consumer:
         handler = TelemetryHandler(writer, definitions, announcer, settings.streams)
         return Consumer(
-            service.bus, queue, handler, BATCH_MESSAGES, BATCH_BYTES, on_refusal=handler.on_refusal
+            service.bus,
+            queue,
+            handler,
+            BATCH_MESSAGES,
+            batch_bytes,
+            on_refusal=handler.on_refusal,
+            look_ahead=handler.look_ahead if queue is QUEUES.rest else None,
         )
 
     service.on_command("register_xtce", RegisterXtce, definitions.register)
     service.on_command("name_vehicle", NameVehicle, name_vehicle)
     await run_together(
-        consumer(QUEUES.matching).run(), consumer(QUEUES.rest).run(), service.answer_commands()
+        consumer(QUEUES.matching, LIVE_BATCH_BYTES).run(),
+        consumer(QUEUES.rest, DUMP_BATCH_BYTES).run(),
+        service.answer_commands(),
     )

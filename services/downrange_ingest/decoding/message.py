@@ -46,7 +46,9 @@ def media_type(message: Message) -> str:
     return (message.content_type or JSON).partition(";")[0].strip().lower()
 
 
-def decode_message(message: Message, decode_packets: Callable[[bytes], list[pa.Table]]) -> Batch:
+def decode_message(
+    message: Message, decode_packets: Callable[[bytes], list[pa.Table]] | None = None
+) -> Batch:
     body, kind = message.body, media_type(message)
     if len(body) > MAX_MESSAGE_BYTES:
         raise RefusedError(
@@ -57,8 +59,10 @@ def decode_message(message: Message, decode_packets: Callable[[bytes], list[pa.T
     hints: dict[str, bytes] = {}
     if kind == JSON:
         samples = decode_json(body)
-    elif kind in (ARROW, CCSDS):
-        samples, hints = decode_frames((read_frames if kind == ARROW else decode_packets)(body))
+    elif kind == ARROW:
+        samples, hints = decode_frames(read_frames(body))
+    elif kind == CCSDS and decode_packets:
+        samples, hints = decode_frames(decode_packets(body))
     else:
         raise FormatError(f"the content type {quote(kind)} is not {JSON}, {ARROW} or {CCSDS}")
     check_samples(samples)

@@ -8,36 +8,23 @@ from typing import Any
 import numpy as np
 from pymongo import DeleteOne, UpdateOne
 
+from downrange_ingest.rules.preparing import cascade
 from downrange_runtime.database import Document
 from downrange_telemetry import synthetic
 from downrange_telemetry.channels import Channel
 from downrange_telemetry.layout import (
     BUCKET_US,
     CELLS_PER_ROW,
-    LEVELS,
     REAL_US,
     SYN,
     SYN_US,
     Ints,
-    real_levels,
 )
 from downrange_telemetry.rows import RowFinder, Wanted, wanted_ranges
 from downrange_telemetry.samples import Samples, run_starts
 from downrange_telemetry.synthetic import FIELDS, Cells
 
 _PATHS = [[f"{field}.{slot}" for slot in range(CELLS_PER_ROW)] for field in FIELDS]
-
-
-def cascade(samples: Samples) -> list[tuple[int, Cells]]:
-    """What samples add to each synthetic level that they reach."""
-    levels, cells, found = real_levels(samples.beg, samples.end), Cells.blank(), []
-    present = np.bincount(levels, minlength=len(LEVELS))
-    for level in LEVELS[1:]:
-        own = [Cells.spread(samples[levels == level - 1], level)] if present[level - 1] else []
-        if own or len(cells):
-            cells = Cells.total(cells.coarsened(level), *own)
-            found.append((level, cells))
-    return [(level, cells) for level, cells in found if len(cells)]
 
 
 def split_new(

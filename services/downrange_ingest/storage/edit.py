@@ -1,15 +1,14 @@
 """One transaction's changes to a vehicle's real rows, with all that is derived from them."""
 
 import asyncio
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from downrange_formats.limits import SCHEMA
 from downrange_ingest.rules import duplicates
+from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage import cells
 from downrange_runtime.database import Database, Session
 from downrange_runtime.tasks import run_together
@@ -29,14 +28,12 @@ from downrange_telemetry.rows import RowFinder, wanted_ranges
 from downrange_telemetry.samples import Samples, run_starts
 from downrange_telemetry.synthetic import Cells
 
-NewRows = dict[str, list[Any]]
-"""By collection."""
-
-_SAMPLES_AT_ONCE = 100_000
-
 
 class Edit:
-    def __init__(self, database: Database, vehicle: int, session: Session) -> None:
+    def __init__(
+        self, database: Database, vehicle: int, session: Session, guess: Prepared | None
+    ) -> None:
+        self._guess = guess
         self.database, self.vehicle, self.session = database, vehicle, session
         self.finder = RowFinder(database, vehicle, session)
         self.directory = Directory(database, vehicle, session)
@@ -64,7 +61,8 @@ class Edit:
                     {"_id": {"$in": ids}}, session=self.session
                 )
                 survivors = rows.samples[np.isin(rows.row, struck) & ~marked]
-                await self._insert(await asyncio.to_thread(self._encode, survivors.sorted()))
+                encoded = real_rows.encode(self.vehicle, survivors.sorted())
+                await self._insert(await asyncio.to_thread(list, encoded))
                 gone.append(rows.samples[marked])
         removed = Samples.join(gone).sorted()
         for name, span in removed.spans():
@@ -114,38 +112,34 @@ class Edit:
         return merge.fresh
 
     async def _add(self, samples: Samples) -> None:
+        if not len(samples):
+            return
+        prepared = self._guess
+        if prepared is None or not prepared.is_of(samples):
+            prepared = await asyncio.to_thread(Prepared.of, self.vehicle, samples)
         names = samples.names
         spans = np.array([(self.directory[name].first, self.directory[name].end) for name in names])
-        updates: dict[int, list[Cells]] = defaultdict(list)
 
-        def prepare(part: Samples) -> NewRows:
-            self._count(part)
-            rows = self._encode(part)
-            for level, summed in cells.cascade(part):
-                new, others = cells.split_new(self.vehicle, names, level, summed, spans)
-                rows[SYN[level]] += new
-                updates[level] += [others] if len(others) else []
-            return rows
+        def derive() -> list[tuple[int, list[Any], Cells]]:
+            self._count(samples)
+            return [
+                (level, *cells.split_new(self.vehicle, names, level, summed, spans))
+                for level, summed in prepared.cells
+            ]
 
-        # The server inserts the rows of some channels while we prepare those of the next.
-        rows: NewRows = {}
-        for part in _by_channels(samples):
-            work: list[Any] = [asyncio.to_thread(prepare, part), self._insert(rows)]
-            rows, _ = await run_together(*work)
-        await self._insert(rows)
-        for level, parts in updates.items():
-            if parts:
-                await cells.add(self.finder, names, level, Cells.join(*parts), spans)
+        # The server inserts the real rows while we make the synthetic ones.
+        work: list[Any] = [self._insert(prepared.rows), asyncio.to_thread(derive)]
+        _, derived = await run_together(*work)
+        for level, new, others in derived:
+            if new:
+                await self.database[SYN[level]].insert_many(new, session=self.session)
+            if len(others):
+                await cells.add(self.finder, names, level, others, spans)
         self.changed.append(samples)
 
-    def _encode(self, samples: Samples) -> NewRows:
-        encoded = real_rows.encode(self.vehicle, samples)
-        return defaultdict(list, {REAL[level]: rows for level, rows in encoded})
-
-    async def _insert(self, rows: NewRows) -> None:
-        for collection, documents in rows.items():
-            if documents:
-                await self.database[collection].insert_many(documents, session=self.session)
+    async def _insert(self, rows: list[tuple[int, list[Any]]]) -> None:
+        for level, documents in rows:
+            await self.database[REAL[level]].insert_many(documents, session=self.session)
 
     def _count(self, samples: Samples) -> None:
         starts = run_starts(samples.chn)
@@ -163,9 +157,3 @@ class Edit:
             channel.end = max(channel.end, end)
             channel.levels |= levels
             channel.kinds |= kinds
-
-
-def _by_channels(samples: Samples) -> Iterator[Samples]:
-    starts = run_starts(samples.chn)
-    for start, stop in pairwise([*starts[run_starts(starts // _SAMPLES_AT_ONCE)], len(samples)]):
-        yield samples[start:stop]

@@ -90,7 +90,10 @@ class SampleWriter:
         for part in parts or ([declares] if whole.replace else []):
             directory = await self._admit(vehicle, samples.names)
             ended, steps = await asyncio.to_thread(infer_ends, samples[part], directory.__getitem__)
-            for span in await asyncio.to_thread(transactions, ended, self._max_rows):
+            spans = [slice(0, len(ended))]
+            if not (whole.guess and whole.guess.is_of(ended)):
+                spans = await asyncio.to_thread(transactions, ended, self._max_rows)
+            for span in spans:
                 is_last = span.stop == len(ended) and (not parts or part is parts[-1])
                 work = _Work(vehicle, stream, replace(whole, samples=ended[span]), steps, is_last)
                 fresh, gone = await self._commit(work)
@@ -128,7 +131,7 @@ class SampleWriter:
                 return commit.fresh, removed
 
     async def _apply(self, work: _Work, session: Session) -> _Commit:
-        edit, batch = Edit(self._database, work.vehicle, session), work.batch
+        edit, batch = Edit(self._database, work.vehicle, session, work.batch.guess), work.batch
         await edit.directory.load([*batch.samples.names, SCHEMA])
         fresh: Mask | None
         removed = 0
