@@ -11,6 +11,7 @@ from tests.stacks import running_stack
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+SETTINGS = Path(__file__).with_name("settings.yaml")
 _vehicles = itertools.count(1)
 
 
@@ -27,7 +28,7 @@ def real_packets():
 @pytest.fixture(scope="session")
 def stack(tmp_path_factory):
     """One stack for all tests. A test that breaks it waits until it is well again."""
-    with running_stack(tmp_path_factory.mktemp("a home")) as running:
+    with running_stack(tmp_path_factory.mktemp("a home"), "--config", SETTINGS) as running:
         yield running
 
 

@@ -3,7 +3,6 @@
 import base64
 import gzip
 from collections.abc import Iterable, Iterator, Mapping
-from datetime import datetime, timedelta
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -11,6 +10,7 @@ import orjson
 import pyarrow as pa
 
 from downrange import wire
+from downrange.archive import Archive
 from downrange.messages import (
     ARROW,
     CCSDS,
@@ -28,6 +28,7 @@ from downrange.subscription import Subscription
 from downrange_formats.errors import FormatError
 from downrange_formats.frames import count_samples
 from downrange_formats.limits import MAX_MESSAGE_BYTES
+from downrange_formats.times import AnyDuration, AnyTime
 from downrange_runtime.bus import Bus
 from downrange_runtime.environment import Environment
 from downrange_runtime.errors import RefusedError
@@ -38,9 +39,6 @@ from downrange_runtime.validation import Strict, validate
 
 if TYPE_CHECKING:
     from downrange.http import Gateway
-
-AnyTime = int | str | datetime
-AnyDuration = int | str | timedelta
 
 # Below the limit, because ingest holds a whole message in memory.
 _SAMPLES_PER_MESSAGE = 750_000
@@ -91,6 +89,10 @@ class Client:
         from downrange.http import Gateway
 
         return Gateway(self._environment.require("http_url"), self._environment.require("token"))
+
+    @cached_property
+    def archive(self) -> Archive:
+        return Archive(self)
 
     async def __aenter__(self) -> Self:
         return self
@@ -236,13 +238,8 @@ def sample_query(
     min_duration: AnyDuration,
     min_max: bool,
 ) -> dict[str, Any]:
-    if isinstance(min_duration, timedelta):
-        min_duration //= timedelta(microseconds=1)
-    times = {"begin": begin, "end": end}
-    return {"channel": channel, "min_duration": min_duration, "min_max": min_max} | {
-        name: time.isoformat() if isinstance(time, datetime) else time
-        for name, time in times.items()
-    }
+    resolution = {"min_duration": min_duration, "min_max": min_max}
+    return {"channel": channel, "begin": begin, "end": end} | resolution
 
 
 def _routing_key(vehicle: int, stream: str) -> str:

@@ -2,12 +2,19 @@
 
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from datetime import datetime, timedelta
 from typing import Any
 
 import httpx
 import orjson
 
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError, address
+
+
+def _parameter(value: Any) -> Any:
+    if isinstance(value, timedelta):
+        return value // timedelta(microseconds=1)
+    return value.isoformat() if isinstance(value, datetime) else value
 
 
 class Gateway:
@@ -33,7 +40,9 @@ class Gateway:
     async def stream(
         self, method: str, path: str, query: Mapping[str, Any] | None = None, **request: Any
     ) -> AsyncIterator[httpx.Response]:
-        given = {name: value for name, value in (query or {}).items() if value is not None}
+        given = {
+            name: _parameter(value) for name, value in (query or {}).items() if value is not None
+        }
         try:
             async with self._http.stream(method, path, params=given, **request) as response:
                 if not response.is_success:
@@ -44,6 +53,13 @@ class Gateway:
                 f"{self._where} does not answer: {str(error) or type(error).__name__}. "
                 "See `downrange status`."
             ) from None
+
+    async def chunks(
+        self, path: str, query: Mapping[str, Any] | None = None
+    ) -> AsyncIterator[bytes]:
+        async with self.stream("GET", path, query) as response:
+            async for chunk in response.aiter_bytes():
+                yield chunk
 
     async def read(self, path: str, query: Mapping[str, Any] | None = None) -> bytes:
         async with self.stream("GET", path, query) as response:

@@ -129,6 +129,8 @@ class NameVehicle(Strict):
 class IntervalRevision(BaseModel):
     index: int
     revision: int
+    first: int
+    """The earliest `beg` that changed in it."""
 
 
 class TelemetryStored(BaseModel):
@@ -142,6 +144,8 @@ class TelemetryStored(BaseModel):
     stored: int
     duplicates: int
     removed: int
+    lateness: int
+    """How far a sample lies before those that its channel got last, at most."""
     intervals: list[IntervalRevision]
 
 

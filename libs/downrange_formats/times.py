@@ -5,9 +5,13 @@ import re
 from datetime import UTC, date, datetime, timedelta
 from fractions import Fraction
 from numbers import Integral
+from time import time_ns
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_TIME_US
+
+AnyTime = int | str | datetime
+AnyDuration = int | str | timedelta
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 UNIT_US = {
@@ -80,6 +84,10 @@ def parse_duration(duration: object) -> int:
     if not 0 <= int(duration) <= 2 * MAX_TIME_US:
         raise FormatError(f"the duration {duration} µs is negative or longer than all time")
     return int(duration)
+
+
+def now_us() -> int:
+    return time_ns() // 1000
 
 
 def format_time(time_us: int) -> str:

@@ -59,7 +59,7 @@ class Requester:
             raise UnavailableError(
                 f"{cause} within {timeout_s:g} s. See `downrange status`.", code="timeout"
             ) from None
-        if "error" in answer:
+        if answer.get("error") and "code" in answer:
             kind = DownrangeError if answer.get("code") == "handler_failed" else RefusedError
             raise kind(answer["error"], code=answer.get("code"))
         return answer

@@ -26,6 +26,7 @@ from downrange_runtime.topology import COMMANDS, Message, Queue
 from downrange_runtime.validation import M, Strict, suggest, validate
 
 T = TypeVar("T")
+Answer = Mapping[str, Any] | BaseModel | None
 log = get_logger(__name__)
 
 COMMAND_WORKERS = 16
@@ -40,7 +41,7 @@ class Service:
         self.closing = AsyncExitStack()
         self.closing.push_async_exit(self.bus)
         self._databases: dict[str, Database] = {}
-        self._commands: dict[str, Callable[[bytes], Awaitable[Mapping[str, Any]]]] = {}
+        self._commands: dict[str, Callable[[bytes], Awaitable[Answer]]] = {}
         self.on_command("health", Strict, lambda _: self.health())
 
     def database(self, name: str) -> Database:
@@ -67,7 +68,7 @@ class Service:
         await publish_event(self.bus, event)
 
     def on_command(
-        self, name: str, model: type[M], handler: Callable[[M], Awaitable[Mapping[str, Any]]]
+        self, name: str, model: type[M], handler: Callable[[M], Awaitable[Answer]]
     ) -> None:
         key = f"{self.name}.{name}"
         self._commands[key] = lambda body: handler(validate(model, body or b"{}", key))
@@ -98,7 +99,8 @@ class Service:
             raise RefusedError(
                 f"unknown command {quote(key)}{suggest(key, self._commands)}", code="invalid"
             )
-        return [await self._commands[key](message.body)]
+        answer = await self._commands[key](message.body)
+        return [answer.model_dump(mode="json") if isinstance(answer, BaseModel) else answer or {}]
 
 
 def installed_services() -> dict[str, EntryPoint]:

@@ -4,7 +4,7 @@ Entries lie in a few pages, not in a document each, because a live commit change
 """
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +12,7 @@ from pymongo import ReplaceOne
 
 from downrange_formats.limits import INTERNAL, MAX_TIME_US
 from downrange_runtime.database import Database, Session
-from downrange_telemetry.layout import LEVELS, Ints
+from downrange_telemetry.layout import LEVELS, Ints, whole_range
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.values import INT
 
@@ -32,6 +32,8 @@ class Channel:
     # A bit for each real level and each kind of value that the channel has held.
     levels: int = 0
     kinds: int = 0
+    latest: int = -MAX_TIME_US
+    """The newest sample of its last commit, which a clock that is reset takes back."""
     steps: list[int] = field(default_factory=list)
     """The latest times between samples, from which its usual period is learned."""
     merge: bool = False
@@ -43,6 +45,15 @@ class Channel:
 
     def real_levels(self, lowest: int = 0) -> list[int]:
         return [level for level in LEVELS[lowest:] if self.levels >> level & 1]
+
+
+def bounds(
+    channels: Collection[Channel], begin: int | None = None, end: int | None = None
+) -> tuple[int, int]:
+    """The part of a range in which these channels' samples may begin. It may be empty."""
+    begin, end = whole_range(begin, end)
+    begin = max(begin, min((each.first for each in channels), default=end))
+    return begin, min(end, max((each.last + 1 for each in channels), default=begin))
 
 
 def kinds_of(samples: Samples, starts: Ints | tuple[int] = (0,)) -> Ints:

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,16 +16,22 @@ from downrange_runtime.errors import DownrangeError
 from downrange_telemetry import values
 from downrange_telemetry.channels import NEGATIVE, WIDE, kinds_of
 from downrange_telemetry.reader import Series
-from downrange_telemetry.samples import Samples
+from downrange_telemetry.samples import Samples, run_heads
 from downrange_telemetry.values import BOOL, BYTES, FLOAT, INT, TEXT, UINT
 
+MEDIA_TYPES = {
+    "json": "application/json",
+    "csv": "text/csv; charset=utf-8",
+    "arrow": ARROW,
+    "parquet": "application/vnd.apache.parquet",
+}
 NUMBERS = 1 << FLOAT | 1 << INT | 1 << UINT
+# Of values and times. Escaping can make JSON six times as long, which is still a lawful message.
+_BYTES_PER_MESSAGE = 2**20
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 class Writer(Protocol):
-    media_type: str
-
     def start(self) -> bytes: ...
     def write(self, part: Series) -> bytes: ...
     def finish(self) -> bytes: ...
@@ -39,9 +46,20 @@ def json_entries(samples: Samples) -> list[dict[str, Any]]:
     return entries
 
 
-class JsonWriter:
-    media_type = "application/json"
+def sample_messages(samples: Samples) -> list[bytes]:
+    """Sorted samples in the JSON form that `downrange.telemetry` takes too."""
+    sizes = samples.sizes() + 32
+    sizes[run_heads(samples.chn)] += [len(name) for name, _ in samples.spans()] or 0
+    bounds = [*np.flatnonzero(run_heads(np.cumsum(sizes) // _BYTES_PER_MESSAGE)), len(samples)]
+    bodies = []
+    for start, stop in pairwise(bounds):
+        part = samples[start:stop]
+        entries = json_entries(part)
+        bodies.append(orjson.dumps({"channels": {n: entries[span] for n, span in part.spans()}}))
+    return bodies
 
+
+class JsonWriter:
     def __init__(self, min_max: bool) -> None:
         self._min_max, self._comma = min_max, b""
 
@@ -76,9 +94,14 @@ def csv_cells(samples: Samples) -> list[Any]:
     return cells if (samples.kind <= UINT).all() else list(map(csv_cell, cells))
 
 
-class CsvWriter:
-    media_type = "text/csv; charset=utf-8"
+def csv_texts(samples: Samples) -> pa.Array:
+    if (samples.kind >= TEXT).all():
+        samples = samples.compacted()
+        return pa.array(map(csv_cell, samples.pool), pa.string()).take(samples.bits)
+    return pa.array(map(str, csv_cells(samples)), pa.string())
 
+
+class CsvWriter:
     def __init__(self, channel: str, min_max: bool) -> None:
         self._channel, self._min_max = csv_cell(channel), min_max
 
@@ -98,26 +121,32 @@ class CsvWriter:
         return b""
 
 
+_HOLDS = (
+    (pa.float64(), 1 << FLOAT),
+    (pa.int64(), 1 << INT | WIDE | NEGATIVE),
+    (pa.uint64(), 1 << INT | WIDE | 1 << UINT),
+    (pa.float64(), 1 << INT | NEGATIVE | 1 << FLOAT),
+    (pa.bool_(), 1 << BOOL),
+    (pa.string(), 1 << TEXT),
+    (pa.binary(), 1 << BYTES),
+)
+
+
 def arrow_type(kinds: int) -> pa.DataType:
     """The one type that holds all these kinds of value exactly; JSON text if there is none."""
-    for allowed, data_type in (
-        (1 << FLOAT, pa.float64()),
-        (1 << INT | WIDE | NEGATIVE, pa.int64()),
-        (1 << INT | WIDE | 1 << UINT, pa.uint64()),
-        (1 << INT | NEGATIVE | 1 << FLOAT, pa.float64()),
-        (1 << BOOL, pa.bool_()),
-        (1 << TEXT, pa.string()),
-        (1 << BYTES, pa.binary()),
-    ):
-        if not kinds & ~allowed:
-            return data_type
-    return pa.json_()
+    return next((each for each, held in _HOLDS if not kinds & ~held), pa.json_())
+
+
+def holds(data_type: pa.DataType, kinds: int) -> bool:
+    return any(each == data_type and not kinds & ~held for each, held in _HOLDS)
 
 
 def arrow_values(samples: Samples, data_type: pa.DataType) -> pa.Array:
     if data_type == pa.json_():
         texts = [orjson.dumps(wire.plain(each)) for each in samples.values()]
         return pa.ExtensionArray.from_storage(data_type, pa.array(texts, pa.string()))
+    if len(samples) and not holds(data_type, int(kinds_of(samples)[0])):
+        raise DownrangeError("A channel took a new type of value while it was being read.")
     if data_type == pa.float64():
         return pa.array(values.numbers(samples.kind, samples.bits))
     kind = {pa.int64(): INT, pa.uint64(): UINT, pa.bool_(): BOOL}.get(data_type)
@@ -125,10 +154,8 @@ def arrow_values(samples: Samples, data_type: pa.DataType) -> pa.Array:
 
 
 class ArrowWriter:
-    media_type = ARROW
-
     def __init__(self, kinds: int, min_max: bool) -> None:
-        self._kinds, self._type, self._min_max = kinds, arrow_type(kinds), min_max
+        self._type, self._min_max = arrow_type(kinds), min_max
         fields = [("beg", pa.int64()), ("end", pa.int64()), ("val", self._type)]
         self._schema = pa.schema(fields + [("min", pa.float64()), ("max", pa.float64())] * min_max)
 
@@ -137,8 +164,6 @@ class ArrowWriter:
 
     def write(self, part: Series) -> bytes:
         samples = part.samples
-        if arrow_type(self._kinds | int(kinds_of(samples)[0])) != self._type:
-            raise DownrangeError("The channel took a new type of value while it was being read.")
         columns = [samples.beg, samples.end, arrow_values(samples, self._type)]
         for bound in (part.min, part.max) if self._min_max else ():
             columns.append(pa.array(bound, from_pandas=True))

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pymongo import IndexModel
 
+from downrange_formats.limits import MAX_TIME_US
+
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -45,10 +47,15 @@ COLLECTIONS = {
     "definitions": _index(),
     "channels": _index("page"),
     "schemas": _index("chn"),
-    "intervals": _index("idx"),
+    "intervals": _index("idx") + _index("seq", unique=False),
     "replaces": _index("id", "key"),
     "turns": [],
 }
+
+
+def whole_range(begin: int | None, end: int | None) -> tuple[int, int]:
+    """A range whose open ends reach over all time."""
+    return -MAX_TIME_US if begin is None else begin, MAX_TIME_US + 1 if end is None else end
 
 
 def real_levels(beg: Ints, end: Ints) -> Ints:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from downrange_formats.limits import INTERNAL, MAX_TIME_US
+from downrange_formats.limits import INTERNAL
 from downrange_runtime.database import Database, Document
 from downrange_telemetry import synthetic
 from downrange_telemetry.channels import Channel, Directory
@@ -22,6 +22,7 @@ from downrange_telemetry.layout import (
     Mask,
     buckets_overlapping,
     level_for,
+    whole_range,
 )
 from downrange_telemetry.rows import RowFinder
 from downrange_telemetry.samples import Samples
@@ -69,8 +70,7 @@ class SampleReader:
         """The samples that overlap a range, in parts of bounded size, each from one instant."""
         level = level_for(min_duration)
         step = SYN_US[level] if level else 1
-        begin = -MAX_TIME_US if begin is None else begin
-        end = MAX_TIME_US + 1 if end is None else end
+        begin, end = whole_range(begin, end)
         # Whole cells are read, so that how a cell is cut does not depend on the range asked for.
         start, stop = begin // step * step, -(-end // step) * step
         low = start

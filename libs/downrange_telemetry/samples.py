@@ -12,6 +12,7 @@ from downrange_telemetry.layout import Ints, Mask
 from downrange_telemetry.values import TEXT, Kinds
 
 NO_END = -(2**63)
+_NUMBER_BYTES = 24
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,13 +47,16 @@ class Samples:
             return parts[0] if parts else cls.empty()
         numbers: dict[str, int] = {}
         pool: list[Any] = []
+        shifts: dict[int, int] = {}
         chn, bits = [], []
         for part in parts:
             renumbered = [numbers.setdefault(name, len(numbers)) for name in part.names]
             chn.append(np.array(renumbered, np.int64)[part.chn])
-            shift = len(pool) if part.pool else 0
+            if id(part.pool) not in shifts:
+                shifts[id(part.pool)] = len(pool)
+                pool += part.pool
+            shift = shifts[id(part.pool)] if part.pool else 0
             bits.append(part.bits + shift * (part.kind >= TEXT) if shift else part.bits)
-            pool += part.pool
         beg, end, kind = (
             np.concatenate([getattr(part, column) for part in parts])
             for column in ("beg", "end", "kind")
@@ -73,7 +77,7 @@ class Samples:
 
     def sizes(self) -> Ints:
         """About how many bytes each value takes in a row."""
-        result = np.full(len(self), 24)
+        result = np.full(len(self), _NUMBER_BYTES)
         pooled = self.kind >= TEXT
         if pooled.any():
             used = self.bits[pooled]
@@ -92,6 +96,31 @@ class Samples:
     def sorted(self) -> Self:
         return self[self.order()]
 
+    def canonical(self) -> Self:
+        """Sorted, with the samples of one instant in an order that only their content decides."""
+        ordered = self.sorted()
+        heads = run_heads(ordered.chn, ordered.beg)
+        if heads.all():
+            return ordered
+        key = ordered.bits.copy()
+        tied = np.flatnonzero(~(heads & np.append(heads[1:], True)) & (ordered.kind >= TEXT))
+        texts = list(map(repr, ordered[tied].values()))
+        places = {text: place for place, text in enumerate(sorted(set(texts)))}
+        key[tied] = [places[text] for text in texts]
+        return ordered[np.lexsort((key, ordered.kind, ordered.end, np.cumsum(heads)))]
+
+    def compacted(self) -> Self:
+        """Without the pool's unused values."""
+        if not self.pool:
+            return self
+        pooled, bits = self.kind >= TEXT, self.bits.copy()
+        used, bits[pooled] = np.unique(bits[pooled], return_inverse=True)
+        return replace(self, bits=bits, pool=[self.pool[index] for index in used.tolist()])
+
+    def weight(self) -> int:
+        """Its size in memory, where a number counts 1."""
+        return int(self.sizes().sum()) // _NUMBER_BYTES if self.pool else len(self)
+
     def spans(self) -> Iterator[tuple[str, slice]]:
         """Where each channel's samples are. They must be sorted."""
         starts = run_starts(self.chn)
@@ -101,6 +130,9 @@ class Samples:
 
     def among(self, names: set[str] | frozenset[str]) -> Mask:
         return np.array([name in names for name in self.names], bool)[self.chn]
+
+    def beginning(self, begin: int, end: int) -> Mask:
+        return (self.beg >= begin) & (self.beg < end)
 
     def overlapping(self, begin: int, end: int) -> Mask:
         # A sample that ends as it begins is an instant, and lies in the range that holds it.
@@ -118,6 +150,12 @@ def run_heads(*columns: NDArray[Any]) -> Mask:
 
 def run_starts(*columns: NDArray[Any]) -> Ints:
     return np.flatnonzero(run_heads(*columns))
+
+
+def ranks(heads: Mask) -> Ints:
+    """Each element's place within its run."""
+    places = np.arange(len(heads))
+    return places - np.maximum.accumulate(places * heads)
 
 
 def expand(first: Ints, counts: Ints) -> tuple[Ints, Ints]:

@@ -1,7 +1,6 @@
 """`telemetry fetch`: one request, and the ways to show its answer."""
 
 import json
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import pyarrow as pa
 
 from downrange import Client, RefusedError
 from downrange.client import sample_query
-from downrange_cli.output import print_table, say
+from downrange_cli.output import print_table, say, write_stream
 from downrange_formats.errors import quote
 from downrange_formats.limits import INTERNAL
 from downrange_formats.times import format_time
@@ -36,12 +35,10 @@ class Fetch:
         query = sample_query(
             self.channel, self.begin, self.end, self.min_duration or 0, self.min_max
         )
-        path, size = f"/vehicles/{self.vehicle}/samples", 0
-        async with self.client.gateway.stream("GET", path, query | {"format": form}) as response:
-            async for chunk in response.aiter_bytes():
-                size += sys.stdout.buffer.write(chunk)
-        sys.stdout.buffer.write(b"\n" if form == "json" else b"")
-        sys.stdout.buffer.flush()
+        chunks = self.client.gateway.chunks(
+            f"/vehicles/{self.vehicle}/samples", query | {"format": form}
+        )
+        size = await write_stream(chunks, end=b"\n" if form == "json" else b"")
         # An answer this short may be no more than its frame.
         if size < 512 and not len(await self._fetch(self.min_duration or 0)):
             say(await self._why_empty())

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from downrange_cli.commands import demo, importing, stack, telemetry, vehicles
+from downrange_cli.commands import archive, demo, importing, replay, stack, telemetry, vehicles
 from downrange_cli.options import new_app
 from downrange_formats.errors import FormatError
 from downrange_runtime.errors import DownrangeError
@@ -15,7 +15,9 @@ app = new_app("A ground-segment backend: telemetry in, samples out.")
 app.add_typer(stack.app)
 app.add_typer(demo.app)
 telemetry.app.add_typer(importing.app)
+telemetry.app.add_typer(replay.app)
 app.add_typer(telemetry.app, name="telemetry")
+app.add_typer(archive.app, name="archive")
 app.add_typer(vehicles.app, name="vehicles")
 
 

@@ -51,6 +51,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Vehicle = Annotated[
     int, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="The vehicle's id.")
 ]
+AnyVehicle = Annotated[
+    int | None, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="Only this vehicle's.")
+]
 Begin = Annotated[int | None, time_option("From this time: ISO 8601, or µs since 1970.")]
 End = Annotated[int | None, time_option("Up to, and not including, this time.")]
 Config = Annotated[

@@ -3,8 +3,9 @@
 import json
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any, Protocol
 
 # Users' text must not be able to move the cursor or recolour the terminal.
@@ -22,6 +23,29 @@ def say(message: str) -> None:
 
 def print_json(document: Any) -> None:
     print(json.dumps(document), flush=True)
+
+
+async def write_stream(
+    chunks: AsyncIterator[bytes], path: Path | None = None, end: bytes = b""
+) -> int:
+    """To standard output, or to a file that appears only once it is whole. Returns the size."""
+    size = 0
+    if path is None or (path.exists() and not path.is_file()):
+        with path.open("wb") if path else nullcontext(sys.stdout.buffer) as out:
+            async for chunk in chunks:
+                size += out.write(chunk)
+            out.write(end)
+            out.flush()
+        return size
+    draft = path.with_name(f"{path.name}.part")
+    try:
+        with draft.open("wb") as file:
+            async for chunk in chunks:
+                size += file.write(chunk)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return size
 
 
 def cell(value: Any) -> str:

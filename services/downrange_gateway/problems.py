@@ -6,9 +6,11 @@ from http import HTTPStatus
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
+from pymongo.errors import PyMongoError
 from starlette.exceptions import HTTPException
 
 from downrange_formats.errors import FormatError
+from downrange_runtime.database import is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 
 _STATUS_OF_CODE = {"not_found": 404, "too_large": 413}
@@ -23,6 +25,8 @@ def problem(
 
 
 async def _answer(_: Request, error: Exception) -> JSONResponse:
+    if isinstance(error, PyMongoError) and is_outage(error):
+        error = UnavailableError("MongoDB does not answer. See `downrange status`.")
     if isinstance(error, DownrangeError):
         status = 400 if isinstance(error, RefusedError) else 500
         status = 503 if isinstance(error, UnavailableError) else status
@@ -42,5 +46,6 @@ async def _answer(_: Request, error: Exception) -> JSONResponse:
 
 
 def answer_with_problems(app: FastAPI) -> None:
-    for kind in DownrangeError, FormatError, RequestValidationError, HTTPException, Exception:
+    known = DownrangeError, FormatError, PyMongoError, RequestValidationError, HTTPException
+    for kind in *known, Exception:
         app.add_exception_handler(kind, _answer)

@@ -2,45 +2,31 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Body, Path, Query
-from fastapi.responses import Response, StreamingResponse
-from pydantic import Field, model_validator
+from fastapi import APIRouter, Body, Query
+from fastapi.responses import Response
+from pydantic import Field
 
-from downrange.messages import Duration, NameVehicle, Time
+from downrange.archive_messages import Span
+from downrange.messages import Duration, NameVehicle
 from downrange.wire import plain
-from downrange_formats.limits import MAX_VEHICLE
+from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
-from downrange_runtime.validation import Strict, validate
+from downrange_runtime.validation import validate
 from downrange_telemetry import export, layout
 from downrange_telemetry.channels import kinds_of
 from downrange_telemetry.reader import SampleReader, Series
 from downrange_telemetry.values import FLOAT
 
-VehicleInPath = Annotated[int, Path(ge=0, le=MAX_VEHICLE)]
 
-
-class SampleQuery(Strict):
+class SampleQuery(BlankIsUnset, Span):
     channel: Annotated[str, Field(min_length=1)]
-    begin: Time | None = None
-    end: Time | None = None
     min_duration: Duration = 0
     min_max: bool = False
     format: Literal["json", "csv", "arrow"] = "json"
-
-    @model_validator(mode="before")
-    @classmethod
-    def _blank_is_unset(cls, query: dict[str, Any]) -> dict[str, Any]:
-        return {name: value for name, value in query.items() if value != ""}
-
-    @model_validator(mode="after")
-    def _in_order(self) -> Self:
-        if self.begin is not None and self.end is not None and self.end < self.begin:
-            raise ValueError("end is before begin")
-        return self
 
 
 async def routes(service: Service, requester: Requester) -> APIRouter:
@@ -72,7 +58,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.get("/vehicles/{vehicle}/samples")
     async def samples(vehicle: VehicleInPath, query: Annotated[SampleQuery, Query()]) -> Response:
         parts = reader.fetch(vehicle, query.channel, query.begin, query.end, query.min_duration)
-        # Reading ahead lets an early failure have its own status, and a short answer its length.
+        # A short answer gets the type of the values that it holds, and a long one its channel's.
         head = [part for _ in range(2) if (part := await anext(parts, None))]
         writer: export.Writer = export.JsonWriter(query.min_max)
         if query.format == "csv":
@@ -85,10 +71,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
                 has_means = layout.level_for(query.min_duration) and kinds & export.NUMBERS
                 kinds |= 1 << FLOAT if has_means else 0
             writer = export.ArrowWriter(kinds, query.min_max)
-        body = _written(writer, head, parts)
-        if len(head) < 2:
-            return Response(b"".join([each async for each in body]), media_type=writer.media_type)
-        return StreamingResponse(body, media_type=writer.media_type)
+        return await streamed(_written(writer, head, parts), export.MEDIA_TYPES[query.format])
 
     return router
 

@@ -1,7 +1,6 @@
 """What ingest does with the messages that have gathered on a telemetry queue."""
 
 import asyncio
-import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -14,6 +13,7 @@ from downrange import notes
 from downrange.messages import CCSDS, Receipt, TelemetryRejected
 from downrange_formats.errors import FormatError
 from downrange_formats.limits import NOTIFICATION
+from downrange_formats.times import now_us
 from downrange_formats.xtce import Decoder, PacketReport
 from downrange_ingest.announce import Announcer
 from downrange_ingest.batch import Batch
@@ -156,7 +156,7 @@ class TelemetryHandler:
         troubles = [_troubles(report.counts()) for report in reports]
         if total := sum(troubles, Counter()):
             new = await self._definitions.count(route.vehicle, total)
-            now = time.time_ns() // 1000
+            now = now_us()
             for kind in sorted(new):
                 what, _, apid = kind.rpartition("_")
                 text = f"{_SENTENCES[what].format(apid=apid)} Further ones are only counted."

@@ -1,9 +1,9 @@
 """The ingest service, put together."""
 
-import time
 from typing import Any
 
 from downrange.messages import REALTIME, NameVehicle, RegisterXtce
+from downrange_formats.times import now_us
 from downrange_ingest.announce import Announcer
 from downrange_ingest.handler import TelemetryHandler
 from downrange_ingest.settings import IngestSettings
@@ -33,7 +33,7 @@ async def serve(service: Service) -> None:
     await service.wait_for(lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS))
 
     announcer, definitions = Announcer(service), Definitions(database)
-    writer = SampleWriter(database, announcer.stored, lambda: time.time_ns() // 1000)
+    writer = SampleWriter(database, announcer.stored, now_us)
 
     async def name_vehicle(request: NameVehicle) -> dict[str, Any]:
         await writer.name(request.vehicle, request.name)

@@ -45,7 +45,7 @@ async def test_a_kill_in_mid_import(stack, client, vehicle, tmp_path, victim):
     means = await client.fetch(vehicle, "BATTERY_CURRENT", min_duration="10m")
     assert np.allclose(means["val"], day["current"].reshape(-1, 600).mean(axis=1), rtol=1e-12)
     # A mean cannot show a stretch that was counted twice, but the overlaps can.
-    async with Store(stack, vehicle) as store:
+    async with Store(stack, vehicle, name="service-samples") as store:
         rows = await store.rows("BATTERY_CURRENT")
     overlaps = [
         sum(filter(None, (o for r in rows[c] for o in r["ovr"]))) for c in rows if "syn" in c

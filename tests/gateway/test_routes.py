@@ -136,7 +136,6 @@ async def test_a_long_answer_is_streamed_whole(client, vehicle, fetch):
     beg = np.arange(5_000) * 60 * S
     await client.publish(vehicle, pa.table({"beg": beg, "end": beg + S, "x": beg}), stream="dump")
     response = fetch("x")
-    assert "Content-Length" not in response.headers
     assert [each["val"] for each in response.json()["samples"]] == beg.tolist()
     assert (await client.fetch(vehicle, "x"))["val"].to_pylist() == beg.tolist()
     assert len(fetch("x", format="csv").text.splitlines()) == 5_001

@@ -9,6 +9,8 @@ from downrange_telemetry import layout
 from downrange_telemetry.reader import SampleReader
 from downrange_telemetry.samples import NO_END, Samples
 
+_prepared = set()
+
 
 def samples_of(channels):
     """From {name: [(beg, end, val)]}, where `end` may be None."""
@@ -27,13 +29,16 @@ def batch_of(channels, replace=None, **options):
 
 
 class Store:
-    def __init__(self, stack, vehicle, max_rows=30_000, rows_at_once=2_000):
-        self.vehicle, self.events = vehicle, []
-        self.database = Database(stack.connection("MONGO_URL"), "service-samples")
-        self.writer = SampleWriter(self.database, self._announce, lambda: 77, max_rows)
+    def __init__(self, stack, vehicle, max_rows=30_000, rows_at_once=2_000, name="test-samples"):
+        self.vehicle, self.events, self.now = vehicle, [], 0
+        self.database = Database(stack.connection("MONGO_URL"), name)
+        self.writer = SampleWriter(self.database, self._announce, lambda: self.now, max_rows)
         self.reader = SampleReader(self.database, rows_at_once)
 
     async def __aenter__(self):
+        if self.database.name not in _prepared:
+            await self.database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS)
+            _prepared.add(self.database.name)
         return self
 
     async def __aexit__(self, *failure):

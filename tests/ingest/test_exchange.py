@@ -30,7 +30,8 @@ async def test_json_is_stored_answered_announced_and_passed_on(station, client, 
         "stored": 1,
         "duplicates": 0,
         "removed": 0,
-        "intervals": [{"index": 0, "revision": 1}],
+        "intervals": [{"index": 0, "revision": 1, "first": 10250}],
+        "lateness": 0,
     }
     assert json.loads((await next_of(live)).body) == body
 

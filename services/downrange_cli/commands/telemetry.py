@@ -1,6 +1,5 @@
 """`telemetry channels`, `fetch`, `watch`, `describe` and `note`."""
 
-import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -9,7 +8,7 @@ import typer
 from downrange_cli.options import Begin, End, Json, Vehicle, duration_option, new_app, with_client
 from downrange_cli.output import cell, print_json, print_table, say
 from downrange_formats.limits import NOTIFICATION, SCHEMA
-from downrange_formats.times import format_time
+from downrange_formats.times import format_time, now_us
 
 if TYPE_CHECKING:
     from downrange import Client
@@ -86,10 +85,11 @@ def watch(
         list[str] | None,
         typer.Argument(metavar="[CHANNEL]...", help="Names, or patterns with * and ?."),
     ] = None,
+    stream: Annotated[str, typer.Option(help="`realtime`, or `replay`.")] = "realtime",
     count: Annotated[int | None, typer.Option(min=1, help="Stop after so many samples.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line a sample.")] = False,
 ) -> None:
-    """Print realtime samples as they are stored."""
+    """Print realtime samples as they are stored, or those of replays."""
     from fnmatch import fnmatchcase
 
     from downrange.wire import value_to_json
@@ -100,7 +100,7 @@ def watch(
 
     async def work(client: "Client") -> None:
         shown = 0
-        async with client.subscribe(vehicle) as live:
+        async with client.subscribe(vehicle, stream=stream) as live:
             say(f"Watching vehicle {vehicle}. Ctrl-C stops.")
             async for message in live:
                 wanted = filter(is_wanted, message.channels)
@@ -160,7 +160,7 @@ def note(
 def _record(
     vehicle: int, channel: str, value: Any, begin: int | None, end: int | None, as_json: bool
 ) -> None:
-    beg = time.time_ns() // 1000 if begin is None else begin
+    beg = now_us() if begin is None else begin
     sample = {"beg": beg, "end": beg + 10**6 if end is None else end, "val": value}
     with_client(lambda client: client.publish(vehicle, {channel: [sample]}))
     if as_json:

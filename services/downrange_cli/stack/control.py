@@ -20,7 +20,7 @@ from downrange_runtime.tasks import run_together
 def up(environment: Environment) -> Program | None:
     """Return when every service answers: with the supervisor, or None if one was running."""
     home = Home(environment.home)
-    settings = load_settings(environment.config).model_dump_json()
+    settings = load_settings(environment.config).model_dump_json(exclude_unset=True)
     with home.turn():
         if (record := home.record()) and (record := _wait(home, record.supervisor)):
             if environment.config and settings != record.settings:

@@ -52,7 +52,7 @@ class Supervisor:
 
     async def _start(self) -> None:
         given, home = self._environment, self._home
-        self._record.settings = load_settings(given.config).model_dump_json()
+        self._record.settings = load_settings(given.config).model_dump_json(exclude_unset=True)
         identity = home.claim_identity()
         private = {
             "amqp_url": rabbitmq.url(identity),

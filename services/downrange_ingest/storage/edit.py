@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from downrange_formats.limits import SCHEMA
+from downrange_formats.limits import INTERNAL, SCHEMA
 from downrange_ingest.rules import duplicates
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage import cells
@@ -37,6 +37,7 @@ class Edit:
         self.database, self.vehicle, self.session = database, vehicle, session
         self.finder = RowFinder(database, vehicle, session)
         self.directory = Directory(database, vehicle, session)
+        self.lateness = 0
         self.changed: list[Samples] = []
         """Every sample that was added or removed."""
 
@@ -154,6 +155,9 @@ class Edit:
             channel.count += span.stop - span.start
             channel.first = min(channel.first, int(samples.beg[span.start]))
             channel.last = max(channel.last, int(samples.beg[span.stop - 1]))
+            if name not in INTERNAL:
+                self.lateness = max(self.lateness, channel.latest - int(samples.beg[span.start]))
+            channel.latest = int(samples.beg[span.stop - 1])
             channel.end = max(channel.end, end)
             channel.levels |= levels
             channel.kinds |= kinds

@@ -11,29 +11,30 @@ from downrange_telemetry.samples import run_starts
 
 
 async def revise(edit: Edit, stream: str, now_us: int) -> list[IntervalRevision]:
-    newest: dict[int, int] = {}
+    spans: dict[int, tuple[int, int]] = {}
     for samples in edit.changed:
         beg = samples.beg[~samples.among(INTERNAL)]
-        for last in np.maximum.reduceat(beg, run_starts(beg // INTERVAL_US)).tolist():
-            newest[last // INTERVAL_US] = max(last, newest.get(last // INTERVAL_US, last))
-    if not newest:
+        starts = run_starts(beg // INTERVAL_US)
+        firsts, lasts = (fold.reduceat(beg, starts).tolist() for fold in (np.minimum, np.maximum))
+        for first, last in zip(firsts, lasts, strict=True):
+            low, high = spans.get(first // INTERVAL_US, (first, last))
+            spans[first // INTERVAL_US] = min(first, low), max(last, high)
+    if not spans:
         return []
-    collection = edit.database["intervals"]
-    query = {"veh": edit.vehicle, "idx": {"$in": list(newest)}}
-    found = await collection.find(query, session=edit.session).to_list(None)
-    revisions = dict.fromkeys(sorted(newest), 1) | {each["idx"]: each["rev"] + 1 for each in found}
-    writes = [
-        UpdateOne(
-            {"veh": edit.vehicle, "idx": index},
-            {
-                "$set": {
-                    "rev": revision,
-                    f"streams.{stream}": {"rev": revision, "data": newest[index], "at": now_us},
-                }
-            },
-            upsert=True,
-        )
-        for index, revision in revisions.items()
-    ]
-    await collection.bulk_write(writes, session=edit.session)
-    return [IntervalRevision(index=index, revision=each) for index, each in revisions.items()]
+    collection, key, session = edit.database["intervals"], {"veh": edit.vehicle}, edit.session
+    vehicle = await edit.database["vehicles"].find_one(key, session=session)
+    assert vehicle
+    found = await collection.find(key | {"idx": {"$in": list(spans)}}, session=session).to_list(
+        None
+    )
+    before = {each["idx"]: each["rev"] for each in found}
+    revisions, writes = [], []
+    for index, (first, last) in sorted(spans.items()):
+        revision = before.get(index, 0) + 1
+        mark = {"rev": revision, "first": first, "last": last, "at": now_us}
+        # By `seq`, a reader finds the intervals that changed since it last looked.
+        change = {"rev": revision, "seq": vehicle["revision"], f"streams.{stream}": mark}
+        writes.append(UpdateOne(key | {"idx": index}, {"$set": change}, upsert=True))
+        revisions.append(IntervalRevision(index=index, revision=revision, first=first))
+    await collection.bulk_write(writes, session=session)
+    return revisions

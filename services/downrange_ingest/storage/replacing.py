@@ -37,7 +37,7 @@ class Replacing:
             found, finished = await self._find(chunk, max_rows)
             begin, end = self._replace.begin, self._replace.end
             removed = await self._edit.remove(
-                [(rows, (rows.samples.beg >= begin) & (rows.samples.beg < end)) for rows in found]
+                [(rows, rows.samples.beginning(begin, end)) for rows in found]
             )
             await schemas.withdraw(self._edit, removed)
             self.removed += len(removed)

@@ -189,5 +189,6 @@ class SampleWriter:
             stored=stored,
             duplicates=0 if fresh is None else len(fresh) - stored,
             removed=removed,
+            lateness=edit.lateness,
             intervals=await intervals.revise(edit, work.stream, self._clock_us()),
         )

@@ -1,0 +1,165 @@
+"""Each interval as the sample store and the archive know it: fresh, or stale and why."""
+
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from downrange_runtime.database import Database, Document
+from downrange_runtime.tasks import run_together
+from downrange_telemetry.archive import segments
+from downrange_telemetry.archive.manifest import Basis, Manifest
+from downrange_telemetry.archive.policy import Arrivals, decide
+from downrange_telemetry.archive.settings import ArchiveSettings, PolicyEntry
+from downrange_telemetry.layout import INTERVAL_US, whole_range
+
+
+@dataclass(frozen=True, slots=True)
+class Interval:
+    index: int
+    basis: Basis
+    manifest: Manifest
+    marks: Mapping[str, Document]
+    """Each stream's last change to it, as ingest notes it."""
+    warmup_marks: Mapping[str, Document]
+
+    @property
+    def begin(self) -> int:
+        return self.index * INTERVAL_US
+
+    @property
+    def end(self) -> int:
+        return self.begin + INTERVAL_US
+
+    @property
+    def stale(self) -> str | None:
+        """The reason, or None if it is fresh."""
+        built = self.manifest.basis
+        if self.manifest.corrupt:
+            return "corrupt"
+        if built is None:
+            return "purged" if self.manifest.seen == self.basis else "not built"
+        if built.recipe != self.basis.recipe:
+            return "derived channels changed"
+        if built.revision != self.basis.revision:
+            return "new data"
+        return "new warm-up data" if built != self.basis else None
+
+    def arrivals(self, streams: Collection[str] | None) -> Arrivals | None:
+        seen, found = self.manifest.seen or Basis(0, 0, 0), self.manifest.arrivals
+        for marks, revision in (
+            (self.marks, seen.revision),
+            (self.warmup_marks, seen.warmup_revision),
+        ):
+            for stream, mark in marks.items():
+                if mark["rev"] > revision and (streams is None or stream in streams):
+                    at = mark["at"]
+                    found = Arrivals(at, at, at - mark["last"], at - mark["first"]) | found
+        return found
+
+    def due(self, settings: ArchiveSettings) -> tuple[PolicyEntry | None, int | None]:
+        """The policy's entry for it, and when automatic backfilling rebuilds it."""
+        if self.stale in ("corrupt", "derived channels changed"):
+            return None, 0
+        arrivals = self.arrivals(settings.back_filler.monitor_streams) if self.stale else None
+        return decide(settings.back_filler.policy, arrivals) if arrivals else (None, None)
+
+
+@dataclass(frozen=True, slots=True)
+class Archive:
+    """The two databases, and the settings that say what the archive should hold."""
+
+    store: Database
+    database: Database
+    settings: ArchiveSettings
+
+    async def intervals(self, vehicle: int, indexes: range) -> list[Interval]:
+        """Those that have ever had data, in order."""
+        recipe = self.settings.recipe(vehicle)
+        query = {"veh": vehicle, "idx": {"$gte": indexes.start - 1, "$lt": indexes.stop}}
+        revised, built = await run_together(
+            self._by_index(self.store, "intervals", query),
+            self._by_index(self.database, "manifests", query),
+        )
+        found = []
+        for index in sorted(index for index in revised if index in indexes):
+            own, before = revised[index], revised.get(index - 1, {}) if recipe else {}
+            basis = Basis(own["rev"], before.get("rev", 0), recipe)
+            manifest = Manifest.of(built.get(index, {}))
+            found.append(
+                Interval(index, basis, manifest, own["streams"], before.get("streams", {}))
+            )
+        return found
+
+    async def interval(self, vehicle: int, index: int) -> Interval | None:
+        return next(iter(await self.intervals(vehicle, range(index, index + 1))), None)
+
+    async def generations(self, vehicle: int, indexes: list[int]) -> dict[int, int]:
+        query = {"veh": vehicle, "idx": {"$in": indexes}}
+        found = self.database["manifests"].find(query, {"idx": 1, "generation": 1})
+        return {each["idx"]: each.get("generation", 0) for each in await found.to_list(None)}
+
+    async def is_automatic(self) -> bool:
+        switch = await self.database["state"].find_one({"_id": "automatic"})
+        switched = switch["enabled"] if switch else None
+        wanted = self.settings.automatic if switched is None else bool(switched)
+        return wanted and self.settings.back_filler.enabled
+
+    async def info(self, vehicle: int, now: int) -> dict[str, Any]:
+        intervals = await self.intervals(vehicle, indexes_of(None, None))
+        automatic = await self.is_automatic()
+        return {
+            "coverage_end": await self._coverage_end(vehicle, intervals, now),
+            "automatic": automatic,
+            "intervals": [
+                self._describe(each, automatic, now)
+                for each in intervals
+                if each.stale or each.manifest.parts
+            ],
+        }
+
+    def _describe(self, interval: Interval, automatic: bool, now: int) -> dict[str, Any]:
+        entry, due = interval.due(self.settings)
+        parts = interval.manifest.parts
+        return {
+            "index": interval.index,
+            "beg": interval.begin,
+            "end": interval.end,
+            "stale": bool(interval.stale),
+            "reason": interval.stale,
+            "policy": entry and entry.model_dump(by_alias=True),
+            "due": (due or now) if automatic and due is not None else None,
+            "groups": max((each.groups for each in parts), default=0),
+        } | {key: sum(getattr(p, key) for p in parts) for key in ("samples", "bytes", "segments")}
+
+    async def _coverage_end(self, vehicle: int, intervals: list[Interval], now: int) -> int | None:
+        """The newest archived sample that is not too far ahead to be believed."""
+        limit = now + round(self.settings.coverage_end_delta * 1e6)
+        held = [
+            (i.index, part) for i in intervals for part in i.manifest.parts if part.first <= limit
+        ]
+        if not held:
+            return None
+        index, part = held[-1]
+        if part.last <= limit:
+            return part.last
+        newest = part.first
+        query = {"veh": vehicle, "idx": index, "part": part.id, "first": {"$lte": limit}}
+        async for document in self.database["times"].find(query):
+            with suppress(segments.CorruptError):
+                beg = segments.decode_times(document).beg
+                newest = max(newest, int(beg[beg <= limit][-1]))
+        return newest
+
+    @staticmethod
+    async def _by_index(
+        database: Database, collection: str, query: Document
+    ) -> dict[int, Document]:
+        found = await database[collection].find(query, batch_size=100_000).to_list(None)
+        return {each["idx"]: each for each in found}
+
+
+def indexes_of(begin: int | None, end: int | None) -> range:
+    """The whole intervals that a range touches."""
+    begin, end = whole_range(begin, end)
+    return range(begin // INTERVAL_US, (end - 1) // INTERVAL_US + 1) if begin < end else range(0)

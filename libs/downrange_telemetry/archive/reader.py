@@ -1,0 +1,192 @@
+"""Reading the archive. A stale interval comes from the sample store, so the answer is the same."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from downrange_runtime.database import Document
+from downrange_runtime.tasks import run_together
+from downrange_telemetry.archive import segments
+from downrange_telemetry.archive.derived import with_derived
+from downrange_telemetry.archive.intervals import Archive, Interval, indexes_of
+from downrange_telemetry.archive.segments import CorruptError
+from downrange_telemetry.archive.selection import Choice, choose, compose
+from downrange_telemetry.channels import Directory, bounds
+from downrange_telemetry.samples import Samples
+from downrange_telemetry.windows import Windows
+
+WEIGHT_AT_ONCE = 1_000_000
+_INTERVALS_AT_ONCE = 500
+
+Summarize = Callable[[Document], bool]
+"""Says whether a column's summary will do in place of its samples."""
+
+
+@dataclass(frozen=True, slots=True)
+class Chunk:
+    samples: Samples
+    """By channel, in the order chosen, then ascending. Chunks never share an instant."""
+    summaries: Sequence[Document] = ()
+
+
+@dataclass(slots=True)
+class _Piece:
+    begin: int
+    end: int
+    is_fresh: bool
+    weight: int = 0
+    intervals: dict[int, Interval] = field(default_factory=dict)
+    parts: set[tuple[int, int]] = field(default_factory=set)
+
+
+@dataclass(frozen=True, slots=True)
+class ArchiveReader:
+    archive: Archive
+    on_corrupt: Callable[[int, int, str], None]
+    """Takes the vehicle, the interval and the cause."""
+    weight: int = WEIGHT_AT_ONCE
+
+    async def choose(self, vehicle: int, names: Sequence[str]) -> list[Choice]:
+        derived = self.archive.settings.derived_for(vehicle)
+        return await choose(Directory(self.archive.store, vehicle), derived, names)
+
+    async def read(
+        self,
+        vehicle: int,
+        choices: Sequence[Choice],
+        begin: int | None = None,
+        end: int | None = None,
+        *,
+        descending: bool = False,
+        summarize: Summarize | None = None,
+    ) -> AsyncIterator[Chunk]:
+        """The samples that begin in a range. With `descending`, the latest chunk comes first."""
+        columns = sorted({column for each in choices for column in each.columns})
+        sources = [source for each in choices for source in each.sources]
+        begin, end = bounds(sources, begin, end)
+        intervals = await self.archive.intervals(vehicle, indexes_of(begin, end))
+        pieces = list(self._pieces(intervals, len(columns), begin, end))
+        for piece in reversed(pieces) if descending else pieces:
+            chunk = (
+                await self._archived(vehicle, columns, piece, summarize) if piece.is_fresh else None
+            )
+            if chunk:
+                yield Chunk(compose(choices, chunk.samples), chunk.summaries)
+                continue
+            names = {each.name for each in sources}
+            windows = Windows(self.archive.store, vehicle, names, self.weight // 4)
+            derived = [each.derived for each in choices if each.derived]
+            async for samples in with_derived(windows, derived, piece.begin, piece.end, descending):
+                yield Chunk(await asyncio.to_thread(compose, choices, samples))
+
+    def _pieces(
+        self, intervals: list[Interval], columns: int, begin: int, end: int
+    ) -> Iterator[_Piece]:
+        """Stretches that are all fresh and light enough to read at once, or all stale."""
+        piece = None
+        for interval in intervals:
+            is_fresh = not interval.stale
+            spans = [
+                (part.first, part.last + 1, min(part.weight, part.heaviest * columns), part.id)
+                for part in interval.manifest.parts
+            ]
+            for low, high, weight, part in (
+                spans if is_fresh else [(interval.begin, interval.end, 0, 0)]
+            ):
+                low, high = max(low, begin), min(high, end)
+                if low >= high:
+                    continue
+                if piece and (
+                    piece.is_fresh != is_fresh
+                    or piece.weight + weight > self.weight
+                    or len(piece.intervals) >= _INTERVALS_AT_ONCE
+                ):
+                    yield piece
+                    piece = None
+                piece = piece or _Piece(low, high, is_fresh)
+                piece.end, piece.weight = high, piece.weight + weight
+                piece.intervals[interval.index] = interval
+                piece.parts.add((interval.index, part))
+        if piece:
+            yield piece
+
+    async def _archived(
+        self, vehicle: int, names: list[str], piece: _Piece, summarize: Summarize | None
+    ) -> Chunk | None:
+        """None if the piece cannot be read from the archive after all."""
+        query = {
+            "veh": vehicle,
+            "idx": {"$gte": min(piece.intervals), "$lte": max(piece.intervals)},
+            "part": {"$in": sorted({part for _, part in piece.parts})},
+        }
+        lean = {"data": 0} if summarize else {}
+        wanted = {"$setIntersection": ["$channels", {"$literal": names}]}
+        times, columns = await run_together(
+            self._find(
+                piece, "times", query, [{"$set": {"channels": wanted}}, _HAS_CHANNELS], lean
+            ),
+            self._find(piece, "columns", query | {"chn": {"$in": names}}, [], lean),
+        )
+        chunk = fault = None
+        try:
+            _check_complete(times, columns)
+            summaries = []
+            if summarize:
+                for each in columns:
+                    segments.verify(each)
+                summaries = [each for each in columns if summarize(each)]
+                columns = [each for each in columns if not summarize(each)]
+                needed = set(map(_segment, columns))
+                times = [each for each in times if _segment(each) in needed]
+                await run_together(self._fill("times", times), self._fill("columns", columns))
+            chunk = Chunk(await asyncio.to_thread(_decode, times, columns, piece), summaries)
+        except CorruptError as error:
+            fault = error
+        # A rebuild removes the old segments only after its new manifest is in place.
+        generations = await self.archive.generations(vehicle, list(piece.intervals))
+        if any(
+            generations.get(i) != each.manifest.generation for i, each in piece.intervals.items()
+        ):
+            return None
+        if fault:
+            self.on_corrupt(vehicle, fault.index, str(fault))
+        return chunk
+
+    async def _find(
+        self,
+        piece: _Piece,
+        collection: str,
+        query: Document,
+        stages: list[Document],
+        lean: Document,
+    ) -> list[Document]:
+        pipeline = [{"$match": query}, *stages, *([{"$project": lean}] if lean else [])]
+        cursor = self.archive.database[collection].aggregate(pipeline, batchSize=100_000)
+        return [each for each in await cursor.to_list(None) if _segment(each)[:2] in piece.parts]
+
+    async def _fill(self, collection: str, heads: list[Document]) -> None:
+        by_id = {each["_id"]: each for each in heads}
+        query = {"_id": {"$in": list(by_id)}}
+        for each in await self.archive.database[collection].find(query, {"data": 1}).to_list(None):
+            by_id[each["_id"]] |= each
+
+
+_HAS_CHANNELS = {"$match": {"channels.0": {"$exists": True}}}
+
+
+def _segment(document: Document) -> tuple[int, int, int]:
+    return document["idx"], document["part"], document.get("seg", -1)
+
+
+def _check_complete(times: list[Document], columns: list[Document]) -> None:
+    promised = {(*_segment(each), name) for each in times for name in each["channels"]}
+    found = {(*_segment(each), each["chn"]) for each in columns}
+    for index, _, _, name in promised ^ found:
+        raise CorruptError(index, f"a segment of {name!r} is missing")
+
+
+def _decode(times: list[Document], columns: list[Document], piece: _Piece) -> Samples:
+    decoded = {_segment(each): segments.decode_times(each) for each in times}
+    columns = sorted(columns, key=lambda each: (each["chn"], _segment(each)))
+    samples = Samples.join([segments.decode_column(c, decoded[_segment(c)]) for c in columns])
+    return samples[samples.beginning(piece.begin, piece.end)].canonical()

@@ -1,0 +1,148 @@
+"""What the names in a request mean: channels, derived channels, members, or whole aggregates."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from downrange_formats.errors import quote
+from downrange_formats.limits import INTERNAL
+from downrange_runtime.errors import RefusedError
+from downrange_telemetry.archive.settings import Derived
+from downrange_telemetry.channels import Channel, Directory
+from downrange_telemetry.samples import Samples, ranks, run_heads
+from downrange_telemetry.values import FLOAT, OBJECT
+
+_STEP = re.compile(r"\.([^.\[]*)|\[([0-9]{1,6})\]")
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    """One name. Its samples are those of `columns`, taken apart or put together as it says."""
+
+    name: str
+    sources: Sequence[Channel]
+    derived: Derived | None = None
+    path: str = ""
+    """Within the objects of its one source."""
+    is_whole: bool = False
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.derived.column] if self.derived else [each.name for each in self.sources]
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.path and not self.is_whole
+
+    @property
+    def kinds(self) -> int:
+        """As `Channel.kinds`. What a member holds is not known until it is read."""
+        if not self.is_plain:
+            return 1 << OBJECT
+        return self.sources[0].kinds if self.sources and not self.derived else 1 << FLOAT
+
+    def make(self, own: Samples) -> Samples:
+        if self.path:
+            found = [_member(each, self.path) for each in own.values()]
+            own = own[np.array([each is not None for each in found], bool)]
+            found = [each for each in found if each is not None]
+            return Samples.of([self.name], [len(own)], own.beg, own.end, found)
+        if self.is_whole:
+            return self._assemble(own)
+        return replace(own, names=[self.name], chn=np.zeros(len(own), np.int64))
+
+    def _assemble(self, members: Samples) -> Samples:
+        """Members that begin together are one value, which lasts until the first of them ends."""
+        paths = [list(_STEP.findall(name[len(self.name) :])) for name in members.names]
+        keys = zip(members.beg.tolist(), ranks(run_heads(members.chn, members.beg)), strict=True)
+        trees: dict[tuple[int, int], dict[Any, Any]] = {}
+        ends: dict[tuple[int, int], int] = {}
+        for key, chn, end, value in zip(
+            keys, members.chn.tolist(), members.end.tolist(), members.values(), strict=True
+        ):
+            ends[key], tree = min(end, ends.get(key, end)), trees.setdefault(key, _Branch())
+            *inner, leaf = [int(index) if index else name for name, index in paths[chn]]
+            for step in inner:
+                if not isinstance(tree.get(step), _Branch):
+                    tree[step] = _Branch()
+                tree = tree[step]
+            tree[leaf] = value
+        order = sorted(trees)
+        beg, end = [key[0] for key in order], [ends[key] for key in order]
+        return Samples.of([self.name], [len(order)], beg, end, [_plain(trees[k]) for k in order])
+
+
+class _Branch(dict[Any, Any]):
+    """An object or a list that is being put together, unlike one that is a member's value."""
+
+
+def _plain(tree: Any) -> Any:
+    if not isinstance(tree, _Branch):
+        return tree
+    if all(isinstance(step, int) for step in tree):
+        return [_plain(tree.get(index)) for index in range(max(tree) + 1)]
+    return {str(step): _plain(tree[step]) for step in sorted(tree, key=str)}
+
+
+def _member(value: Any, path: str) -> Any:
+    if not path:
+        return value
+    if isinstance(value, list) and (step := _STEP.match(path)) and step[2]:
+        index = int(step[2])
+        return _member(value[index], path[step.end() :]) if index < len(value) else None
+    if isinstance(value, dict) and path[0] == ".":
+        # A key may itself hold dots and brackets.
+        for cut in _cuts(path):
+            if path[1:cut] in value:
+                return _member(value[path[1:cut]], path[cut:])
+    return None
+
+
+def _cuts(name: str) -> list[int]:
+    """Where a name may end and a path begin, the longest name first."""
+    return [len(name), *(i for i in range(len(name) - 1, 0, -1) if name[i] in ".[")]
+
+
+async def choose(
+    directory: Directory, derived: Sequence[Derived], names: Sequence[str]
+) -> list[Choice]:
+    """No names is every channel. A name that means nothing is a channel with no samples."""
+    made = {each.name: each for each in derived}
+    for name in names:
+        if name.startswith("_"):
+            raise RefusedError(f"{quote(name)} is not in the archive; fetch it as samples.")
+    await directory.load([*names, *(each.source for each in derived)] if names else None)
+    if not all(name in made or directory[name].count for name in names):
+        await directory.load()
+    held = {n: each for n, each in directory.entries.items() if each.count and n not in INTERNAL}
+
+    def mean(name: str) -> Choice:
+        if name in held:
+            return Choice(name, [held[name]])
+        if name in made:
+            return Choice(name, [directory[made[name].source]], made[name])
+        for cut in _cuts(name)[1:]:
+            if (base := held.get(name[:cut])) and base.kinds >> OBJECT & 1:
+                return Choice(name, [base], path=name[cut:])
+        members = [
+            each
+            for each in held.values()
+            if each.name.startswith(name) and not _STEP.sub("", each.name[len(name) :])
+        ]
+        return Choice(name, members, is_whole=bool(members))
+
+    everything = sorted({*held, *(name for name, each in made.items() if each.source in held)})
+    return [mean(name) for name in dict.fromkeys(names or everything)]
+
+
+def compose(choices: Sequence[Choice], stored: Samples) -> Samples:
+    """The chosen names' samples, numbered in the order of the choices."""
+    spans = dict(stored.spans())
+    parts = []
+    for choice in choices:
+        own = [stored[spans[column]] for column in choice.columns if column in spans]
+        parts.append(choice.make(Samples.join(own)))
+    return Samples.join(parts)

@@ -1,0 +1,105 @@
+"""Several channels as one table, in CSV, Arrow or Parquet: the frame that ingest takes too.
+
+A row is one `beg` and `end`, and holds each channel that has a sample with just those.
+"""
+
+import io
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from downrange_formats.frames import Column, make_frame
+from downrange_telemetry import export
+from downrange_telemetry.layout import Ints
+from downrange_telemetry.samples import Samples, ranks, run_heads
+
+Format = Literal["csv", "arrow", "parquet"]
+# Channels that never share a time make a table of mostly nulls, far larger than their samples.
+_CELLS_AT_ONCE = 2_000_000
+
+
+class Sink(io.RawIOBase):
+    """Collects what a writer writes, to be sent on and forgotten."""
+
+    def __init__(self) -> None:
+        self._parts: list[bytes] = []
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self._parts.append(bytes(data))
+        return len(self._parts[-1])
+
+    def drain(self) -> bytes:
+        parts, self._parts = self._parts, []
+        return b"".join(parts)
+
+
+class TableWriter:
+    def __init__(self, form: Format, columns: Sequence[tuple[str, pa.DataType]]) -> None:
+        self._sink, self._is_csv, self._types = Sink(), form == "csv", [t for _, t in columns]
+        if self._is_csv:
+            columns = [(export.csv_cell(n), t if _is_bare(t) else pa.string()) for n, t in columns]
+        self._schema = make_frame([], [Column(n, pa.nulls(0, t)) for n, t in columns]).schema
+        if form == "parquet":
+            from pyarrow import parquet
+
+            self._writer = parquet.ParquetWriter(self._sink, self._schema, compression="zstd")
+        else:
+            opener = pa.csv.CSVWriter if self._is_csv else pa.ipc.new_stream
+            self._writer = opener(self._sink, self._schema)
+
+    def batches(self, samples: Samples, descending: bool = False) -> Iterator[bytes]:
+        """`samples` are numbered as the columns are."""
+        bounds = np.searchsorted(samples.chn, np.arange(len(self._types) + 1)).tolist()
+        own = [samples[start:stop] for start, stop in pairwise(bounds)]
+        beg, end, rows = _rows(samples, own)
+        arrays = [self._values(*pair) for pair in zip(own, self._types, strict=True)]
+        step = max(1, _CELLS_AT_ONCE // (2 + len(own)))
+        starts = range(0, len(beg), step)
+        for start in reversed(starts) if descending else starts:
+            stop = min(start + step, len(beg))
+            cells = [_place(a, r, start, stop) for a, r in zip(arrays, rows, strict=True)]
+            table = pa.table([beg[start:stop], end[start:stop], *cells], schema=self._schema)
+            self._writer.write_table(table[::-1] if descending else table)
+            yield self._sink.drain()
+
+    def finish(self) -> bytes:
+        self._writer.close()
+        return self._sink.drain()
+
+    def _values(self, samples: Samples, data_type: pa.DataType) -> pa.Array:
+        if not self._is_csv or _is_bare(data_type):
+            return export.arrow_values(samples, data_type)
+        return export.csv_texts(samples)
+
+
+def _is_bare(data_type: pa.DataType) -> bool:
+    return bool(pa.types.is_primitive(data_type))
+
+
+def _rows(samples: Samples, own: list[Samples]) -> tuple[Ints, Ints, Sequence[Ints | None]]:
+    """The rows' times, and the row of each channel's samples; None if it fills every row."""
+    first = own[0] if own else samples
+    if all(np.array_equal(e.beg, first.beg) and np.array_equal(e.end, first.end) for e in own[1:]):
+        return first.beg, first.end, [None] * len(own)
+    repeat = ranks(run_heads(samples.chn, samples.beg, samples.end))
+    order = np.lexsort((repeat, samples.end, samples.beg))
+    heads = run_heads(samples.beg[order], samples.end[order], repeat[order])
+    row = np.empty_like(order)
+    row[order] = np.cumsum(heads) - 1
+    rows = np.split(row, np.cumsum([len(each) for each in own[:-1]]))
+    return samples.beg[order[heads]], samples.end[order[heads]], rows
+
+
+def _place(array: pa.Array, rows: Ints | None, start: int, stop: int) -> pa.Array:
+    if rows is None:
+        return array[start:stop]
+    places, inside = np.full(stop - start, -1), np.flatnonzero((rows >= start) & (rows < stop))
+    places[rows[inside] - start] = inside
+    return array.take(pa.array(places, mask=places < 0))

@@ -1,0 +1,150 @@
+"""What is made of a stream of chunks: a downsample, ranges of equal value, and pages."""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from downrange import wire
+from downrange_formats.errors import quote
+from downrange_runtime.database import Document
+from downrange_runtime.errors import RefusedError
+from downrange_telemetry import values
+from downrange_telemetry.archive.reader import Chunk
+from downrange_telemetry.layout import Ints
+from downrange_telemetry.samples import Samples, run_heads, run_starts
+from downrange_telemetry.synthetic import Cells
+
+MAX_RANGES = 100_000
+
+
+class Downsample:
+    """Equal buckets of a range, each with the plain mean and the extremes of its finite numbers."""
+
+    def __init__(self, begin: int, end: int, count: int) -> None:
+        whole, rest = divmod(end - begin, count)
+        steps = np.arange(count + 1)
+        self._edges = begin + steps * whole + steps * rest // count
+        self._counts = np.zeros(count, np.int64)
+        self._cells = [Cells.blank()]
+        self._states: dict[int, Any] = {}
+
+    def fits(self, column: Document) -> bool:
+        """Whether a column lies within one bucket, so that its summary will do."""
+        low, high = self._bucket([column["first"], column["last"]]).tolist()
+        return bool(column["summary"]) and low == high and 0 <= low < len(self._counts)
+
+    def add(self, chunk: Chunk) -> None:
+        if summaries := chunk.summaries:
+            total, low, high = np.array([each["summary"] for each in summaries]).T
+            counts = np.array([each["count"] for each in summaries])
+            buckets = self._bucket([each["first"] for each in summaries])
+            np.add.at(self._counts, buckets, counts)
+            self._cells.append(Cells(0 * buckets, buckets, total, counts, low, high))
+        samples = chunk.samples
+        bounds = np.searchsorted(samples.beg, self._edges)
+        self._counts += np.diff(bounds)
+        numbers = values.numbers(samples.kind, samples.bits)
+        finite = np.isfinite(numbers)
+        if not finite.all():
+            filled = np.flatnonzero(np.diff(bounds))
+            latest = samples[bounds[filled + 1] - 1].values()
+            self._states |= zip(filled.tolist(), latest, strict=True)
+            numbers, bounds = numbers[finite], np.searchsorted(samples.beg[finite], self._edges)
+        buckets = np.flatnonzero(np.diff(bounds))
+        with np.errstate(over="ignore", invalid="ignore"):
+            total, low, high = (
+                fold.reduceat(numbers, bounds[buckets]) for fold in (np.add, np.minimum, np.maximum)
+            )
+        self._cells.append(Cells(0 * buckets, buckets, total, np.diff(bounds)[buckets], low, high))
+
+    def result(self) -> list[dict[str, Any]]:
+        """The buckets that have samples. One with no number has its last value, and no extremes."""
+        cells = Cells.total(*self._cells)
+        figures = zip(cells.means().tolist(), cells.min.tolist(), cells.max.tolist(), strict=True)
+        numeric = dict(zip(cells.index.tolist(), figures, strict=True))
+        edges, counts, found = self._edges.tolist(), self._counts.tolist(), []
+        for i in np.flatnonzero(self._counts).tolist():
+            val, low, high = numeric.get(i) or (self._states[i], None, None)
+            entry = {"beg": edges[i], "end": edges[i + 1], "val": val, "min": low, "max": high}
+            entry["count"] = counts[i]
+            found.append(entry if i in numeric else entry | wire.value_to_json(val))
+        return found
+
+    def _bucket(self, times: list[int]) -> Ints:
+        return np.searchsorted(self._edges, times, side="right") - 1
+
+
+@dataclass
+class Ranges:
+    """Runs of samples with one value and no gap longer than `max_gap` between them."""
+
+    max_gap: int = 0
+    found: list[dict[str, Any]] = field(default_factory=list)
+    _open: Samples = field(default_factory=Samples.empty)
+    """The last run so far, as one sample."""
+
+    def add(self, samples: Samples) -> None:
+        if not len(samples):
+            return
+        carried = self.found.pop()["count"] - 1 if self.found else 0
+        samples = Samples.join([self._open, samples])
+        heads = run_heads(*values.identities(samples.kind, samples.bits, samples.pool))
+        # A gap is time that no sample covers, whatever its value.
+        heads[1:] |= samples.beg[1:] - np.maximum.accumulate(samples.end)[:-1] > self.max_gap
+        starts = np.flatnonzero(heads)
+        if len(self.found) + len(starts) > MAX_RANGES:
+            raise RefusedError(
+                f"The channel has more than {MAX_RANGES:,} ranges there. "
+                "Ask for a shorter time, or downsample it."
+            )
+        runs, counts = samples[starts], np.diff(starts, append=len(samples))
+        runs.end[:] = np.maximum.reduceat(samples.end, starts)
+        counts[0] += carried
+        columns = runs.beg.tolist(), runs.end.tolist(), runs.values(), counts.tolist()
+        for beg, end, val, count in zip(*columns, strict=True):
+            self.found.append({"beg": beg, "end": end, **wire.value_to_json(val), "count": count})
+        self._open = runs[-1:].compacted()
+
+
+def in_time_order(samples: Samples, descending: bool) -> Ints:
+    """A chunk's samples by time, then by channel. Descending is its exact reverse."""
+    order = np.argsort(samples.beg, kind="stable")
+    return order[::-1] if descending else order
+
+
+@dataclass(frozen=True, slots=True)
+class Cursor:
+    """Where a page starts. A time alone would loop on an instant with more samples than a page."""
+
+    time: int
+    skip: int
+
+    @classmethod
+    def parse(cls, token: str) -> "Cursor":
+        time, _, skip = token.rpartition("_")
+        if not (time.removeprefix("-").isdecimal() and skip.isdecimal() and len(token) < 30):
+            raise RefusedError(f"next: {quote(token)} is not from an earlier page", code="invalid")
+        return cls(int(time), int(skip))
+
+    def __str__(self) -> str:
+        return f"{self.time}_{self.skip}"
+
+
+async def page(
+    chunks: AsyncIterator[Chunk], names: list[str], limit: int, descending: bool, at: Cursor | None
+) -> tuple[Samples, Cursor | None]:
+    """Up to `limit` samples of chunks that start at the cursor's time, and the next cursor."""
+    parts, following = [Samples.empty(names)], None
+    async for chunk in chunks:
+        order = in_time_order(chunk.samples, descending)
+        beg = chunk.samples.beg[order]
+        start = min(at.skip, int((beg == at.time).sum())) if at else 0
+        stop = min(start + limit, len(order))
+        parts.append(chunk.samples[np.sort(order[start:stop])].compacted())
+        limit -= stop - start
+        if stop < len(order):
+            following = Cursor(int(beg[stop]), stop - int(run_starts(beg[: stop + 1])[-1]))
+            break
+    return Samples.join(parts).sorted(), following

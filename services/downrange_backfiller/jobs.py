@@ -1,0 +1,168 @@
+"""Rebuild jobs. Any replica takes the next interval of whichever job has waited longest."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Any
+
+from pydantic import BaseModel
+from pymongo import ReturnDocument
+from pymongo.errors import DuplicateKeyError
+
+from downrange.archive_messages import ArchiveCorrupt, Job, Rebuild
+from downrange_backfiller.builder import Builder
+from downrange_backfiller.leases import LEASE_S, Leases, poll
+from downrange_formats.limits import MAX_TIME_US
+from downrange_formats.times import now_us
+from downrange_runtime.database import Document, is_outage
+from downrange_runtime.errors import DownrangeError, RefusedError
+from downrange_runtime.logs import get_logger
+from downrange_telemetry.archive.intervals import indexes_of
+from downrange_telemetry.layout import INTERVAL_US
+
+Emit = Callable[[str, BaseModel, str | None], Awaitable[None]]
+
+MAX_TAKEOVERS = 10
+_ACTIVE = {"state": {"$in": ["queued", "running"]}}
+
+log = get_logger(__name__)
+
+
+class Jobs:
+    def __init__(self, builder: Builder, emit: Emit, lease_s: float = LEASE_S) -> None:
+        self._builder, self._archive, self._emit = builder, builder.archive, emit
+        self._jobs = self._archive.database["jobs"]
+        self._leases = Leases(self._jobs, lease_s)
+        self._wake = asyncio.Event()
+
+    async def submit(self, request: Rebuild, reason: Any = "request") -> Job | None:
+        """None if the backfiller asks itself for what it is doing already, or for no data."""
+        indexes = indexes_of(request.begin, request.end)
+        count = await self._archive.store["intervals"].count_documents(
+            _within(request.vehicle, indexes)
+        )
+        job = Job(**request.model_dump(), reason=reason, created=now_us(), intervals=count)
+        document = job.model_dump() | {"_id": job.job, "next": indexes.start, "served": job.created}
+        if reason != "request":
+            if not count:
+                return None
+            document["key"] = f"{request.vehicle}:{indexes.start}:{indexes.stop}"
+        with suppress(DuplicateKeyError):
+            await self._jobs.insert_one(document)
+        self._wake.set()
+        found = await self._jobs.find_one({"_id": job.job})
+        return found and Job(**found)
+
+    async def submit_interval(self, vehicle: int, index: int, reason: str) -> None:
+        begin = max(index * INTERVAL_US, -MAX_TIME_US)
+        await self.submit(Rebuild(vehicle=vehicle, begin=begin, end=begin + 1), reason)
+
+    async def report_corrupt(self, report: ArchiveCorrupt) -> None:
+        key = {"veh": report.vehicle, "idx": report.index}
+        marked = await self._archive.database["manifests"].update_one(
+            key, {"$set": {"corrupt": True}}
+        )
+        await self.submit_interval(report.vehicle, report.index, "corrupt")
+        if marked.modified_count:
+            await self._emit("archive.corrupt", report, None)
+
+    async def cancel(self, job: str) -> Job:
+        if not (found := await self._end({"_id": job}, "cancelled")):
+            found = await self._jobs.find_one({"_id": job})
+        if not found:
+            raise RefusedError(f"There is no job {job}.", code="not_found")
+        return Job(**found)
+
+    async def cancel_all(self, vehicle: int) -> None:
+        while await self._end({"vehicle": vehicle}, "cancelled"):
+            pass
+
+    async def run(self) -> None:
+        try:
+            await poll(self.step, self._wake)
+        finally:
+            await self._leases.let_go()
+
+    async def step(self) -> bool:
+        """Rebuild one interval. False if there was no job."""
+        document = await self._leases.claim(_ACTIVE, "served")
+        if document is None:
+            return False
+        job = Job(**document)
+        try:
+            if document["takeovers"] > MAX_TAKEOVERS:
+                raise DownrangeError(f"{MAX_TAKEOVERS} replicas died on one of its intervals")
+            await self._jobs.update_one({"_id": job.job} | _ACTIVE, {"$set": {"state": "running"}})
+            await self._advance(job, document["next"])
+        except Exception as error:
+            if is_outage(error):
+                raise
+            log.exception("job_failed", job=job.job)
+            await self._end({"_id": job.job}, "failed", str(error) or repr(error))
+        return True
+
+    async def _advance(self, job: Job, start: int) -> None:
+        remaining = range(start, indexes_of(job.begin, job.end).stop)
+        cursor = self._archive.store["intervals"].find(_within(job.vehicle, remaining))
+        indexes = [each["idx"] for each in await cursor.sort("idx").limit(2).to_list(None)]
+        if indexes:
+            work = self._builder.rebuild(job.vehicle, indexes[0], job.job)
+            done = await self._leases.hold(job.job, work, lambda held: Job(**held).is_active)
+            if done is None:
+                return
+            await self._emit("archive.rebuilt", done, None)
+            progress = {
+                "next": done.index + 1,
+                "served": now_us(),
+                "rebuilt": job.rebuilt + 1,
+                "intervals": max(job.intervals, job.rebuilt + len(indexes)),
+                "samples": job.samples + done.samples,
+                "bytes": job.bytes + done.bytes,
+            }
+            settle = self._leases.release if indexes[1:] else self._leases.renew
+            if not await settle(job.job, progress):
+                return
+        if not indexes[1:] and await self._end({"_id": job.job}, "done"):
+            await self._compact_if_due()
+
+    async def _end(self, query: Document, state: str, error: str | None = None) -> Document | None:
+        ended: Document | None = await self._jobs.find_one_and_update(
+            query | _ACTIVE,
+            {
+                "$set": {"state": state, "error": error, "ended": datetime.now(UTC)},
+                "$unset": {"key": 1},
+            },
+            return_document=ReturnDocument.AFTER,
+        )
+        if ended:
+            await self._emit("archive.job_finished", Job(**ended), f"{ended['_id']}.finished")
+        return ended
+
+    async def _compact_if_due(self) -> None:
+        database, every = (
+            self._archive.database,
+            self._archive.settings.back_filler.compact_frequency,
+        )
+        if every <= 0:
+            return
+        counted = await database["state"].find_one_and_update(
+            {"_id": "compaction"},
+            {"$inc": {"jobs": 1}},
+            upsert=True,
+            return_document=ReturnDocument.AFTER,
+        )
+        if counted["jobs"] % every == 0:
+            try:
+                for name in "times", "columns":
+                    await database.command({"compact": name, "force": True})
+            except DownrangeError as error:
+                # It needs a right of its own, and the archive is correct without it.
+                log.warning("compaction_failed", cause=str(error))
+            else:
+                await database["state"].update_one({"_id": "compaction"}, {"$inc": {"runs": 1}})
+                log.info("archive_compacted")
+
+
+def _within(vehicle: int, indexes: range) -> Document:
+    return {"veh": vehicle, "idx": {"$gte": indexes.start, "$lt": indexes.stop}}

@@ -1,0 +1,112 @@
+"""The backfiller service, put together."""
+
+import asyncio
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+from downrange import archive_messages as messages
+from downrange.messages import TelemetryStored
+from downrange_backfiller.builder import Builder
+from downrange_backfiller.jobs import Jobs
+from downrange_backfiller.leases import LEASE_S, Leases, poll
+from downrange_backfiller.realtime import RealtimeFiller
+from downrange_backfiller.replays import Replays
+from downrange_backfiller.scanner import Scanner
+from downrange_formats.times import now_us
+from downrange_runtime.consumer import Consumer, Outcome
+from downrange_runtime.events import Event
+from downrange_runtime.service import Service
+from downrange_runtime.tasks import run_together
+from downrange_runtime.topology import EVENTS, Message, Queue
+from downrange_runtime.validation import validate
+from downrange_telemetry import layout
+from downrange_telemetry.archive import manifest
+from downrange_telemetry.archive.intervals import Archive
+from downrange_telemetry.archive.settings import ArchiveSettings
+
+# Private, because an event that is missed costs a rebuild at most.
+NEWS = Queue("", EVENTS, ("telemetry.stored", "archive.rebuilt"))
+
+
+class Leader:
+    """One replica scans and fills live. The others stand by, and do jobs and replays."""
+
+    def __init__(self, archive: Archive, jobs: Jobs, filler: RealtimeFiller) -> None:
+        self._archive, self._jobs, self._filler = archive, jobs, filler
+        self._leases = Leases(archive.database["state"])
+        self._scanner: Scanner | None = None
+        self._claimed_at = -LEASE_S
+
+    async def run(self) -> None:
+        never = asyncio.Event()
+        try:
+            await run_together(poll(self._scan, never), poll(self._flush, never))
+        finally:
+            await self._leases.let_go()
+
+    async def hear(self, news: list[Message]) -> list[Outcome]:
+        for message in news:
+            event = validate(Event, message.body, "event")
+            if self._scanner and event.type == "telemetry.stored":
+                self._filler.runs.hear(validate(TelemetryStored, event.data, event.type), now_us())
+            elif self._scanner and event.type == "archive.rebuilt":
+                rebuilt = validate(messages.ArchiveRebuilt, event.data, event.type)
+                self._scanner.look_again(rebuilt.vehicle, rebuilt.index)
+        return [{}] * len(news)
+
+    async def claim(self) -> None:
+        state = self._archive.database["state"]
+        await state.update_one({"_id": "leader"}, {"$setOnInsert": {"owner": None}}, upsert=True)
+        leads = await self._leases.claim({"_id": "leader"})
+        self._scanner = (self._scanner or Scanner(self._archive, self._jobs)) if leads else None
+        self._claimed_at = time.monotonic()
+
+    async def _scan(self) -> None:
+        if time.monotonic() - self._claimed_at > LEASE_S / 4:
+            await self.claim()
+        if self._scanner:
+            await self._scanner.scan(now_us())
+
+    async def _flush(self) -> None:
+        await self._filler.flush(now_us())
+
+
+async def serve(service: Service) -> None:
+    settings, database = (
+        service.settings.section(ArchiveSettings),
+        service.database(manifest.DATABASE),
+    )
+    await service.wait_for(lambda: database.prepare(manifest.FORMAT_VERSION, manifest.COLLECTIONS))
+    archive = Archive(
+        await service.readable(layout.DATABASE, layout.FORMAT_VERSION), database, settings
+    )
+    builder = Builder(archive)
+    jobs, replays = Jobs(builder, service.emit), Replays(archive, service.bus, service.emit)
+    pool = service.closing.enter_context(ThreadPoolExecutor(settings.realtime_filler.num_threads))
+    leader = Leader(archive, jobs, RealtimeFiller(builder, jobs, service.emit, pool))
+
+    async def purge(request: messages.Purge) -> dict[str, int]:
+        await jobs.cancel_all(request.vehicle)
+        return await builder.purge(request.vehicle)
+
+    async def set_automatic(request: messages.SetAutomatic) -> dict[str, bool]:
+        change = {"$set": {"enabled": request.enabled}}
+        await database["state"].update_one({"_id": "automatic"}, change, upsert=True)
+        return {"automatic": await archive.is_automatic()}
+
+    service.on_command("rebuild", messages.Rebuild, jobs.submit)
+    service.on_command("cancel_job", messages.CancelJob, lambda request: jobs.cancel(request.job))
+    service.on_command("purge", messages.Purge, purge)
+    service.on_command("set_automatic", messages.SetAutomatic, set_automatic)
+    service.on_command("report_corrupt", messages.ArchiveCorrupt, jobs.report_corrupt)
+    service.on_command("start_replay", messages.StartReplay, replays.start)
+    service.on_command("steer_replay", messages.SteerReplay, replays.steer)
+    await service.wait_for(service.bus.declare)
+    await service.wait_for(leader.claim)
+    await run_together(
+        Consumer(service.bus, NEWS, leader.hear, batch=64, batch_bytes=2**22).run(),
+        leader.run(),
+        jobs.run(),
+        replays.run(),
+        service.answer_commands(),
+    )

@@ -1,0 +1,161 @@
+"""The routes that read the parameter archive."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from typing import Annotated, Literal, Self
+
+import orjson
+from fastapi import APIRouter, Query
+from fastapi.responses import Response
+from pydantic import Field, model_validator
+
+from downrange.archive_messages import ArchiveCorrupt, Span
+from downrange.messages import Duration
+from downrange_formats.times import now_us
+from downrange_gateway import backfiller
+from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
+from downrange_runtime.errors import DownrangeError
+from downrange_runtime.logs import get_logger
+from downrange_runtime.requests import Requester
+from downrange_runtime.service import Service
+from downrange_telemetry import layout
+from downrange_telemetry.archive import bodies, manifest, views
+from downrange_telemetry.archive.intervals import Archive
+from downrange_telemetry.archive.reader import ArchiveReader, Chunk
+from downrange_telemetry.archive.selection import Choice
+from downrange_telemetry.archive.settings import ArchiveSettings
+from downrange_telemetry.channels import bounds
+from downrange_telemetry.export import MEDIA_TYPES
+from downrange_telemetry.reader import SampleReader
+
+MAX_PAGE = MAX_POINTS = 100_000
+Name = Annotated[str, Field(min_length=1, max_length=1_024)]
+
+log = get_logger(__name__)
+
+
+class ValuesQuery(BlankIsUnset, Span):
+    channel: tuple[Name, ...] = ()
+    order: Literal["asc", "desc"] = "asc"
+    limit: Annotated[int, Field(ge=1, le=MAX_PAGE)] | None = None
+    next: str | None = None
+    format: Literal["json", "csv", "arrow", "parquet"] = "json"
+
+    @model_validator(mode="after")
+    def _pages_have_a_size(self) -> Self:
+        if self.next and not self.limit:
+            raise ValueError("next needs the limit of its page")
+        return self
+
+
+class DownsampleQuery(BlankIsUnset, Span):
+    channel: Name
+    count: Annotated[int, Field(ge=1, le=MAX_POINTS)] = 1_000
+    format: Literal["json", "csv", "arrow"] = "json"
+
+
+class RangesQuery(BlankIsUnset, Span):
+    channel: Name
+    max_gap: Duration = 0
+    format: Literal["json", "csv", "arrow"] = "json"
+
+
+class _CorruptionReports:
+    """Sent beside the request, whose answer needs neither the broker nor the backfiller."""
+
+    def __init__(self, requester: Requester) -> None:
+        self._requester = requester
+        self._sending: dict[tuple[int, int], asyncio.Task[None]] = {}
+
+    def __call__(self, vehicle: int, index: int, cause: str) -> None:
+        if (vehicle, index) not in self._sending:
+            log.error("segment_corrupt", vehicle=vehicle, index=index, cause=cause)
+            report = ArchiveCorrupt(vehicle=vehicle, index=index, cause=cause)
+            self._sending[vehicle, index] = asyncio.create_task(self._send(report))
+
+    async def _send(self, report: ArchiveCorrupt) -> None:
+        try:
+            await self._requester.command("backfiller.report_corrupt", report)
+        except DownrangeError as error:
+            log.warning("corruption_not_reported", cause=str(error))
+        finally:
+            del self._sending[report.vehicle, report.index]
+
+
+async def routes(service: Service, requester: Requester) -> APIRouter:
+    archive = Archive(
+        await service.readable(layout.DATABASE, layout.FORMAT_VERSION),
+        await service.readable(manifest.DATABASE, manifest.FORMAT_VERSION),
+        service.settings.section(ArchiveSettings),
+    )
+    reader, router = ArchiveReader(archive, _CorruptionReports(requester)), APIRouter()
+    router.include_router(backfiller.routes(archive.database, requester))
+
+    @router.get("/vehicles/{vehicle}/archive/info")
+    async def info(vehicle: VehicleInPath) -> Response:
+        described = await archive.info(vehicle, now_us())
+        return Response(orjson.dumps(described), media_type=MEDIA_TYPES["json"])
+
+    @router.get("/vehicles/{vehicle}/archive/values")
+    async def values(vehicle: VehicleInPath, query: Annotated[ValuesQuery, Query()]) -> Response:
+        choices, descending = await reader.choose(vehicle, query.channel), query.order == "desc"
+        begin, end = layout.whole_range(query.begin, query.end)
+
+        def read(chosen: Sequence[Choice]) -> AsyncIterator[Chunk]:
+            return reader.read(vehicle, chosen, begin, end, descending=descending)
+
+        page = following = None
+        if query.limit:
+            at = views.Cursor.parse(query.next) if query.next else None
+            if at:
+                begin, end = (
+                    (begin, min(end, at.time + 1)) if descending else (max(begin, at.time), end)
+                )
+            names = [each.name for each in choices]
+            page, following = await views.page(read(choices), names, query.limit, descending, at)
+        if query.format != "json":
+            chunks = read(choices) if page is None else bodies.once(Chunk(page))
+            body = bodies.table(query.format, choices, chunks, descending)
+        elif page is None:
+            body = bodies.channels_json({each.name: read([each]) for each in choices}, descending)
+        else:
+            body = bodies.once(bodies.page_json(page, descending, following))
+        response = await streamed(body, MEDIA_TYPES[query.format])
+        if following:
+            response.headers["Downrange-Next"] = str(following)
+        return response
+
+    @router.get("/vehicles/{vehicle}/archive/downsample")
+    async def downsample(
+        vehicle: VehicleInPath, query: Annotated[DownsampleQuery, Query()]
+    ) -> Response:
+        choices = await reader.choose(vehicle, [query.channel])
+        first, stop = bounds(choices[0].sources)
+        begin = first if query.begin is None else query.begin
+        end = max(begin, stop if query.end is None else query.end)
+        buckets = views.Downsample(begin, end, query.count)
+        # Summaries cost a second query, which pays only if buckets are wide enough to hold any.
+        summarize = choices[0].is_plain and (end - begin) // query.count >= layout.INTERVAL_US // 8
+        fits = buckets.fits if summarize else None
+        async for chunk in reader.read(vehicle, choices, begin, end, summarize=fits):
+            await asyncio.to_thread(buckets.add, chunk)
+        fields = ("beg", "end", "val", "min", "max", "count")
+        body = bodies.entries("samples", buckets.result(), fields, query.format)
+        return Response(body, media_type=MEDIA_TYPES[query.format])
+
+    @router.get("/vehicles/{vehicle}/archive/ranges")
+    async def ranges(vehicle: VehicleInPath, query: Annotated[RangesQuery, Query()]) -> Response:
+        choices, runs = await reader.choose(vehicle, [query.channel]), views.Ranges(query.max_gap)
+        if query.begin is not None and choices[0].is_plain and not choices[0].derived:
+            # A state that began long before the range still holds in it.
+            holding = SampleReader(archive.store).fetch(
+                vehicle, query.channel, query.begin, query.begin + 1
+            )
+            async for part in holding:
+                runs.add(part.samples[part.samples.beg < query.begin].canonical())
+        async for chunk in reader.read(vehicle, choices, query.begin, query.end):
+            await asyncio.to_thread(runs.add, chunk.samples)
+        body = bodies.entries("ranges", runs.found, ("beg", "end", "val", "count"), query.format)
+        return Response(body, media_type=MEDIA_TYPES[query.format])
+
+    return router

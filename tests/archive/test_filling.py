@@ -1,0 +1,258 @@
+"""Building, staleness and jobs, on the real MongoDB and a clock that is passed in."""
+
+import asyncio
+
+import pytest
+
+from downrange import Replace
+from downrange.archive_messages import ArchiveCorrupt, Rebuild
+from downrange_backfiller import builder
+from downrange_backfiller.jobs import Jobs
+from tests.archive.rig import INTERVAL, Rig, S, steady
+
+NO_REALTIME = {"realtimeFiller": {"enabled": False}}
+NOW = 1_000 * INTERVAL
+MEAN = [{"name": "avg", "source": "x", "function": "mean", "window": "3s"}]
+
+
+async def test_live_data_never_holds_up_an_old_dump_and_a_restart_forgets_nothing(rig):
+    rig.restart(**NO_REALTIME)
+    rig.now = NOW
+    await rig.write({"x": steady([1])})
+    done = {}
+    for second in range(0, 610, 5):
+        if second == 300:
+            rig.restart(**NO_REALTIME)
+        rig.now = NOW + second * S
+        await rig.write({"x": steady([2], rig.now)}, stream="realtime")
+        if jobs := await rig.at(rig.now):
+            done[second] = jobs, await rig.stale()
+    assert done == {60: ([("policy", 1)], {1_000: "not built"}), 600: ([("policy", 1)], {})}
+
+
+async def test_info_says_which_entry_applies_and_when(rig):
+    rig.restart(backFiller={"monitorStreams": ["dump"]}, **NO_REALTIME)
+    rig.now = NOW
+    await rig.write({"x": steady([1]) + steady([2], NOW) + steady([3], NOW + INTERVAL)})
+    await rig.write({"x": steady([4], INTERVAL)}, stream="realtime")
+    said = [
+        (i["index"], i["policy"] and i["policy"]["dataAge"], i["due"])
+        for i in (await rig.info())["intervals"]
+    ]
+    assert said == [
+        (0, 2, NOW + 60 * S),
+        (1, None, None),
+        (1_000, -1, NOW + 10 * S),
+        (1_001, None, None),
+    ]
+    await rig.at(NOW + 10**5 * S)
+    assert list(await rig.stale()) == [1, 1_001]
+
+
+async def test_coverage_ends_at_the_newest_sample_that_is_not_too_far_ahead(rig):
+    await rig.write({"x": steady(range(100)) + steady([1], 5 * INTERVAL)})
+    assert (await rig.info())["coverage_end"] is None
+    await rig.rebuild()
+    assert (await rig.info())["coverage_end"] == 60 * S
+    rig.now = INTERVAL
+    assert (await rig.info())["coverage_end"] == 99 * S
+
+
+async def test_the_schedule_rebuilds_without_new_data_and_obeys_the_switch(rig):
+    schedule = [{"startInterval": 2, "numIntervals": 1, "frequency": 600}]
+    rig.restart(backFiller={"schedule": schedule, "monitorStreams": [], "compactFrequency": 2})
+    await rig.write({"x": steady(range(5), 996 * INTERVAL, INTERVAL)})
+    assert await rig.at(NOW + 1) == [("schedule", 2)]
+    assert list(await rig.stale()) == [996, 997, 1_000]
+    assert await rig.at(NOW + 599 * S) == []
+    assert await rig.at(NOW + 601 * S) == [("schedule", 2)]
+    assert (await rig.db["state"].find_one({"_id": "compaction"}))["runs"] == 1
+    await rig.db["state"].insert_one({"_id": "automatic", "enabled": False})
+    assert await rig.at(NOW + 9_999 * S) == []
+
+
+async def test_derived_channels_are_right_at_the_first_second_also_after_late_data(rig):
+    rig.restart(derived=MEAN, **NO_REALTIME)
+    rig.now = NOW
+    await rig.write({"x": steady([3], INTERVAL - S) + steady([6, 9], INTERVAL)})
+    expected = steady([3, 4.5, 6], INTERVAL - S)
+    assert repr(await rig.read("avg")) == repr(steady([3.0, 4.5, 6.0], INTERVAL - S))
+    await rig.at(NOW + 60 * S)
+    assert (await rig.stale(), await rig.read("avg")) == ({}, expected)
+
+    await rig.write({"x": steady([0], INTERVAL - 2 * S)})
+    assert await rig.stale() == {0: "new data", 1: "new warm-up data"}
+    expected = steady([0, 1.5, 3, 6], INTERVAL - 2 * S)
+    assert await rig.read("avg") == expected
+    await rig.at(NOW + 120 * S)
+    assert (await rig.stale(), await rig.read("avg")) == ({}, expected)
+    assert sum(each["count"] for each in await rig.documents("columns")) == 8
+
+    rig.restart(derived=[MEAN[0] | {"function": "max"}], **NO_REALTIME)
+    assert set((await rig.stale()).values()) == {"derived channels changed"}
+    assert await rig.at(rig.now) == [("policy", 1)] * 2
+    assert await rig.read("avg") == steady([0, 3, 6, 9], INTERVAL - 2 * S)
+
+
+async def test_the_realtime_filler_adds_short_segments_that_are_merged_at_the_end(rig):
+    rig.restart(maxSegmentSize=4, realtimeFiller={"flushInterval": 30})
+
+    async def live(second, values):
+        rig.now = NOW + second * S
+        await rig.write({"x": steady(values, rig.now)}, stream="realtime")
+        return await rig.at(rig.now)
+
+    async def counts():
+        return [each["count"] for each in await rig.documents("times")]
+
+    assert await live(0, range(3)) == []
+    assert await counts() == []
+    assert await live(3, range(3, 9)) == []
+    assert (await counts(), await rig.stale()) == ([4, 4, 1], {})
+    await live(9, [9])
+    assert await rig.at(NOW + 38 * S) == []
+    assert await rig.stale() == {1_000: "new data"}
+    assert await rig.at(NOW + 39 * S) == []
+    assert (await counts(), await rig.stale()) == ([4, 4, 1, 1], {})
+    assert await rig.at(NOW + INTERVAL + 60 * S) == []
+    rig.scanner.look_again(rig.vehicle, 1_000)
+    assert await rig.at(rig.now) == [("merge", 1)]
+    assert (await counts(), await rig.read("x")) == ([10], steady(range(10), NOW))
+
+
+@pytest.mark.parametrize(
+    ("beg_s", "stream", "jobs"),
+    [(4.5, "realtime", []), (1.5, "realtime", [("realtime", 1)]), (6, "dump", [("realtime", 1)])],
+    ids=["within-the-threshold", "too-late", "gap-in-the-revisions"],
+)
+async def test_what_the_realtime_filler_cannot_add_is_rebuilt(rig, beg_s, stream, jobs):
+    rig.restart(maxSegmentSize=2, realtimeFiller={})
+    await rig.write({"x": steady(range(6))}, stream="realtime")
+    await rig.at(0)
+    await rig.write({"x": steady([-1], int(beg_s * S))}, stream=stream)
+    await rig.write({"x": steady([7, 8], 7 * S)}, stream="realtime")
+    assert (await rig.at(0), await rig.stale()) == (jobs, {})
+    assert await rig.read("x") == await rig.fetch("x")
+
+
+async def test_data_that_arrives_during_a_rebuild_leaves_it_stale_and_readers_see_the_old(
+    rig, monkeypatch
+):
+    await rig.write({"x": steady([1])})
+    await rig.rebuild()
+    write = builder._Build._write
+
+    async def interrupted(self, begin):
+        parts = await write(self, begin)
+        assert len(await rig.documents("columns")) == 2
+        assert (await rig.stale(), await rig.read("x")) == ({}, steady([1]))
+        await rig.write({"x": steady([2], S)})
+        return parts
+
+    monkeypatch.setattr(builder._Build, "_write", interrupted)
+    await rig.rebuild()
+    assert (await rig.stale(), await rig.read("x")) == ({0: "new data"}, steady([1, 2]))
+    assert len(await rig.documents("columns")) == 1
+
+
+async def test_a_reader_that_a_rebuild_overtakes_has_no_hole(stack, vehicle):
+    async with Rig(stack, vehicle, weight=4) as rig:
+        await rig.write({"x": steady(range(12))})
+        await rig.rebuild()
+        found = []
+        async for chunk in rig.chunks(["x"]):
+            found += chunk.samples.values()
+            await rig.rebuild()
+        assert (found, rig.corruptions) == (list(range(12)), [])
+
+
+@pytest.mark.parametrize(
+    ("collection", "damage"),
+    [
+        (
+            "columns",
+            lambda d: {"data": d["data"][:-9] + bytes([d["data"][-9] ^ 1]) + d["data"][-8:]},
+        ),
+        ("columns", lambda d: {"summary": [0.0, 0.0, 0.0]}),
+        ("columns", lambda d: {"fmt": 99}),
+        ("columns", lambda d: {"chn": "other"}),
+        ("times", lambda d: {"data": b""}),
+        ("times", lambda d: {"channels": []}),
+    ],
+    ids=["bit", "summary", "format", "lost-column", "times", "lost-times"],
+)
+async def test_a_corrupt_segment_is_reported_read_from_the_store_and_rebuilt(
+    rig, collection, damage
+):
+    await rig.write({"x": steady([1.5, 2.25, 7])})
+    await rig.rebuild()
+    [document] = await rig.documents(collection)
+    await rig.db[collection].update_one({"_id": document["_id"]}, {"$set": damage(document)})
+    assert await rig.read("x") == steady([1.5, 2.25, 7])
+    [(vehicle, index, cause)] = rig.corruptions
+    await rig.jobs.report_corrupt(ArchiveCorrupt(vehicle=vehicle, index=index, cause=cause))
+    assert await rig.stale() == {0: "corrupt"}
+    assert await rig.work() == [("corrupt", 1)]
+    assert (await rig.read("x"), len(rig.corruptions)) == (steady([1.5, 2.25, 7]), 1)
+
+
+async def test_a_purge_loses_no_sample_and_waits_for_new_data(rig):
+    rig.now = NOW
+    await rig.write({"x": steady([1, 2], step=INTERVAL)})
+    await rig.rebuild()
+    assert (await rig.builder.purge(rig.vehicle))["intervals"] == 2
+    assert await rig.documents("columns") == await rig.documents("times") == []
+    assert await rig.read("x") == steady([1, 2], step=INTERVAL)
+    await rig.write({"x": steady([3], S)})
+    await rig.at(2 * NOW)
+    assert await rig.stale() == {1: "purged"}
+
+
+async def test_an_interval_that_a_replace_emptied_leaves_the_archive(rig):
+    await rig.write({"x": steady([1]), "y": steady([1], INTERVAL)})
+    await rig.rebuild()
+    await rig.write({"x": []}, Replace(begin=0, end=S))
+    await rig.rebuild()
+    assert [each["index"] for each in (await rig.info())["intervals"]] == [1]
+    assert [each["chn"] for each in await rig.documents("columns")] == ["y"]
+
+
+async def test_jobs_take_turns_start_once_and_can_be_cancelled(rig):
+    await rig.write({"x": steady(range(4), step=INTERVAL)})
+    long = await rig.jobs.submit(Rebuild(vehicle=rig.vehicle, job="long"))
+    assert await rig.jobs.submit(Rebuild(vehicle=rig.vehicle, job="long")) == long
+    await rig.jobs.submit(Rebuild(vehicle=rig.vehicle, begin=3 * INTERVAL + 5, job="short"))
+    await rig.jobs.step()
+    await rig.jobs.step()
+    cancelled = await rig.jobs.cancel("long")
+    assert (cancelled.state, cancelled.rebuilt, cancelled.intervals) == ("cancelled", 1, 4)
+    assert (await rig.jobs.cancel("short")).state == "done"
+    assert (await rig.work(), list(await rig.stale())) == ([], [1, 2])
+
+
+async def test_a_dead_replicas_job_is_taken_over_and_its_leftovers_removed(
+    stack, vehicle, monkeypatch
+):
+    async with Rig(stack, vehicle, lease_s=3_600) as rig:
+        await rig.write({"x": steady([1, 2], step=INTERVAL)})
+        await rig.jobs.submit(Rebuild(vehicle=vehicle))
+        written, write = asyncio.Event(), builder._Build._write
+
+        async def hang(self, begin):
+            await write(self, begin)
+            written.set()
+            await asyncio.Event().wait()
+
+        with monkeypatch.context() as patch:
+            patch.setattr(builder._Build, "_write", hang)
+            dead = asyncio.create_task(Jobs(rig.builder, None, 3_600).step())
+            await written.wait()
+        assert await rig.work() == []
+        await rig.db["jobs"].update_many({}, {"$currentDate": {"until": True}})
+        await asyncio.sleep(0.01)
+        assert await rig.work() == [("request", 2)]
+        assert (await rig.stale(), len(await rig.documents("columns"))) == ({}, 2)
+        dead.cancel()
+        await asyncio.wait([dead])
+        assert await rig.read("x") == steady([1, 2], step=INTERVAL)
+        assert rig.corruptions == []
