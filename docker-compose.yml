@@ -54,6 +54,10 @@ services:
     <<: *service
     command: [serve, ingest]
 
+  backfiller:
+    <<: *service
+    command: [serve, backfiller]
+
   gateway:
     <<: *service
     command: [serve, gateway]

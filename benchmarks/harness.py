@@ -94,11 +94,12 @@ class Stack:
 
 
 @contextmanager
-def fresh_stack() -> Iterator[Stack]:
+def fresh_stack(settings: str = "") -> Iterator[Stack]:
     with tempfile.TemporaryDirectory(prefix="downrange-bench-") as home:
         stack = Stack(Path(home))
         try:
-            stack.run("up", "--detach")
+            (stack.home / "settings.yaml").write_text(settings)
+            stack.run("up", "--detach", "--config", stack.home / "settings.yaml")
             yield stack
         finally:
             stack.run("down")

@@ -69,9 +69,10 @@ class Gateway:
         return orjson.loads(await self.read(path, query))
 
     def _failure(self, status: int, body: bytes) -> DownrangeError:
-        kind = UnavailableError if status in (502, 503, 504) else RefusedError
+        kind = {500: DownrangeError, 503: UnavailableError}.get(status, RefusedError)
         try:
             problem = orjson.loads(body)
             return kind(problem["detail"], code=problem["code"])
         except (ValueError, LookupError, TypeError):
-            return DownrangeError(f"{self._where} answered with HTTP status {status}.")
+            kind = UnavailableError if status in (502, 503, 504) else DownrangeError
+            return kind(f"{self._where} answered with HTTP status {status}.")

@@ -118,8 +118,8 @@ class Samples:
         return replace(self, bits=bits, pool=[self.pool[index] for index in used.tolist()])
 
     def weight(self) -> int:
-        """Its size in memory, where a number counts 1."""
-        return int(self.sizes().sum()) // _NUMBER_BYTES if self.pool else len(self)
+        """Its size in memory, where a number counts 1 and nothing counts less."""
+        return max(len(self), int(self.sizes().sum()) // _NUMBER_BYTES if self.pool else 0)
 
     def spans(self) -> Iterator[tuple[str, slice]]:
         """Where each channel's samples are. They must be sorted."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import bson
+import numpy as np
 
 from downrange_formats.limits import INTERNAL
 from downrange_runtime.database import Database
@@ -43,22 +44,25 @@ class Windows:
         while begin < end:
             width = min(width, end - begin)
             low = end - width if descending else begin
-            samples = await self._window(low, low + width)
-            if samples is None:
-                width = (width + 1) // 2
+            samples, is_whole = await self._window(low, low + width)
+            if not is_whole:
+                # Cutting by time alone would take many tries where the data comes in bursts.
+                middle = int(np.median(samples.beg))
+                width = max(1, min(width - 1, end - middle - 1 if descending else middle - low))
                 continue
             begin, end = (begin, low) if descending else (low + width, end)
-            if len(samples):
-                yield low, samples
-            if 4 * samples.weight() < self.weight:
-                width *= 2 if len(samples) else 8
+            if not len(samples):
+                width = end - begin
+                continue
+            width *= max(1, self.weight // (2 * samples.weight()))
+            yield low, samples
 
     def _channels(self, directory: Directory) -> list[Channel]:
         names = directory.entries.keys() - INTERNAL if self.names is None else self.names
         return [directory[name] for name in sorted(names) if directory[name].count]
 
-    async def _window(self, low: int, high: int) -> Samples | None:
-        """None if it is too heavy."""
+    async def _window(self, low: int, high: int) -> tuple[Samples, bool]:
+        """Its samples, or those that were read until it proved too heavy."""
         parts, weight = [Samples.empty()], 0
         async with self.database.snapshot() if self.consistent else nullcontext() as session:
             directory = Directory(self.database, self.vehicle, session)
@@ -77,8 +81,8 @@ class Windows:
                         weight += parts[-1].weight()
                         if weight > self.weight and high - low > 1:
                             await batches.close()
-                            return None
-        return await asyncio.to_thread(lambda: Samples.join(parts).canonical())
+                            return Samples.join(parts), False
+        return await asyncio.to_thread(lambda: Samples.join(parts).canonical()), True
 
 
 def _decode(level: int, batch: bytes, low: int, high: int) -> Samples:

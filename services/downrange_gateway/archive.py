@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Sequence
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import orjson
@@ -112,7 +113,9 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
                     (begin, min(end, at.time + 1)) if descending else (max(begin, at.time), end)
                 )
             names = [each.name for each in choices]
-            page, following = await views.page(read(choices), names, query.limit, descending, at)
+            lighter = replace(reader, weight=min(reader.weight, 20 * query.limit + 20_000))
+            chunks = lighter.read(vehicle, choices, begin, end, descending=descending)
+            page, following = await views.page(chunks, names, query.limit, descending, at)
         if query.format != "json":
             chunks = read(choices) if page is None else bodies.once(Chunk(page))
             body = bodies.table(query.format, choices, chunks, descending)

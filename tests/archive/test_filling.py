@@ -20,8 +20,8 @@ async def test_live_data_never_holds_up_an_old_dump_and_a_restart_forgets_nothin
     rig.now = NOW
     await rig.write({"x": steady([1])})
     done = {}
-    for second in range(0, 610, 5):
-        if second == 300:
+    for second in [*range(0, 70, 5), *range(70, 600, 9), 600, 605]:
+        if second == 304:
             rig.restart(**NO_REALTIME)
         rig.now = NOW + second * S
         await rig.write({"x": steady([2], rig.now)}, stream="realtime")

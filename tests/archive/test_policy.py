@@ -76,7 +76,7 @@ def test_the_specifications_examples_load_as_written(real_packets, tmp_path):
     path = real_packets.parents[1] / "specs" / "parameter-archive.txt"
     if not path.exists():
         pytest.skip("the specification is not beside the test data")
-    blocks = re.findall(r"args: *\n((?: {10}.*\n)+)", path.read_text())
+    blocks = re.findall(r"args: *\n((?: {10}.*\n|\n)+)", path.read_text())
     loaded = []
     for block in blocks:
         (tmp_path / "s.yaml").write_text("archive:\n" + textwrap.indent(block, " "))

@@ -24,9 +24,11 @@ def steady(values, start=0, step=S):
 
 async def until_fresh(client, vehicle):
     async with asyncio.timeout(120):
-        while any(i["stale"] for i in (info := await client.archive.info(vehicle))["intervals"]):
+        while True:
+            info = await client.archive.info(vehicle)
+            if not any(each["stale"] for each in info["intervals"]):
+                return info
             await asyncio.sleep(0.1)
-    return info
 
 
 async def rebuilt(client, vehicle):

@@ -45,7 +45,7 @@ class TableWriter:
         self._sink, self._is_csv, self._types = Sink(), form == "csv", [t for _, t in columns]
         if self._is_csv:
             columns = [(export.csv_cell(n), t if _is_bare(t) else pa.string()) for n, t in columns]
-        self._schema = make_frame([], [Column(n, pa.nulls(0, t)) for n, t in columns]).schema
+        self._schema = make_frame([], [Column(n, pa.nulls(0, t)) for n, t in columns], []).schema
         if form == "parquet":
             from pyarrow import parquet
 
