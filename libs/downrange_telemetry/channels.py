@@ -58,9 +58,11 @@ def bounds(
 
 def kinds_of(samples: Samples, starts: Ints | tuple[int] = (0,)) -> Ints:
     """`Channel.kinds` of each run of samples."""
+    kinds = np.bitwise_or.reduceat(np.uint8(1) << samples.kind, starts).astype(np.int64)
+    if not (kinds & 1 << INT).any():
+        return kinds
     integers = samples.bits * (samples.kind == INT)
     low, high = np.minimum.reduceat(integers, starts), np.maximum.reduceat(integers, starts)
-    kinds = np.bitwise_or.reduceat(np.uint8(1) << samples.kind, starts).astype(np.int64)
     return np.asarray(kinds | ((low < -(2**53)) | (high > 2**53)) * WIDE | (low < 0) * NEGATIVE)
 
 

@@ -90,6 +90,8 @@ def native(kind: int, bits: Ints) -> NDArray[Any]:
 
 def numbers(kind: Kinds, bits: Ints) -> NDArray[np.float64]:
     """Each number as a double, and NaN for every other value."""
+    if not kind.any():
+        return bits.view(np.float64)
     result = np.where(kind == FLOAT, bits.view(np.float64), np.nan)
     for each in INT, UINT:
         np.copyto(result, native(each, bits), where=kind == each)

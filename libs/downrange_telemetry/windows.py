@@ -49,6 +49,7 @@ class Windows:
                 # Cutting by time alone would take many tries where the data comes in bursts.
                 middle = int(np.median(samples.beg))
                 width = max(1, min(width - 1, end - middle - 1 if descending else middle - low))
+                del samples
                 continue
             begin, end = (begin, low) if descending else (low + width, end)
             if not len(samples):
@@ -56,6 +57,7 @@ class Windows:
                 continue
             width *= max(1, self.weight // (2 * samples.weight()))
             yield low, samples
+            del samples
 
     def _channels(self, directory: Directory) -> list[Channel]:
         names = directory.entries.keys() - INTERNAL if self.names is None else self.names

@@ -21,7 +21,7 @@ from downrange_telemetry.archive.manifest import Basis, Part
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.windows import Windows
 
-WEIGHT_AT_ONCE = 1_500_000
+WEIGHT_AT_ONCE = 1_100_000
 # A part's id starts with its build's generation, so that older ones are known by being lower.
 _PART_BITS = 24
 _MAX_PARTS = 500

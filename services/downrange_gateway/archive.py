@@ -134,6 +134,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     ) -> Response:
         choices = await reader.choose(vehicle, [query.channel])
         first, stop = bounds(choices[0].sources)
+        stop = max([stop, *(each.end for each in choices[0].sources)])
         begin = first if query.begin is None else query.begin
         end = max(begin, stop if query.end is None else query.end)
         buckets = views.Downsample(begin, end, query.count)

@@ -20,7 +20,7 @@ from downrange_telemetry.samples import Samples
 
 T = TypeVar("T")
 _JSON_SAMPLES_AT_ONCE = 50_000
-_WEIGHT_AHEAD = 200_000
+_WEIGHT_AHEAD = 500_000
 
 
 async def once(only: T) -> AsyncIterator[T]:
@@ -62,7 +62,8 @@ async def table(
     kinds = {each.name: each.kinds for each in choices}
     async for chunk in chunks:
         ahead.append(chunk.samples)
-        if len(ahead) > 1 and sum(each.weight() for each in ahead) > _WEIGHT_AHEAD:
+        del chunk
+        if sum(each.weight() for each in ahead) > _WEIGHT_AHEAD:
             break
     else:
         held: dict[str, int] = {}
@@ -77,6 +78,7 @@ async def table(
             yield batch
         if not ahead and (more := await anext(chunks, None)):
             ahead.append(more.samples)
+            del more
     yield writer.finish()
 
 

@@ -30,6 +30,8 @@ async def with_derived(
                 made = await asyncio.to_thread(derive, each, warm)
                 parts.append(made[made.beg >= low])
         yield Samples.join(parts)
+        # Or this window would stay in memory while the next is read.
+        del samples, parts
 
 
 def derive(definition: Derived, source: Samples) -> Samples:

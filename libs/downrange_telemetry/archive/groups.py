@@ -19,7 +19,7 @@ MAX_LISTS = 500
 @dataclass(frozen=True, slots=True)
 class Member:
     name: str
-    samples: Ints
+    samples: Ints | slice
     """Indexes of the channel's samples in this group."""
     rows: Ints
     """The group's instants that they are at."""
@@ -38,8 +38,12 @@ def form_groups(samples: Samples, sparse: bool, minimum_overlap: float) -> list[
     for name, span in samples.spans():
         by_times[samples.beg[span].tobytes()].append((name, span.start))
     cohorts, times = list(by_times.values()), [np.frombuffer(each, np.int64) for each in by_times]
-    if not cohorts:
-        return []
+    if len(cohorts) <= 1:
+        rows = np.arange(sum(map(len, times)))
+        members = [
+            Member(name, slice(i, i + len(rows)), rows) for each in cohorts for name, i in each
+        ]
+        return [Group(each, members) for each in times]
     cohort = np.repeat(np.arange(len(times)), [len(each) for each in times])
     beg = np.concatenate(times)
     # A channel's second value at one instant needs a second row.

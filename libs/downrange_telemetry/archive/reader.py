@@ -9,6 +9,7 @@ from downrange_runtime.tasks import run_together
 from downrange_telemetry.archive import segments
 from downrange_telemetry.archive.derived import with_derived
 from downrange_telemetry.archive.intervals import Archive, Interval, indexes_of
+from downrange_telemetry.archive.manifest import Part
 from downrange_telemetry.archive.segments import CorruptError
 from downrange_telemetry.archive.selection import Choice, choose, compose
 from downrange_telemetry.channels import Directory, bounds
@@ -36,7 +37,8 @@ class _Piece:
     is_fresh: bool
     weight: int = 0
     intervals: dict[int, Interval] = field(default_factory=dict)
-    parts: set[tuple[int, int]] = field(default_factory=set)
+    parts: dict[tuple[int, int], int] = field(default_factory=dict)
+    """How many segments each interval's part has."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +74,7 @@ class ArchiveReader:
             )
             if chunk:
                 yield Chunk(compose(choices, chunk.samples), chunk.summaries)
+                del chunk
                 continue
             names = {each.name for each in sources}
             windows = Windows(self.archive.store, vehicle, names, self.weight // 4)
@@ -86,13 +89,10 @@ class ArchiveReader:
         piece = None
         for interval in intervals:
             is_fresh = not interval.stale
-            spans = [
-                (part.first, part.last + 1, min(part.weight, part.heaviest * columns), part.id)
-                for part in interval.manifest.parts
-            ]
-            for low, high, weight, part in (
-                spans if is_fresh else [(interval.begin, interval.end, 0, 0)]
-            ):
+            parts: Sequence[Part | None] = interval.manifest.parts if is_fresh else [None]
+            for part in parts:
+                low, high = (part.first, part.last + 1) if part else (interval.begin, interval.end)
+                weight = min(part.weight, part.heaviest * columns) if part else 0
                 low, high = max(low, begin), min(high, end)
                 if low >= high:
                     continue
@@ -106,7 +106,8 @@ class ArchiveReader:
                 piece = piece or _Piece(low, high, is_fresh)
                 piece.end, piece.weight = high, piece.weight + weight
                 piece.intervals[interval.index] = interval
-                piece.parts.add((interval.index, part))
+                if part:
+                    piece.parts[interval.index, part.id] = part.segments
         if piece:
             yield piece
 
@@ -114,19 +115,9 @@ class ArchiveReader:
         self, vehicle: int, names: list[str], piece: _Piece, summarize: Summarize | None
     ) -> Chunk | None:
         """None if the piece cannot be read from the archive after all."""
-        query = {
-            "veh": vehicle,
-            "idx": {"$gte": min(piece.intervals), "$lte": max(piece.intervals)},
-            "part": {"$in": sorted({part for _, part in piece.parts})},
-        }
-        lean = {"data": 0} if summarize else {}
-        wanted = {"$setIntersection": ["$channels", {"$literal": names}]}
-        times, columns = await run_together(
-            self._find(
-                piece, "times", query, [{"$set": {"channels": wanted}}, _HAS_CHANNELS], lean
-            ),
-            self._find(piece, "columns", query | {"chn": {"$in": names}}, [], lean),
-        )
+        times, columns = await self._find(vehicle, names, piece, with_data=not summarize)
+        # With every segment in hand, no rebuild can have taken one away.
+        is_whole = len(times) == sum(piece.parts.values())
         chunk = fault = None
         try:
             _check_complete(times, columns)
@@ -142,6 +133,8 @@ class ArchiveReader:
             chunk = Chunk(await asyncio.to_thread(_decode, times, columns, piece), summaries)
         except CorruptError as error:
             fault = error
+        if chunk and is_whole:
+            return chunk
         # A rebuild removes the old segments only after its new manifest is in place.
         generations = await self.archive.generations(vehicle, list(piece.intervals))
         if any(
@@ -153,25 +146,32 @@ class ArchiveReader:
         return chunk
 
     async def _find(
-        self,
-        piece: _Piece,
-        collection: str,
-        query: Document,
-        stages: list[Document],
-        lean: Document,
-    ) -> list[Document]:
-        pipeline = [{"$match": query}, *stages, *([{"$project": lean}] if lean else [])]
-        cursor = self.archive.database[collection].aggregate(pipeline, batchSize=100_000)
-        return [each for each in await cursor.to_list(None) if _segment(each)[:2] in piece.parts]
+        self, vehicle: int, names: list[str], piece: _Piece, with_data: bool
+    ) -> tuple[list[Document], list[Document]]:
+        """The times and the columns of these channels, in one round trip."""
+        query = {
+            "veh": vehicle,
+            "idx": {"$gte": min(piece.intervals), "$lte": max(piece.intervals)},
+            "part": {"$in": sorted({part for _, part in piece.parts})},
+        }
+        of_times = [
+            {"$match": query | {"channels": {"$in": names}}},
+            {"$set": {"channels": {"$setIntersection": ["$channels", {"$literal": names}]}}},
+        ]
+        pipeline: list[Document] = [
+            {"$match": query | {"chn": {"$in": names}}},
+            {"$unionWith": {"coll": "times", "pipeline": of_times}},
+            *([] if with_data else [{"$project": {"data": 0}}]),
+        ]
+        cursor = self.archive.database["columns"].aggregate(pipeline, batchSize=100_000)
+        found = [each for each in await cursor.to_list(None) if _segment(each)[:2] in piece.parts]
+        return [each for each in found if "chn" not in each], [e for e in found if "chn" in e]
 
     async def _fill(self, collection: str, heads: list[Document]) -> None:
         by_id = {each["_id"]: each for each in heads}
         query = {"_id": {"$in": list(by_id)}}
         for each in await self.archive.database[collection].find(query, {"data": 1}).to_list(None):
             by_id[each["_id"]] |= each
-
-
-_HAS_CHANNELS = {"$match": {"channels.0": {"$exists": True}}}
 
 
 def _segment(document: Document) -> tuple[int, int, int]:

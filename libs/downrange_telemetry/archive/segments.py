@@ -67,7 +67,7 @@ def _columns(
         low, high = np.searchsorted(member.rows, [start, start + len(times.beg)])
         if low == high:
             continue
-        rows, own = member.rows[low:high] - start, samples[member.samples[low:high]]
+        rows, own = member.rows[low:high] - start, samples[member.samples][low:high]
         data: Document = {"values": codec.encode(own.kind, own.bits, own.pool)}
         if len(rows) < len(times.beg):
             data["rows"] = pack_numbers(rows)

@@ -20,6 +20,7 @@ from downrange_telemetry.samples import Samples, ranks, run_heads
 Format = Literal["csv", "arrow", "parquet"]
 # Channels that never share a time make a table of mostly nulls, far larger than their samples.
 _CELLS_AT_ONCE = 2_000_000
+_ROWS_AT_ONCE = 2**17
 
 
 class Sink(io.RawIOBase):
@@ -60,7 +61,7 @@ class TableWriter:
         own = [samples[start:stop] for start, stop in pairwise(bounds)]
         beg, end, rows = _rows(samples, own)
         arrays = [self._values(*pair) for pair in zip(own, self._types, strict=True)]
-        step = max(1, _CELLS_AT_ONCE // (2 + len(own)))
+        step = max(1, min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // (2 + len(own))))
         starts = range(0, len(beg), step)
         for start in reversed(starts) if descending else starts:
             stop = min(start + step, len(beg))

@@ -44,9 +44,7 @@ def info(vehicle: Vehicle, as_json: Json = False) -> None:
         return
 
     def row(each: dict[str, Any]) -> list[Any]:
-        entry = each["policy"] and "age {:g} h: every {:g} s, quiet {:g} s".format(
-            *each["policy"].values()
-        )
+        entry = each["policy"] and ", ".join(f"{k} {v:g}" for k, v in each["policy"].items())
         plan = (
             [entry or "no entry", _second(each["due"]) or "on request"]
             if each["stale"]
