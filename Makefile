@@ -27,7 +27,7 @@ lint: .venv/installed
 	$(BIN)/lint-imports --no-cache --no-logo
 
 test: install lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 bench: install
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'

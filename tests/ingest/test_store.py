@@ -5,8 +5,10 @@ import math
 import pytest
 
 from downrange import RefusedError, Replace
+from downrange_ingest.batch import Batch
+from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage import writer
-from tests.ingest.store import Store, batch_of
+from tests.ingest.store import Store, batch_of, samples_of
 
 S = 10**6
 FOO = [
@@ -267,3 +269,23 @@ async def test_channels_past_the_limit_are_refused_whole(store, monkeypatch):
     with pytest.raises(RefusedError, match="would have 3 channels; the limit is 2"):
         await store.write({"a": [(0, 1, 1)], "c": FOO})
     assert await store.fetch("a") == FOO
+
+
+@pytest.mark.parametrize(
+    "before",
+    [{}, {"x": [(S, 2 * S, 1)]}, {"_schema": [(0, 1, {"channelName": "x", "period": "3s"})]}],
+    ids=["right", "a-duplicate", "another-period"],
+)
+async def test_rows_made_ahead_change_nothing_whether_or_not_the_guess_holds(
+    stack, new_vehicle, before
+):
+    found = []
+    for guesses in False, True:
+        async with Store(stack, new_vehicle()) as store:
+            await store.write(before)
+            samples = samples_of({"x": [(t * S, None, t) for t in range(8)]})
+            guess = Prepared.guess(store.vehicle, samples) if guesses else None
+            await store.writer.write(store.vehicle, "dump", [Batch(samples, guess=guess)])
+            rows = await store.rows("x")
+            found.append({k: [row | {"veh": 0} for row in each] for k, each in rows.items()})
+    assert found[0] == found[1] != {}
