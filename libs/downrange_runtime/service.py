@@ -21,6 +21,7 @@ from downrange_runtime.events import Event, publish_event
 from downrange_runtime.logs import configure_logs, get_logger
 from downrange_runtime.memory import tune_memory
 from downrange_runtime.outages import patiently
+from downrange_runtime.properties import tolerate_odd_properties
 from downrange_runtime.settings import Settings
 from downrange_runtime.topology import COMMANDS, Message, Queue
 from downrange_runtime.validation import M, Strict, suggest, validate
@@ -115,6 +116,7 @@ async def run_service(name: str, environment: Environment, settings: Settings) -
     async with service.closing:
         serve = installed_services()[name].load()
         tune_memory()
+        tolerate_odd_properties()
         serving = asyncio.create_task(serve(service))
         for number in signal.SIGTERM, signal.SIGINT:
             asyncio.get_running_loop().add_signal_handler(number, serving.cancel)

@@ -175,10 +175,9 @@ class Import:
                     fault = error
                 await confirm(0)
             except DownrangeError as error:
-                raise type(error)(
-                    f"{error}\nAt least {_outcome(total)} Importing the file again is safe.",
-                    code=error.code,
-                ) from None
+                said = f"Until then {_outcome(total)} " if total.stored + total.duplicates else ""
+                advice = f"{said}Importing the file again is safe."
+                raise type(error)(f"{error}\n{advice}", code=error.code) from None
             finally:
                 for task, _ in sent:
                     task.cancel()

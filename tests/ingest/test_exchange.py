@@ -5,6 +5,7 @@ import json
 
 import pyarrow as pa
 import pytest
+from pamqp import encode
 
 from downrange import wire
 from downrange.messages import ARROW, CCSDS
@@ -156,3 +157,15 @@ async def test_a_command_that_is_wrong_is_answered_with_its_cause(station):
     assert "nearest known one is 'ingest.health'" in await ask("ingest.helth", {})
     assert "name: Field required" in await ask("ingest.name_vehicle", {"vehicle": 1})
     assert await station.dead_letters() == []
+
+
+async def test_properties_that_cannot_be_read_do_not_block_the_queue(station, vehicle, monkeypatch):
+    def latin_1(text):
+        return bytes([len(text)]) + text.encode("latin-1")
+
+    name, answers = await station.listen()
+    monkeypatch.setitem(encode.METHODS, "timestamp", lambda _: (1_767_225_600 * S).to_bytes(8))
+    monkeypatch.setitem(encode.METHODS, "shortstr", latin_1)
+    odd = {"timestamp": 1, "app_id": "Bodenstation Süd", "reply_to": name}
+    await station.send(f"realtime.{vehicle}", {"channels": {"x": [GOOD]}}, **odd)
+    assert json.loads((await next_of(answers)).body) == {"stored": 1, "duplicates": 0}
