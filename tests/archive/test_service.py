@@ -89,11 +89,12 @@ async def test_live_data_is_archived_by_the_realtime_filler(client, vehicle):
     assert (interval["stale"], interval["segments"]) == (False, 3)
 
 
-async def test_the_switch_and_a_job_survive_a_kill(stack, client, vehicle):
+async def test_the_switch_a_job_and_a_replay_survive_a_kill(stack, client, vehicle):
     try:
         assert not await client.archive.set_automatic(False)
         await client.publish(vehicle, {"x": steady(range(30), step=INTERVAL)}, stream="recorder")
         async with client.events("archive.rebuilt") as events, asyncio.timeout(60):
+            replay = await client.archive.replay(vehicle, speed=29 * INTERVAL / (3 * S))
             job = await client.archive.rebuild(vehicle, end=29 * INTERVAL)
             await anext(e async for e in events if e.data["job"] == job.job)
             os.kill(stack.pids()["backfiller"], signal.SIGKILL)
@@ -103,6 +104,8 @@ async def test_the_switch_and_a_job_survive_a_kill(stack, client, vehicle):
         info = await client.archive.info(vehicle)
         assert [each["index"] for each in info["intervals"] if each["stale"]] == [29]
         assert not info["automatic"]
+        replay = await client.archive.wait_for_replay(replay)
+        assert (replay.state, replay.samples) == ("finished", 30)
     finally:
         assert await client.archive.set_automatic(None)
     await until_fresh(client, vehicle)
