@@ -1,6 +1,7 @@
 """The one door to MongoDB."""
 
 import asyncio
+import copy
 import random
 import re
 import time
@@ -71,6 +72,18 @@ class Database:
 
     def __getitem__(self, collection: str) -> Collection:
         return self._database[collection]
+
+    def sibling(self, name: str) -> Self:
+        """Another database on the same connections, so that one transaction can span both."""
+        other = copy.copy(self)
+        other.name, other._database = name, self._client[name]
+        return other
+
+    @contextmanager
+    def reporting_outages(self) -> Iterator[None]:
+        """Around plain calls on collections: an outage becomes an `UnavailableError`."""
+        with self._translated():
+            yield
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

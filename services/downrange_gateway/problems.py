@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 from downrange_formats.errors import FormatError
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 
-_STATUS_OF_CODE = {"not_found": 404, "too_large": 413}
+_STATUS_OF_CODE = {"not_found": 404, "conflict": 409, "too_large": 413, "quota_exceeded": 507}
 
 
 def problem(
