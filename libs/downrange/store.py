@@ -1,0 +1,195 @@
+"""`client.store`: files, sizes and quotas in the ground store, through the gateway."""
+
+import asyncio
+import hashlib
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
+
+import orjson
+
+from downrange import store_messages as m
+from downrange import store_transfers as transfers
+from downrange.store_paths import clean
+from downrange.store_transfers import Progress, Transfer
+from downrange_runtime.errors import DownrangeError, UnavailableError
+from downrange_runtime.validation import validate
+
+if TYPE_CHECKING:
+    from downrange.client import Client
+
+_PAGE = 1_000
+# The answer to an upload is read only after its last byte, so a large one asks first.
+_ASK_FIRST_BYTES = 16 * 2**20
+
+
+def _route(kind: str, path: str) -> str:
+    return f"/{kind}{quote(clean(path))}"
+
+
+class Store:
+    """A bad path raises `FormatError`, and any other refusal `RefusedError` with a `code`."""
+
+    def __init__(self, client: "Client") -> None:
+        self._client = client
+
+    async def mkdir(self, path: str) -> bool:
+        """Make a container and its missing parents. Returns whether it is new."""
+        return bool((await self._call("PUT", _route("containers", path)))["created"])
+
+    async def link(self, path: str, target: str) -> None:
+        """Make `path` a link to `target`, which need not exist."""
+        await self._call("POST", "/links", json={"path": clean(path), "target": clean(target)})
+
+    async def write(
+        self, path: str, content: bytes | AsyncIterable[bytes], *, size: int | None = None
+    ) -> m.StoredFile:
+        """Store one file whole or not at all. Makes missing parents, and replaces a file."""
+        size = len(content) if isinstance(content, bytes) else size
+        if size is not None and size >= _ASK_FIRST_BYTES:
+            await self._call("POST", "/room", json={"path": clean(path), "size": size})
+        digest = hashlib.sha256()
+
+        async def hashed() -> AsyncIterator[bytes]:
+            if isinstance(content, bytes):
+                digest.update(content)
+                yield content
+                return
+            async for chunk in transfers.exactly(content, size, path):
+                digest.update(chunk)
+                yield chunk
+
+        headers = {} if size is None else {"Content-Length": str(size)}
+        answer = await self._call("PUT", _route("files", path), content=hashed(), headers=headers)
+        stored = m.StoredFile.model_validate(answer)
+        if stored.sha256 != digest.hexdigest():
+            raise DownrangeError(f"{path} was changed on its way. Send it again.", code="damaged")
+        return stored
+
+    async def stream(self, path: str) -> AsyncIterator[bytes]:
+        """A file's bytes. If they do not match its checksum, it raises after the last."""
+        digest = hashlib.sha256()
+        async with self._client.gateway.stream("GET", _route("files", path)) as response:
+            async for chunk in response.aiter_bytes():
+                digest.update(chunk)
+                yield chunk
+        if digest.hexdigest() not in response.headers.get("ETag", ""):
+            raise DownrangeError(f"{path} does not match its checksum.", code="damaged")
+
+    async def read(self, path: str) -> bytes:
+        return b"".join([chunk async for chunk in self.stream(path)])
+
+    async def put(
+        self,
+        local: str | Path,
+        path: str,
+        *,
+        recursive: bool = False,
+        progress: Progress | None = None,
+    ) -> Transfer:
+        """Store a local file, or what a folder holds, at exactly `path`."""
+        return await transfers.put(self, Path(local), clean(path), recursive, progress)
+
+    async def get(
+        self,
+        path: str,
+        local: str | Path,
+        *,
+        recursive: bool = False,
+        progress: Progress | None = None,
+    ) -> Transfer:
+        """Write a file, or what a container holds, to exactly `local`, and never outside it."""
+        return await transfers.get(self, clean(path), Path(local), recursive, progress)
+
+    async def stat(self, path: str) -> m.Node:
+        """A node without its children. It costs the same whatever lies below."""
+        found = await self._client.gateway.json(_route("nodes", path), {"limit": 0})
+        return m.Node.model_validate(found)
+
+    async def du(self, path: str = "/") -> int:
+        return (await self.stat(path)).size
+
+    async def ls(self, path: str = "/", *, recursive: bool = False) -> list[m.Node]:
+        return [each async for each in self.walk(path, depth=None if recursive else 1)]
+
+    async def walk(self, path: str = "/", *, depth: int | None = None) -> AsyncIterator[m.Node]:
+        """The nodes below a container, each before its own children. No link is followed."""
+        after = ""
+        while depth is None or depth > 0:
+            query = {"limit": _PAGE, "after": after}
+            page = (await self._client.gateway.json(_route("nodes", path), query))["children"]
+            for node in map(m.Node.model_validate, page):
+                yield node
+                if node.kind == "container":
+                    async for below in self.walk(node.path, depth=depth and depth - 1):
+                        yield below
+            if len(page) < _PAGE:
+                return
+            after = page[-1]["name"]
+
+    async def mv(self, source: str, to: str, *, overwrite: bool = False) -> dict[str, Any]:
+        request = {"from": clean(source), "to": clean(to), "overwrite": overwrite}
+        return await self._call("POST", "/moves", json=request)
+
+    async def cp(
+        self, source: str, to: str, *, recursive: bool = False, overwrite: bool = False
+    ) -> dict[str, Any]:
+        request = {"from": clean(source), "to": clean(to)}
+        options = {"recursive": recursive, "overwrite": overwrite}
+        return await self._call("POST", "/copies", json=request | options, timeout=None)
+
+    async def rm(self, path: str, *, recursive: bool = False) -> dict[str, Any]:
+        return await self._call("DELETE", _route("nodes", path), query={"recursive": recursive})
+
+    async def announce(
+        self, artifacts: Iterable[m.Announcement | Mapping[str, Any]]
+    ) -> dict[str, Any]:
+        """Tell of an outside store's artifacts, or their deletion.
+
+        Answers with the count that was `recorded`, and the `index` and `reason` of each `refused`.
+        """
+        total: dict[str, Any] = {"recorded": 0, "refused": []}
+        remaining, done = iter(artifacts), 0
+        while batch := list(islice(remaining, m.MAX_ANNOUNCEMENTS)):
+            request = validate(m.Announce, {"artifacts": batch}, "announcement")
+            body = request.model_dump(exclude_defaults=True)
+            answer = await self._call("POST", "/announcements", json=body)
+            total["recorded"] += answer["recorded"]
+            total["refused"] += [r | {"index": r["index"] + done} for r in answer["refused"]]
+            done += len(batch)
+        return total
+
+    async def set_quota(
+        self, path: str, quota: int | str | None, *, warn_percent: int | None = None
+    ) -> m.QuotaState:
+        """Makes the container if it is missing. None removes the quota."""
+        if quota is None:
+            return m.QuotaState.model_validate(await self._call("DELETE", _route("quotas", path)))
+        limit = {"quota": quota, "warn_percent": warn_percent}
+        answer = await self._call("PUT", _route("quotas", path), json=limit)
+        return m.QuotaState.model_validate(answer)
+
+    async def quotas(self) -> list[m.QuotaState]:
+        found = await self._client.gateway.json("/quotas")
+        return [m.QuotaState.model_validate(each) for each in found["quotas"]]
+
+    async def settle(self, *, timeout_s: float | None = None) -> None:
+        """Return when no size is left to propagate."""
+        try:
+            async with asyncio.timeout(timeout_s):
+                while not (await self._call("POST", "/settlements"))["settled"]:
+                    pass
+        except TimeoutError:
+            raise UnavailableError(
+                f"Sizes were still propagating after {timeout_s:g} s.", code="timeout"
+            ) from None
+
+    async def validate(self, *, repair: bool = False) -> m.Report:
+        answer = await self._call("POST", "/validations", json={"repair": repair}, timeout=None)
+        return m.Report.model_validate(answer)
+
+    async def _call(self, method: str, route: str, **request: Any) -> dict[str, Any]:
+        async with self._client.gateway.stream(method, route, **request) as response:
+            return dict(orjson.loads(await response.aread()))

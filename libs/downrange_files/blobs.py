@@ -1,0 +1,133 @@
+"""Bytes, in the GridFS layout.
+
+One rule decides when they go. A file with `metadata.keepUntil` in the past is removed if no
+artifact names it. Writers and readers push that time ahead while they work, and whoever removes an
+artifact sets it. It is the database's time, so no machine's slow clock can cut an upload short.
+"""
+
+import asyncio
+import hashlib
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+from pymongo.errors import PyMongoError
+from pymongo.write_concern import WriteConcern
+
+from downrange_runtime.database import Database, Document, Session
+from downrange_runtime.errors import DownrangeError
+
+CHUNK_BYTES = 2**20
+BATCH_CHUNKS = 4
+UPLOAD_KEEP_S = 600
+READ_KEEP_S = 60
+# Long enough for a reader that has just found the artifact to say that it is there.
+GRACE_S = 5
+
+_KEEP, _GONE = "metadata.keepUntil", "metadata.gone"
+_SWEEP_FILES = 1_000
+
+
+@asynccontextmanager
+async def repeating(renew: Callable[[], Awaitable[Any]], every_s: float) -> AsyncIterator[None]:
+    async def repeat() -> None:
+        while True:
+            await asyncio.sleep(every_s)
+            # The work itself meets the same failure, and reports it.
+            with suppress(DownrangeError, PyMongoError):
+                await renew()
+
+    task = asyncio.create_task(repeat())
+    try:
+        yield
+    finally:
+        task.cancel()
+
+
+def _in(seconds: float) -> Document:
+    return {"$add": ["$$NOW", int(seconds * 1000)]}
+
+
+class Blobs:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._files, self._chunks = database["fs.files"], database["fs.chunks"]
+        # The chunks' majority write comes later in the log, and so covers this one too.
+        self._quick_files = self._files.with_options(write_concern=WriteConcern(1))
+
+    async def begin(self, file: str, length: int = 0, sha256: str | None = None) -> None:
+        """Comes before any chunk, so that the sweep can find them all."""
+        fields = {"length": {"$toLong": length}, "chunkSize": CHUNK_BYTES, "uploadDate": "$$NOW"}
+        fields |= {"metadata.sha256": sha256, _KEEP: _in(UPLOAD_KEEP_S)}
+        await self._quick_files.update_one({"_id": file}, [{"$set": fields}], upsert=True)
+
+    async def write(self, file: str, offset: int, data: bytes) -> None:
+        chunks = [
+            {
+                "files_id": file,
+                "n": (offset + at) // CHUNK_BYTES,
+                "data": data[at : at + CHUNK_BYTES],
+            }
+            for at in range(0, len(data), CHUNK_BYTES)
+        ]
+        if chunks:
+            await self._chunks.insert_many(chunks)
+
+    async def is_whole(self, file: str, length: int) -> bool:
+        """A writer that was cut off for longer than its keep has lost chunks to the sweep."""
+        return await self._chunks.count_documents({"files_id": file}) == -(-length // CHUNK_BYTES)
+
+    async def keep(
+        self, files: Sequence[str], seconds: float, session: Session | None = None
+    ) -> None:
+        later = [{"$set": {_KEEP: {"$max": [f"${_KEEP}", _in(seconds)]}}}]
+        await self._files.update_many({"_id": {"$in": files}}, later, session=session)
+
+    async def finished(self, files: Sequence[str], session: Session) -> dict[str, Document]:
+        """Those of the uploads that are complete and still there."""
+        query = {"_id": {"$in": files}, "metadata.sha256": {"$ne": None}, _GONE: None}
+        found = await self._files.find(query, session=session).to_list(None)
+        return {each["_id"]: each for each in found}
+
+    async def end_uploads(self, files: Sequence[str], session: Session) -> None:
+        """The writers need them no longer. The write also makes a sweep conflict with us."""
+        soon = [{"$set": {_KEEP: _in(GRACE_S)}}]
+        await self._files.update_many({"_id": {"$in": files}}, soon, session=session)
+
+    async def read(self, artifact: Document, path: str) -> AsyncGenerator[bytes, None]:
+        """The last piece comes only once the checksum is known to be right."""
+        file, length = artifact["file"], artifact["contentLength"]
+        count, digest = -(-length // CHUNK_BYTES), hashlib.sha256()
+        damaged = DownrangeError(f"The bytes of {path} are missing or damaged.", code="damaged")
+        with self._database.reporting_outages():
+            if count > BATCH_CHUNKS:
+                await self.keep([file], READ_KEEP_S)
+            async with repeating(lambda: self.keep([file], READ_KEEP_S), READ_KEEP_S / 3):
+                for first in range(0, count, BATCH_CHUNKS):
+                    end = min(first + BATCH_CHUNKS, count)
+                    query = {"files_id": file, "n": {"$gte": first, "$lt": end}}
+                    chunks = await self._chunks.find(query, sort=[("n", 1)]).to_list(None)
+                    data = b"".join(each["data"] for each in chunks)
+                    await asyncio.to_thread(digest.update, data)
+                    if len(data) != min(end * CHUNK_BYTES, length) - first * CHUNK_BYTES:
+                        raise damaged
+                    if end == count and digest.hexdigest() != artifact["sha256"]:
+                        raise damaged
+                    yield data
+
+    async def sweep(self) -> bool:
+        """Remove some of the bytes that nothing needs. Returns whether there may be more."""
+        now = (await self._database.command({"hello": 1}))["localTime"]
+        due = {_KEEP: {"$lt": now}}
+        found = await self._files.find(due, {"_id": 1}, limit=_SWEEP_FILES).to_list(None)
+        if not (files := [each["_id"] for each in found]):
+            return False
+        named = await self._database["artifacts"].distinct("file", {"file": {"$in": files}})
+        # Whoever has touched a file since then has moved its time ahead, out of `due`.
+        await self._files.update_many({"_id": {"$in": named}} | due, {"$unset": {_KEEP: 1}})
+        unnamed = {"_id": {"$in": list(set(files) - set(named))}}
+        await self._files.update_many(unnamed | due, {"$set": {_GONE: True}})
+        gone = await self._files.distinct("_id", unnamed | {_GONE: True})
+        await self._chunks.delete_many({"files_id": {"$in": gone}})
+        await self._files.delete_many({"_id": {"$in": gone}})
+        return len(files) == _SWEEP_FILES

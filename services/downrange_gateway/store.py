@@ -1,0 +1,227 @@
+"""The routes for the ground store: files, nodes, quotas and validation."""
+
+import asyncio
+import base64
+import re
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing
+from typing import Annotated, Any
+from urllib.parse import unquote_to_bytes
+
+import orjson
+from fastapi import APIRouter, Body, Depends, Header, Query, Request
+from fastapi.responses import JSONResponse, Response, StreamingResponse
+from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.requests import ClientDisconnect
+
+from downrange import store_messages as m
+from downrange.store_paths import clean
+from downrange_files import Files
+from downrange_runtime.errors import RefusedError
+from downrange_runtime.requests import Requester
+from downrange_runtime.service import Service
+from downrange_runtime.validation import Strict
+
+PAGE = 1_000
+STALLED_S = 120
+LONG_COMMAND_S = 1_500
+
+
+class _AnyPath(PathConvertor):
+    # The usual one stops at a line break, and drops a last one, where we must refuse the path.
+    regex = r"[\s\S]*"
+
+
+register_url_convertor("store", _AnyPath())
+
+
+async def _file_path(request: Request, path: str) -> str:
+    try:
+        # In `path`, the server has quietly replaced the bytes that are not UTF-8.
+        unquote_to_bytes(request.scope["raw_path"]).decode()
+    except UnicodeDecodeError:
+        raise RefusedError("The path is not valid UTF-8.", code="invalid") from None
+    return clean(f"/{path}")
+
+
+async def _node_path(request: Request, path: str) -> str:
+    return await _file_path(request, path.removesuffix("/") or path)
+
+
+FilePath = Annotated[str, Depends(_file_path)]
+NodePath = Annotated[str, Depends(_node_path)]
+
+
+class Room(Strict):
+    path: m.StorePath
+    size: m.FileSize
+
+
+class Limit(Strict):
+    quota: m.Size
+    warn_percent: m.Percent | None = None
+
+
+async def routes(service: Service, requester: Requester) -> APIRouter:
+    files, router = await Files.open(service, requester), APIRouter()
+    _add_files(router, files)
+    _add_nodes(router, files, requester)
+    _add_quotas(router, files, requester)
+    return router
+
+
+def _add_files(router: APIRouter, files: Files) -> None:
+    @router.put("/files/{path:store}")
+    async def put_file(
+        file: FilePath,
+        request: Request,
+        content_length: Annotated[int | None, Header(ge=0)] = None,
+        content_digest: Annotated[str, Header()] = "",
+    ) -> Response:
+        """Makes missing parents, and replaces a file. `Content-Digest: sha-256=:…:` is checked."""
+        sha256 = _sha256_in(content_digest)
+        stored = await files.put(file, _body(request), size=content_length, sha256=sha256)
+        return JSONResponse(stored.model_dump(), 201 if stored.created else 200)
+
+    @router.head("/files/{path:store}", include_in_schema=False)
+    @router.get("/files/{path:store}")
+    async def get_file(file: FilePath, request: Request) -> Response:
+        stored, content = await files.get(file)
+        digest = base64.b64encode(bytes.fromhex(stored.sha256 or "")).decode()
+        headers = {
+            "Content-Type": "application/octet-stream",
+            "Content-Length": str(stored.size),
+            "Content-Digest": f"sha-256=:{digest}:",
+            "ETag": f'"{stored.sha256}"',
+            "X-Content-Type-Options": "nosniff",
+        }
+        if request.method == "HEAD":
+            return Response(headers=headers)
+        # Reading ahead lets an early failure have its own status.
+        first = await anext(content, b"")
+        if len(first) == stored.size:
+            await content.aclose()
+            return Response(first, headers=headers)
+        return StreamingResponse(_rejoined(first, content), headers=headers)
+
+    @router.post("/room")
+    async def check_room(room: Room) -> dict[str, bool]:
+        """Answers as a `PUT` of this size would, before any byte is sent. It holds nothing."""
+        await files.check_room(room.path, room.size)
+        return {"fits": True}
+
+
+def _add_nodes(router: APIRouter, files: Files, requester: Requester) -> None:
+    @router.get("/nodes", include_in_schema=False)
+    async def get_root(after: str = "", limit: Annotated[int | None, Query(ge=0)] = None) -> Any:
+        return await get_node("/", after, limit)
+
+    @router.get("/nodes/{path:store}")
+    async def get_node(
+        node: NodePath, after: str = "", limit: Annotated[int | None, Query(ge=0)] = None
+    ) -> Response:
+        """A node, with all its children or the first `limit` whose names come after `after`."""
+        found = await files.node(node)
+
+        async def page(after: str, listed: int) -> list[m.Node]:
+            count = PAGE if limit is None else min(PAGE, limit - listed)
+            is_wanted = count and found.kind == "container"
+            return await files.children(node, after, count) if is_wanted else []
+
+        async def written(children: list[m.Node]) -> AsyncIterator[bytes]:
+            yield orjson.dumps(found.model_dump())[:-1] + b',"children":['
+            listed = 0
+            while children:
+                yield b"," * bool(listed) + orjson.dumps([c.model_dump() for c in children])[1:-1]
+                listed += len(children)
+                children = await page(children[-1].name, listed) if len(children) == PAGE else []
+            yield b"]}"
+
+        if len(first := await page(after, 0)) < PAGE:
+            return JSONResponse(found.model_dump() | {"children": [c.model_dump() for c in first]})
+        return StreamingResponse(written(first), media_type="application/json")
+
+    @router.delete("/nodes/{path:store}")
+    async def delete_node(node: NodePath, recursive: bool = False) -> dict[str, Any]:
+        return await requester.command("quota.delete", m.Delete(path=node, recursive=recursive))
+
+    @router.put("/containers/{path:store}")
+    async def make_container(node: NodePath) -> Response:
+        answer = await requester.command("quota.mkdir", m.MakeContainer(path=node))
+        return JSONResponse(answer, 201 if answer["created"] else 200)
+
+    @router.post("/links", status_code=201)
+    async def make_link(link: m.MakeLink) -> dict[str, Any]:
+        return await requester.command("quota.link", link)
+
+    @router.post("/moves")
+    async def move(request: m.Move) -> dict[str, Any]:
+        return await requester.command("quota.move", request)
+
+    @router.post("/copies")
+    async def copy(request: m.Copy) -> dict[str, Any]:
+        return await requester.command("quota.copy", request, timeout_s=await _patience(requester))
+
+    @router.post("/announcements")
+    async def announce(request: m.Announce) -> dict[str, Any]:
+        return await requester.command("quota.announce", request)
+
+
+def _add_quotas(router: APIRouter, files: Files, requester: Requester) -> None:
+    @router.get("/quotas")
+    async def quotas() -> dict[str, list[m.QuotaState]]:
+        return {"quotas": await files.quotas()}
+
+    @router.put("/quotas/{path:store}")
+    async def set_quota(node: NodePath, limit: Limit) -> dict[str, Any]:
+        return await requester.command("quota.set", m.SetQuota(path=node, **limit.model_dump()))
+
+    @router.delete("/quotas/{path:store}")
+    async def unset_quota(node: NodePath) -> dict[str, Any]:
+        return await requester.command("quota.set", m.SetQuota(path=node, quota=None))
+
+    @router.post("/settlements")
+    async def settle(request: Annotated[m.Settle | None, Body()] = None) -> dict[str, Any]:
+        """Waits some seconds for all sizes to propagate, and says whether they have."""
+        return await requester.command("quota.settle", request)
+
+    @router.post("/validations")
+    async def validate(request: Annotated[m.Validate | None, Body()] = None) -> dict[str, Any]:
+        timeout_s = await _patience(requester)
+        return await requester.command("quota.validate", request, timeout_s=timeout_s)
+
+
+async def _patience(requester: Requester) -> float:
+    """How long to wait for long work, once it is known that the service is there at all."""
+    await requester.command("quota.health")
+    return LONG_COMMAND_S
+
+
+def _sha256_in(header: str) -> str | None:
+    if not (found := re.search(r"sha-256=([^,]*)", header, re.IGNORECASE)):
+        return None
+    try:
+        return base64.b64decode(found[1].strip(": "), validate=True).hex()
+    except ValueError:
+        raise RefusedError("Content-Digest must be sha-256=:BASE64:", code="invalid") from None
+
+
+async def _body(request: Request) -> AsyncIterator[bytes]:
+    stream = request.stream()
+    while True:
+        try:
+            # A sender that has vanished without a word would hold its reservation for ever.
+            async with asyncio.timeout(STALLED_S):
+                chunk = await anext(stream, None)
+        except (ClientDisconnect, TimeoutError):
+            raise RefusedError("The upload broke off.", code="incomplete") from None
+        if chunk is None:
+            return
+        yield chunk
+
+
+async def _rejoined(first: bytes, rest: AsyncGenerator[bytes, None]) -> AsyncIterator[bytes]:
+    async with aclosing(rest):
+        yield first
+        async for each in rest:
+            yield each

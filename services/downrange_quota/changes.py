@@ -1,0 +1,182 @@
+"""Jobs that change the shape of the tree, or its quotas."""
+
+from downrange.store_messages import Delete, MakeContainer, MakeLink, Move, QuotaState, SetQuota
+from downrange.store_paths import MAX_DEPTH, MAX_PATH_BYTES, is_within, split
+from downrange_files.layout import CONTAINER, DATA, LINK, ROOT, TRASH
+from downrange_quota import charges
+from downrange_quota.edit import Edit
+from downrange_quota.editor import Job
+from downrange_quota.storage import BATCH, Storage
+from downrange_quota.writes import conflict, place_for
+from downrange_runtime.database import Document
+from downrange_runtime.errors import RefusedError
+
+
+async def _container_at(edit: Edit, path: str) -> tuple[Document, bool]:
+    """It is made if it is missing, and the second value says so."""
+    ancestors, node = await place_for(edit, path)
+    if node and node["kind"] != CONTAINER:
+        raise conflict(path, node, ", not a container")
+    return node or edit.make_containers(ancestors, split(path)), node is None
+
+
+def make_container(request: MakeContainer) -> Job:
+    async def apply(edit: Edit) -> Document:
+        _, created = await _container_at(edit, request.path)
+        return {"path": request.path, "created": created}
+
+    return Job(apply, request.id, [request.path], shares=True)
+
+
+def make_link(request: MakeLink) -> Job:
+    async def apply(edit: Edit) -> Document:
+        ancestors, node = await place_for(edit, request.path)
+        if node:
+            raise conflict(request.path, node, " already")
+        *parents, name = split(request.path)
+        parent = edit.make_containers(ancestors, tuple(parents))
+        edit.create(parent["_id"], name, LINK, target=request.target)
+        return {"path": request.path, "target": request.target}
+
+    return Job(apply, request.id, [request.path], shares=True)
+
+
+def set_quota(request: SetQuota, default_percent: int) -> Job:
+    async def apply(edit: Edit) -> Document:
+        if request.quota is None:
+            await edit.view.require(split(request.path))
+        container, _ = await _container_at(edit, request.path)
+        used = await edit.exact_size(container)
+        if request.quota is None:
+            await charges.lift(edit, container)
+            edit.update(container, quota=None, used=None, warnPercent=None, warned=None)
+            return QuotaState(path=request.path, quota=None, used=used).model_dump()
+        percent = request.warn_percent or container.get("warnPercent", default_percent)
+        edit.update(container, quota=request.quota, used=used, warnPercent=percent)
+        await charges.review(edit, container)
+        return (await charges.state(edit, container)).model_dump()
+
+    return Job(apply, request.id, [request.path])
+
+
+def delete(request: Delete) -> Job:
+    """A container leaves the tree at once, whatever its size. `purge` then takes it apart."""
+
+    async def apply(edit: Edit) -> Document:
+        node = await edit.view.require(split(request.path))
+        if node["_id"] == ROOT:
+            raise RefusedError("The root cannot be deleted.", code="conflict")
+        is_full = node["kind"] == CONTAINER and bool(
+            await edit.storage.tree.children(node["_id"], "", 1, edit.session)
+        )
+        if is_full and not request.recursive:
+            raise conflict(request.path, node, " that is not empty. Delete it recursively")
+        size, ancestors = await edit.exact_size(node), edit.view.lineage(node)[:-1]
+        if node["kind"] == CONTAINER:
+            for each in await charges.exceeded_within(edit, node):
+                await charges.lift(edit, each)
+        if is_full:
+            edit.relocate(node, TRASH, node["_id"])
+        else:
+            await edit.remove(node)
+        await charges.charge(edit, ancestors, -size)
+        return {"path": request.path, "kind": node["kind"], "size": size}
+
+    return Job(apply, request.id, [request.path])
+
+
+def purge() -> Job:
+    """One step of emptying the trash. Whatever is left there is where the next step begins."""
+
+    async def apply(edit: Edit) -> Document:
+        tree, budget = edit.storage.tree, BATCH
+        for top in await tree.children(TRASH, "", BATCH // 10, edit.session):
+            children = await tree.children(top["_id"], "", budget, edit.session)
+            await edit.load_artifacts(n["storageID"] for n in children if n["kind"] == DATA)
+            for node in children:
+                if node["kind"] == CONTAINER:
+                    edit.relocate(node, TRASH, node["_id"])
+                else:
+                    await edit.remove(node)
+            if not (budget := budget - len(children)):
+                break
+            await edit.remove(top)
+        return {}
+
+    return Job(apply)
+
+
+async def check_destination(
+    edit: Edit, request: Move, node: Document
+) -> tuple[list[Document], Document | None]:
+    """The containers on the way to the destination that exist, and the node that gives way."""
+    if is_within(request.to, request.source):
+        how = "onto" if request.to == request.source else "into"
+        raise RefusedError(f"{request.source} cannot go {how} itself.", code="conflict")
+    ancestors, replaced = await place_for(edit, request.to)
+    if replaced and CONTAINER in (replaced["kind"], node["kind"]):
+        raise conflict(request.to, replaced, " already")
+    if replaced and not request.overwrite:
+        raise conflict(request.to, replaced, " already. Ask to overwrite it")
+    return ancestors, replaced
+
+
+async def attach(edit: Edit, request: Move, node: Document) -> Document:
+    """Hang a node at `request.to`. Ancestors that it has there and here alike feel nothing."""
+    new, replaced = await check_destination(edit, request, node)
+    old = edit.view.lineage(node)[:-1]
+    common = [each for each, other in zip(old, new, strict=False) if each is other]
+    left, entered = old[len(common) :], new[len(common) :]
+    size = await edit.exact_size(node)
+    freed = await edit.exact_size(replaced) if replaced else 0
+    is_new = not replaced and node["kind"] != LINK
+    await charges.admit(edit, entered, request.to, size - freed, is_new=is_new)
+    exceeded = await charges.exceeded_within(edit, node) if node["kind"] == CONTAINER else []
+    for each in exceeded:
+        await charges.lift(edit, each)
+    if replaced:
+        await edit.remove(replaced)
+    *parents, name = split(request.to)
+    edit.relocate(node, edit.make_containers(new, tuple(parents))["_id"], name)
+    for containers, growth in (common, -freed), (left, -size), (entered, size - freed):
+        await charges.charge(edit, containers, growth)
+    await charges.charge(edit, exceeded, 0)
+    return {"from": request.source, "to": request.to, "kind": node["kind"], "size": size}
+
+
+def move(request: Move) -> Job:
+    async def apply(edit: Edit) -> Document:
+        return await attach(edit, request, await edit.view.require(split(request.source)))
+
+    return Job(apply, request.id, [request.source, request.to])
+
+
+async def check_reach(storage: Storage, request: Move) -> None:
+    """Refuse to carry a subtree to where some of it could no longer be named."""
+    source, to = split(request.source), split(request.to)
+    length = len(request.to.encode())
+    if len(to) <= len(source) and length <= len(request.source.encode()):
+        return
+    chain = await storage.tree.view().walk(source)
+    if len(chain) <= len(source) or chain[-1]["kind"] != CONTAINER or not source:
+        return
+    level, depth = {chain[-1]["_id"]: length}, len(to)
+    while level:
+        below, depth, parents = {}, depth + 1, list(level)
+        for at in range(0, len(parents), BATCH):
+            # All files of a container make one row, and each container one of its own.
+            own = {"$cond": [{"$eq": ["$kind", CONTAINER]}, "$_id", None]}
+            group = {"_id": ["$parent", own], "name": {"$max": {"$strLenBytes": "$name"}}}
+            match = {"parent": {"$in": parents[at : at + BATCH]}}
+            async for row in storage.nodes.aggregate([{"$match": match}, {"$group": group}]):
+                parent, container = row["_id"]
+                length = level[parent] + 1 + row["name"]
+                if depth > MAX_DEPTH or length > MAX_PATH_BYTES:
+                    raise RefusedError(
+                        f"Under {request.to}, some paths of {request.source} would have more "
+                        f"than {MAX_DEPTH} levels or {MAX_PATH_BYTES:,} bytes.",
+                        code="invalid",
+                    )
+                if container:
+                    below[container] = length
+        level = below

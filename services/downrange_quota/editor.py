@@ -1,0 +1,185 @@
+"""Runs the changes to the tree, one transaction at a time, and each request once.
+
+Every such transaction first raises one revision. That orders them across replicas, so that no two
+writers both see the last free bytes and no two moves make a cycle. Requests that gather in the
+meantime share the next transaction. Size workers and the propagator do not take part in this.
+
+A transaction also writes a journal entry, with its answers and its events. A repeated request is
+answered from there, and events that a crash kept back are sent from there.
+"""
+
+import asyncio
+import time
+import uuid
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+from pymongo.errors import PyMongoError
+from pymongo.write_concern import WriteConcern
+
+from downrange.store_paths import split
+from downrange_quota.edit import Edit
+from downrange_quota.storage import BATCH, Storage
+from downrange_runtime.database import Document, Session, is_outage
+from downrange_runtime.errors import RefusedError
+from downrange_runtime.events import Event
+from downrange_runtime.tasks import run_together
+
+SOURCE = "/downrange/quota"
+_MARK_EVERY = 20
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    apply: Callable[[Edit], Awaitable[Document]]
+    """It raises any refusal before it changes a node, because the others still commit."""
+    id: str | None = None
+    paths: Sequence[str] = ()
+    uris: Sequence[str] = ()
+    upload: str | None = None
+    shares: bool = False
+    """It reads only through the `Edit`, which knows what earlier jobs have changed."""
+    is_final: bool = True
+    """Whether its success answers all later requests with its id. A refusal always does."""
+
+
+@dataclass(slots=True)
+class _Waiting:
+    job: Job
+    answer: asyncio.Future[Document] = field(default_factory=asyncio.Future)
+
+
+class Editor:
+    def __init__(
+        self,
+        storage: Storage,
+        publish: Callable[[Event], Coroutine[Any, Any, None]],
+        on_delta: Callable[[], None],
+    ) -> None:
+        self._storage, self._publish, self._on_delta = storage, publish, on_delta
+        self._journal = storage.database["journal"]
+        self._marks = self._journal.with_options(write_concern=WriteConcern(1))
+        self._waiting: deque[_Waiting] = deque()
+        self._working: asyncio.Task[None] | None = None
+        self._sending = asyncio.Lock()
+        self._sent: set[str] = set()
+        self._is_behind = True
+
+    async def do(self, job: Job) -> Document:
+        self._waiting.append(waiting := _Waiting(job))
+        if not self._working or self._working.done():
+            self._working = asyncio.create_task(self._work())
+        answer = await waiting.answer
+        if "error" in answer:
+            raise RefusedError(answer["error"], code=answer["code"])
+        return answer
+
+    async def _work(self) -> None:
+        while self._waiting:
+            batch = [self._waiting.popleft()]
+            size = 0
+            while self._waiting and batch[0].job.shares and self._waiting[0].job.shares:
+                size += max(1, len(batch[-1].job.paths), len(batch[-1].job.uris))
+                if size >= BATCH:
+                    break
+                batch.append(self._waiting.popleft())
+            await self._settle(batch)
+            if not self._waiting or len(self._sent) >= _MARK_EVERY:
+                # If this fails, the events are only sent again, under the same ids.
+                with suppress(PyMongoError):
+                    await self._mark_sent()
+
+    async def _settle(self, batch: list[_Waiting]) -> None:
+        try:
+            answers = await self._commit([each.job for each in batch])
+        except Exception as error:
+            for each in batch:
+                if len(batch) > 1 and not is_outage(error):
+                    await self._settle([each])
+                elif not each.answer.done():
+                    each.answer.set_exception(error)
+        else:
+            for each, answer in zip(batch, answers, strict=True):
+                if not each.answer.done():
+                    each.answer.set_result(answer)
+
+    async def _commit(self, jobs: list[Job]) -> list[Document]:
+        async def work(session: Session) -> tuple[Edit, list[Document], Document]:
+            await self._storage.database["control"].update_one(
+                {"_id": "tree"}, {"$inc": {"revision": 1}}, session=session
+            )
+            edit = Edit(self._storage, session, time.time_ns() // 1000)
+            answers, requests = await self._apply(edit, jobs)
+            await edit.save()
+            entry: Document = {"_id": uuid.uuid4().hex, "requests": requests, "events": edit.events}
+            if requests or edit.events:
+                entry["unsent" if edit.events else "sent"] = datetime.now(UTC)
+                await self._journal.insert_one(entry, session=session)
+            return edit, answers, entry
+
+        async with self._sending:
+            if self._is_behind:
+                await self._send_unsent()
+            self._is_behind = True
+            edit, answers, entry = await self._storage.database.transaction(work)
+            if edit.moves_sizes:
+                self._on_delta()
+            await self._send(entry)
+            self._is_behind = False
+        return answers
+
+    async def _apply(self, edit: Edit, jobs: list[Job]) -> tuple[list[Document], list[Document]]:
+        known: dict[str | None, Document] = {}
+        if ids := [job.id for job in jobs if job.id]:
+            query = {"requests.id": {"$in": ids}}
+            entries = self._journal.find(query, {"requests": 1}, session=edit.session)
+            for entry in await entries.to_list(None):
+                known |= {each["id"]: each["answer"] for each in entry["requests"]}
+        await edit.load(
+            [split(path) for job in jobs for path in job.paths],
+            [uri for job in jobs for uri in job.uris],
+            [job.upload for job in jobs if job.upload],
+        )
+        answers, requests = [], []
+        for job in jobs:
+            answer: dict[str, Any] | None = known.get(job.id)
+            if answer is None:
+                try:
+                    answer = await job.apply(edit)
+                except RefusedError as error:
+                    answer = {"error": str(error), "code": error.code}
+                if job.id and (job.is_final or "error" in answer):
+                    known[job.id] = answer
+                    requests.append({"id": job.id, "answer": answer})
+            answers.append(answer)
+        return answers, requests
+
+    async def catch_up(self) -> None:
+        """Send the events that a crash, here or in another replica, has kept back."""
+        async with self._sending:
+            await self._send_unsent()
+
+    async def _send_unsent(self) -> None:
+        await self._mark_sent()
+        async for entry in self._journal.find({"unsent": {"$exists": True}}, sort=[("unsent", 1)]):
+            await self._send(entry)
+        await self._mark_sent()
+
+    async def _send(self, entry: Document) -> None:
+        events = [
+            Event(id=f"{entry['_id']}-{index}", source=SOURCE, type=kind, data=data)
+            for index, (kind, data) in enumerate(entry["events"])
+        ]
+        if events:
+            await run_together(*map(self._publish, events))
+            self._sent.add(entry["_id"])
+
+    async def _mark_sent(self) -> None:
+        if sent := list(self._sent):
+            change = {"$unset": {"unsent": 1, "events": 1}, "$currentDate": {"sent": True}}
+            await self._marks.update_many({"_id": {"$in": sent}}, change)
+            self._sent.difference_update(sent)
