@@ -37,10 +37,16 @@ class Reserve(Change):
     size: FileSize
 
 
-class Commit(Change):
-    """The command `quota.commit`. The id is that of the reservation and of the GridFS file."""
+class Written(Change):
+    """An upload whose bytes are all there. Its reservation and its GridFS file have its id."""
 
     path: StorePath
+
+
+class Commit(Strict):
+    """The command `quota.commit`. Each upload is stored or refused by itself."""
+
+    uploads: Annotated[list[Written], Field(max_length=500)]
 
 
 class Release(Change):

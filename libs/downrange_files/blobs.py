@@ -7,10 +7,12 @@ artifact sets it. It is the database's time, so no machine's slow clock can cut 
 
 import asyncio
 import hashlib
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
+from bson import Int64
+from pymongo import UpdateOne
 from pymongo.errors import PyMongoError
 from pymongo.write_concern import WriteConcern
 
@@ -55,20 +57,25 @@ class Blobs:
         # The chunks' majority write comes later in the log, and so covers this one too.
         self._quick_files = self._files.with_options(write_concern=WriteConcern(1))
 
-    async def begin(self, file: str, length: int = 0, sha256: str | None = None) -> None:
-        """Comes before any chunk, so that the sweep can find them all."""
-        fields = {"length": {"$toLong": length}, "chunkSize": CHUNK_BYTES, "uploadDate": "$$NOW"}
-        fields |= {"metadata.sha256": sha256, _KEEP: _in(UPLOAD_KEEP_S)}
-        await self._quick_files.update_one({"_id": file}, [{"$set": fields}], upsert=True)
+    async def describe(self, files: Iterable[tuple[str, int, str | None]]) -> None:
+        """Ids, lengths and checksums. It comes before any chunk, so that the sweep finds all."""
+        common = {"chunkSize": CHUNK_BYTES, "uploadDate": "$$NOW", _KEEP: _in(UPLOAD_KEEP_S)}
+        writes = [
+            UpdateOne(
+                {"_id": file},
+                [{"$set": common | {"length": Int64(length), "metadata.sha256": sha256}}],
+                upsert=True,
+            )
+            for file, length, sha256 in files
+        ]
+        await self._quick_files.bulk_write(writes)
 
-    async def write(self, file: str, offset: int, data: bytes) -> None:
+    async def write(self, pieces: Iterable[tuple[str, int, bytes]]) -> None:
+        """Ids, offsets at the edge of a chunk, and bytes."""
         chunks = [
-            {
-                "files_id": file,
-                "n": (offset + at) // CHUNK_BYTES,
-                "data": data[at : at + CHUNK_BYTES],
-            }
-            for at in range(0, len(data), CHUNK_BYTES)
+            {"files_id": file, "n": (at + i) // CHUNK_BYTES, "data": data[i : i + CHUNK_BYTES]}
+            for file, at, data in pieces
+            for i in range(0, len(data), CHUNK_BYTES)
         ]
         if chunks:
             await self._chunks.insert_many(chunks)

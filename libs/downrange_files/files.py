@@ -8,6 +8,7 @@ from downrange.store_paths import child, clean, join, split
 from downrange_files import layout
 from downrange_files.artifacts import Artifacts, describe
 from downrange_files.blobs import Blobs
+from downrange_files.commits import Commits
 from downrange_files.layout import CONTAINER, DATA, LINK
 from downrange_files.quotas import state_of
 from downrange_files.tree import Tree, not_found
@@ -24,6 +25,7 @@ class Files:
     def __init__(self, tree: Database, files: Database, requester: Requester) -> None:
         self._database, self._requester = tree, requester
         self._tree, self._artifacts, self._blobs = Tree(tree), Artifacts(files), Blobs(files)
+        self._commits = Commits(self._blobs, requester)
 
     @classmethod
     async def open(cls, service: Service, requester: Requester) -> Self:
@@ -44,9 +46,11 @@ class Files:
 
         Past a quota it raises `RefusedError` with the code `quota_exceeded`. `size` and `sha256`
         are checked if given. After an `UnavailableError` it may have been stored or not.
+        Calls that run at once share one transaction, so send small files 8 or 16 at a time.
         """
+        upload = Upload(self._blobs, self._requester, clean(path), size)
         with self._database.reporting_outages():
-            return await Upload(self._blobs, self._requester, clean(path), size).run(chunks, sha256)
+            return await upload.run(chunks, sha256, self._commits)
 
     async def check_room(self, path: str, size: int) -> None:
         """Raises what `put` would raise now for a file of this size."""

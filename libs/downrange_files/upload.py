@@ -6,8 +6,9 @@ import uuid
 from collections.abc import AsyncIterable
 from contextlib import AsyncExitStack, suppress
 
-from downrange.store_messages import MAX_FILE_BYTES, Commit, Release, Reserve, StoredFile
+from downrange.store_messages import MAX_FILE_BYTES, Release, Reserve, StoredFile, Written
 from downrange_files.blobs import BATCH_CHUNKS, CHUNK_BYTES, UPLOAD_KEEP_S, Blobs, repeating
+from downrange_files.commits import Commits, Ending
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 from downrange_runtime.requests import Requester
 
@@ -27,16 +28,21 @@ class Upload:
         self._renewals = AsyncExitStack()
         self._needs_release = False
 
-    async def run(self, chunks: AsyncIterable[bytes], sha256: str | None) -> StoredFile:
+    async def run(
+        self, chunks: AsyncIterable[bytes], sha256: str | None, commits: Commits
+    ) -> StoredFile:
         try:
             async with self._renewals:
-                await self._write_all(chunks, sha256)
-                commit = Commit(id=self._id, path=self._path)
-                answer = await self._requester.command("quota.commit", commit)
+                ending = await self._take(chunks, sha256)
+                try:
+                    return await commits.commit(ending)
+                except RefusedError:
+                    # A refusal has ended the upload already.
+                    self._needs_release = False
+                    raise
         except BaseException:
             await asyncio.shield(self._release())
             raise
-        return StoredFile.model_validate(answer)
 
     async def try_reserving(self) -> None:
         """Only find out whether the declared size would be let in."""
@@ -46,7 +52,7 @@ class Upload:
         finally:
             await asyncio.shield(self._release())
 
-    async def _write_all(self, chunks: AsyncIterable[bytes], sha256: str | None) -> None:
+    async def _take(self, chunks: AsyncIterable[bytes], sha256: str | None) -> Ending:
         if self._size is not None and self._size > SMALL_BYTES:
             await self._reserve(self._size)
         buffer = bytearray()
@@ -64,21 +70,22 @@ class Upload:
         found = self._digest.hexdigest()
         if sha256 not in (None, found):
             raise self._not_as_declared(f"has the SHA-256 {found}, and not the one")
-        self._needs_release = True
-        await self._blobs.begin(self._id, length, found)
-        await self._blobs.write(self._id, self._written, bytes(buffer))
         if self._writing:
-            await self._writing
-            if not await self._blobs.is_whole(self._id, length):
+            await asyncio.shield(self._writing)
+            if not await self._blobs.is_whole(self._id, self._written):
                 raise UnavailableError(f"The database lost a part of {self._path}. Send it again.")
+        return Ending(Written(id=self._id, path=self._path), self._written, bytes(buffer), found)
 
     async def _write(self, data: bytes) -> None:
         """Returns while the database still writes, so that the next bytes can arrive."""
         if self._written + len(data) > self._reserved:
             await self._reserve(self._written + len(data))
         await asyncio.to_thread(self._digest.update, data)
-        await (asyncio.shield(self._writing) if self._writing else self._blobs.begin(self._id))
-        self._writing = asyncio.ensure_future(self._blobs.write(self._id, self._written, data))
+        if self._writing:
+            await asyncio.shield(self._writing)
+        else:
+            await self._blobs.describe([(self._id, 0, None)])
+        self._writing = asyncio.ensure_future(self._blobs.write([(self._id, self._written, data)]))
         self._written += len(data)
 
     async def _reserve(self, size: int) -> None:

@@ -105,8 +105,6 @@ async def _copy_some(request: Copy, staged: str, todo: list[list[str]], edit: Ed
             content = artifact["contentLength"], artifact["sha256"], edit.now_us, artifact["file"]
             await edit.put_artifact(new_artifact(made["storageID"], request.to + path, *content))
     edit.update(top, expires=edit.now_us + STAGING_US)
-    if count := sum(artifact is not None for *_, artifact in planned):
-        edit.tell("artifact.recorded", {"count": count})
     return {"todo": left}
 
 

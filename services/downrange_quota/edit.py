@@ -173,6 +173,9 @@ class Edit:
             await storage.database["deletedNodeEvents"].bulk_write(deletions, session=session)
         if self.ended_uploads:
             await storage.blobs.end_uploads(self.ended_uploads, session)
+        if count := sum(map(bool, self._new_artifacts.values())):
+            # One event for them all, which wakes the size workers.
+            self.tell("artifact.recorded", {"count": count})
         await storage.artifacts.save(self._read_artifacts, self._new_artifacts, session)
         reservations: list[Any] = [
             ReplaceOne({"_id": key}, each, upsert=True) if each else DeleteOne({"_id": key})

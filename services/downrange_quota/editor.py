@@ -12,14 +12,10 @@ import asyncio
 import time
 import uuid
 from collections import deque
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any
-
-from pymongo.errors import PyMongoError
-from pymongo.write_concern import WriteConcern
 
 from downrange.store_paths import split
 from downrange_quota.edit import Edit
@@ -30,7 +26,6 @@ from downrange_runtime.events import Event
 from downrange_runtime.tasks import run_together
 
 SOURCE = "/downrange/quota"
-_MARK_EVERY = 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,10 +54,11 @@ class Editor:
         storage: Storage,
         publish: Callable[[Event], Coroutine[Any, Any, None]],
         on_delta: Callable[[], None],
+        on_sent: Callable[[], None],
     ) -> None:
         self._storage, self._publish, self._on_delta = storage, publish, on_delta
+        self._on_sent = on_sent
         self._journal = storage.database["journal"]
-        self._marks = self._journal.with_options(write_concern=WriteConcern(1))
         self._waiting: deque[_Waiting] = deque()
         self._working: asyncio.Task[None] | None = None
         self._sending = asyncio.Lock()
@@ -70,13 +66,18 @@ class Editor:
         self._is_behind = True
 
     async def do(self, job: Job) -> Document:
-        self._waiting.append(waiting := _Waiting(job))
-        if not self._working or self._working.done():
-            self._working = asyncio.create_task(self._work())
-        answer = await waiting.answer
+        [answer] = await self.do_all([job])
         if "error" in answer:
             raise RefusedError(answer["error"], code=answer["code"])
         return answer
+
+    async def do_all(self, jobs: Iterable[Job]) -> list[Document]:
+        """In order. A refusal is an answer with `error` and `code`."""
+        waiting = [_Waiting(job) for job in jobs]
+        self._waiting += waiting
+        if not self._working or self._working.done():
+            self._working = asyncio.create_task(self._work())
+        return await asyncio.gather(*(each.answer for each in waiting))
 
     async def _work(self) -> None:
         while self._waiting:
@@ -88,10 +89,6 @@ class Editor:
                     break
                 batch.append(self._waiting.popleft())
             await self._settle(batch)
-            if not self._waiting or len(self._sent) >= _MARK_EVERY:
-                # If this fails, the events are only sent again, under the same ids.
-                with suppress(PyMongoError):
-                    await self._mark_sent()
 
     async def _settle(self, batch: list[_Waiting]) -> None:
         try:
@@ -159,15 +156,16 @@ class Editor:
         return answers, requests
 
     async def catch_up(self) -> None:
-        """Send the events that a crash, here or in another replica, has kept back."""
+        """Send the events that another replica's crash has kept back."""
+        # Younger entries are most likely sent, and only wait for their mark.
         async with self._sending:
-            await self._send_unsent()
+            await self._send_unsent(timedelta(seconds=5))
 
-    async def _send_unsent(self) -> None:
-        await self._mark_sent()
-        async for entry in self._journal.find({"unsent": {"$exists": True}}, sort=[("unsent", 1)]):
+    async def _send_unsent(self, age: timedelta = timedelta(0)) -> None:
+        await self.mark_sent()
+        query = {"unsent": {"$lte": datetime.now(UTC) - age}}
+        async for entry in self._journal.find(query, sort=[("unsent", 1)]):
             await self._send(entry)
-        await self._mark_sent()
 
     async def _send(self, entry: Document) -> None:
         events = [
@@ -177,9 +175,12 @@ class Editor:
         if events:
             await run_together(*map(self._publish, events))
             self._sent.add(entry["_id"])
+            self._on_sent()
 
-    async def _mark_sent(self) -> None:
+    async def mark_sent(self) -> bool:
+        """Until this is done, a crash has the events sent again, under the same ids."""
         if sent := list(self._sent):
             change = {"$unset": {"unsent": 1, "events": 1}, "$currentDate": {"sent": True}}
-            await self._marks.update_many({"_id": {"$in": sent}}, change)
+            await self._journal.update_many({"_id": {"$in": sent}}, change)
             self._sent.difference_update(sent)
+        return False

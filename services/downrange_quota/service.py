@@ -29,8 +29,9 @@ from downrange_runtime.topology import EVENTS, Message, Queue
 
 # Whichever replica the broker gives these messages to is the propagator. The others stand by.
 PROPAGATE = Queue("downrange.quota.propagate", single_active=True)
-NEW_ARTIFACTS = Queue("", EVENTS, ("artifact.stored", "artifact.recorded"))
-REST_S = 0.25
+NEW_ARTIFACTS = Queue("", EVENTS, ("artifact.recorded",))
+# Under a stream of writes, so much time lets one transaction do the work of many.
+REST_S = 1
 
 log = get_logger(__name__)
 
@@ -62,14 +63,16 @@ class QuotaService:
             Chore("bytes", storage.blobs.sweep, poll_s),
             Chore("validation", self._validate_if_due, poll_s),
         ]
-        self._editor = Editor(storage, partial(publish_event, service.bus), self._deltas.wake)
+        self._marks = Chore("marks", lambda: self._editor.mark_sent(), poll_s, REST_S)
+        publish = partial(publish_event, service.bus)
+        self._editor: Editor = Editor(storage, publish, self._deltas.wake, self._marks.wake)
         self._validating = asyncio.Lock()
 
     async def run(self) -> None:
         service, settings, do = self._service, self._settings, self._editor.do
         on = service.on_command
         on("reserve", m.Reserve, lambda r: do(writes.reserve(r, settings.reservation_timeout)))
-        on("commit", m.Commit, lambda r: do(writes.commit(r)))
+        on("commit", m.Commit, self._commit)
         on("release", m.Release, lambda r: do(writes.release(r)))
         on("announce", m.Announce, lambda r: do(writes.announce(r)))
         on("mkdir", m.MakeContainer, lambda r: do(changes.make_container(r)))
@@ -82,7 +85,8 @@ class QuotaService:
         on("validate", m.Validate, self._validate)
         record = partial(announcements.record_all, self._editor)
         await run_together(
-            *(each.run() for each in (*self._workers, self._deltas, self._trash, *self._timed)),
+            *(each.run() for each in (*self._workers, *self._timed)),
+            *(each.run() for each in (self._deltas, self._trash, self._marks)),
             patiently(self._listen_for_artifacts),
             Consumer(service.bus, announcements.QUEUE, record, BATCH, 4 * 2**20).run(),
             Consumer(service.bus, PROPAGATE, self._propagate, 4, 2**20).run(),
@@ -128,6 +132,9 @@ class QuotaService:
         await self._editor.catch_up()
         return False
 
+    async def _commit(self, request: m.Commit) -> Document:
+        return {"answers": await self._editor.do_all(map(writes.commit, request.uploads))}
+
     async def _delete(self, request: m.Delete) -> Document:
         answer = await self._editor.do(changes.delete(request))
         if answer.get("kind") == layout.CONTAINER:
@@ -151,7 +158,7 @@ class QuotaService:
                 return {"settled": False}
             for chore in *self._workers, self._deltas, self._trash:
                 chore.hurry()
-            await asyncio.sleep(pause_s := min(1.5 * pause_s, REST_S))
+            await asyncio.sleep(pause_s := min(1.5 * pause_s, 0.25))
         return {"settled": True}
 
     async def _validate(self, request: m.Validate) -> Document:

@@ -1,6 +1,6 @@
 """Jobs that bring in artifacts: uploads, and announcements from outside stores."""
 
-from downrange.store_messages import Announce, Announcement, Commit, Release, Reserve
+from downrange.store_messages import Announce, Announcement, Release, Reserve, Written
 from downrange.store_paths import join, split
 from downrange_files.artifacts import describe, new_artifact
 from downrange_files.layout import CONTAINER, DATA, OWN_SCHEME
@@ -93,7 +93,7 @@ async def _end_refused(edit: Edit, upload: str, path: str) -> None:
     await charges.charge(edit, await edit.view.walk(split(path)), 0)
 
 
-def commit(request: Commit) -> Job:
+def commit(request: Written) -> Job:
     async def apply(edit: Edit) -> Document:
         await edit.set_reservation(request.id, None)
         try:
@@ -142,14 +142,7 @@ def announce(request: Announce) -> Job:
                 await (_withdraw if each.deleted else _record)(edit, each)
             except RefusedError as error:
                 refused.append({"index": index, "reason": str(error), "code": error.code})
-        # One event for all that share the transaction. It wakes the size workers.
-        recorded = len(request.artifacts) - len(refused)
-        earlier = next((data for kind, data in edit.events if kind == "artifact.recorded"), None)
-        if earlier:
-            earlier["count"] += recorded
-        elif recorded:
-            edit.tell("artifact.recorded", {"count": recorded})
-        return {"recorded": recorded, "refused": refused}
+        return {"recorded": len(request.artifacts) - len(refused), "refused": refused}
 
     paths = [each.path for each in request.artifacts if each.path]
     uris = [each.uri for each in request.artifacts if each.uri]
