@@ -4,6 +4,7 @@ A container is built aside, in as many transactions as it takes, and then moved 
 copy appears whole or not at all, and one that a kill left unfinished ends in the trash.
 """
 
+import uuid
 from collections import deque
 from functools import partial
 
@@ -60,8 +61,7 @@ async def _begin(request: Copy, edit: Edit) -> Document:
     if not request.recursive:
         raise writes.conflict(request.source, source, ". Copy it recursively")
     await charges.admit(edit, ancestors, request.to, await edit.exact_size(source), is_new=True)
-    top = edit.create(STAGING, "", CONTAINER, expires=edit.now_us + STAGING_US)
-    top["name"] = top["_id"]
+    top = edit.create(STAGING, uuid.uuid4().hex, CONTAINER, expires=edit.now_us + STAGING_US)
     return {"staged": top["_id"], "source": source["_id"]}
 
 

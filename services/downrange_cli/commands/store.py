@@ -87,7 +87,7 @@ def put(
     recursive: Recursive = False,
     as_json: Json = False,
 ) -> None:
-    """Store a file, replacing one that is there. A folder's content goes into PATH."""
+    """Store a file or a folder, replacing files that are there. FOLDER/. is its content."""
     from downrange.store_transfers import Transfer
 
     async def piped() -> AsyncIterator[bytes]:
@@ -101,7 +101,8 @@ def put(
             stored = await client.store.write(path, piped())
             return Transfer(1, stored.size), stored.path
         source = Path(local)
-        to = await _destination(client, path, "" if source.is_dir() else source.name)
+        is_content = local.rstrip("/").rpartition("/")[2] in ("", ".", "..")
+        to = await _destination(client, path, "" if is_content else source.name)
         with _bar(local) as bar:
             return await client.store.put(source, to, recursive=recursive, progress=bar), to
 
@@ -118,7 +119,7 @@ def get(
     recursive: Recursive = False,
     as_json: Json = False,
 ) -> None:
-    """Fetch a file. A container's content goes into LOCAL, by default a folder of its name."""
+    """Fetch a file or a container, to a new name or into a folder: by default this one."""
     path = typed_path(path)
     name = "".join(split(path)[-1:])
     if local == "-" and (as_json or recursive):
@@ -129,13 +130,7 @@ def get(
             sys.stdout.buffer.write(chunk)
 
     async def work(client: "Client") -> tuple["Transfer", Path]:
-        target = Path(local or name)
-        is_folder = bool(local and (local.endswith("/") or target.is_dir()))
-        if is_folder and not (recursive and (await client.store.stat(path)).kind != "data"):
-            target.mkdir(parents=True, exist_ok=True)
-            target /= name
-        elif not local and target.is_symlink() and target.is_dir():
-            raise RefusedError(f"{target} is a link that leads elsewhere. Name a folder.")
+        target = _local_target(local or ".", name)
         with _bar(path) as bar:
             return await client.store.get(path, target, recursive=recursive, progress=bar), target
 
@@ -144,6 +139,18 @@ def get(
     else:
         result, target = with_client(work)
         _report_transfer(as_json, result, "Fetched", str(target))
+
+
+def _local_target(local: str, name: str) -> Path:
+    target = Path(local)
+    if not (local.endswith("/") or target.is_dir()):
+        # The user has named this very file, so a link there is followed.
+        return target.resolve() if target.is_symlink() and target.is_file() else target
+    target.mkdir(parents=True, exist_ok=True)
+    inside = target / name
+    if name and inside.is_symlink() and not inside.is_file():
+        raise RefusedError(f"{inside} is a link that may lead out of {target}.")
+    return inside
 
 
 def _tree(path: str, depth: int | None) -> tuple["Node", list["Node"]]:
