@@ -12,8 +12,7 @@ import orjson
 
 from downrange import store_messages as m
 from downrange import store_transfers as transfers
-from downrange.store_paths import clean
-from downrange.store_transfers import Progress, Transfer
+from downrange.store_transfers import Progress, Transfer, checked
 from downrange_runtime.errors import DownrangeError, UnavailableError
 from downrange_runtime.validation import validate
 
@@ -26,11 +25,11 @@ _ASK_FIRST_BYTES = 16 * 2**20
 
 
 def _route(kind: str, path: str) -> str:
-    return f"/{kind}{quote(clean(path))}"
+    return f"/{kind}{quote(checked(path))}"
 
 
 class Store:
-    """A bad path raises `FormatError`, and any other refusal `RefusedError` with a `code`."""
+    """A refusal is a `RefusedError`, whose `code` tells the kind."""
 
     def __init__(self, client: "Client") -> None:
         self._client = client
@@ -41,7 +40,7 @@ class Store:
 
     async def link(self, path: str, target: str) -> None:
         """Make `path` a link to `target`, which need not exist."""
-        await self._call("POST", "/links", json={"path": clean(path), "target": clean(target)})
+        await self._call("POST", "/links", json={"path": checked(path), "target": checked(target)})
 
     async def write(
         self, path: str, content: bytes | AsyncIterable[bytes], *, size: int | None = None
@@ -49,7 +48,7 @@ class Store:
         """Store one file whole or not at all. Makes missing parents, and replaces a file."""
         size = len(content) if isinstance(content, bytes) else size
         if size is not None and size >= _ASK_FIRST_BYTES:
-            await self._call("POST", "/room", json={"path": clean(path), "size": size})
+            await self._call("POST", "/room", json={"path": checked(path), "size": size})
         digest = hashlib.sha256()
 
         async def hashed() -> AsyncIterator[bytes]:
@@ -90,7 +89,7 @@ class Store:
         progress: Progress | None = None,
     ) -> Transfer:
         """Store a local file, or what a folder holds, at exactly `path`."""
-        return await transfers.put(self, Path(local), clean(path), recursive, progress)
+        return await transfers.put(self, Path(local), checked(path), recursive, progress)
 
     async def get(
         self,
@@ -101,7 +100,7 @@ class Store:
         progress: Progress | None = None,
     ) -> Transfer:
         """Write a file, or what a container holds, to exactly `local`, and never outside it."""
-        return await transfers.get(self, clean(path), Path(local), recursive, progress)
+        return await transfers.get(self, checked(path), Path(local), recursive, progress)
 
     async def stat(self, path: str) -> m.Node:
         """A node without its children. It costs the same whatever lies below."""
@@ -130,13 +129,13 @@ class Store:
             after = page[-1]["name"]
 
     async def mv(self, source: str, to: str, *, overwrite: bool = False) -> dict[str, Any]:
-        request = {"from": clean(source), "to": clean(to), "overwrite": overwrite}
+        request = {"from": checked(source), "to": checked(to), "overwrite": overwrite}
         return await self._call("POST", "/moves", json=request)
 
     async def cp(
         self, source: str, to: str, *, recursive: bool = False, overwrite: bool = False
     ) -> dict[str, Any]:
-        request = {"from": clean(source), "to": clean(to)}
+        request = {"from": checked(source), "to": checked(to)}
         options = {"recursive": recursive, "overwrite": overwrite}
         return await self._call("POST", "/copies", json=request | options, timeout=None)
 

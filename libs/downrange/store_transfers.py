@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from downrange.store_messages import Node
 from downrange.store_paths import child, clean, is_within, split
+from downrange_formats.errors import FormatError
 from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.tasks import run_together
 
@@ -33,6 +34,14 @@ class Transfer:
 
     def skip(self, path: object, reason: str) -> None:
         self.skipped.append({"path": str(path), "reason": reason})
+
+
+def checked(path: str) -> str:
+    """Before it becomes a URL, in which `..` would quietly lead somewhere else."""
+    try:
+        return clean(path)
+    except FormatError as error:
+        raise RefusedError(str(error), code="invalid") from None
 
 
 async def exactly(
@@ -112,11 +121,11 @@ def _survey(top: Path, path: str, result: Transfer) -> tuple[list[tuple[Path, st
         before = len(files) + len(todo)
         for entry in sorted(folder.iterdir()):
             if entry.is_file():
-                files.append((entry, clean(child(container, entry.name))))
+                files.append((entry, checked(child(container, entry.name))))
             elif entry.is_symlink():
                 result.skip(entry, "it is a link, and not to a file")
             elif entry.is_dir():
-                todo.append((entry, clean(child(container, entry.name))))
+                todo.append((entry, checked(child(container, entry.name))))
             else:
                 result.skip(entry, "it is not a regular file")
         if len(files) + len(todo) == before:

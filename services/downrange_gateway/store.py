@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from urllib.parse import unquote_to_bytes
 
 import orjson
-from fastapi import APIRouter, Body, Depends, Header, Query, Request
+from fastapi import APIRouter, BackgroundTasks, Body, Depends, Header, Query, Request
 from fastapi.responses import JSONResponse, Response, StreamingResponse
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import ClientDisconnect
@@ -102,7 +102,10 @@ def _add_files(router: APIRouter, files: Files) -> None:
         if len(first) == stored.size:
             await content.aclose()
             return Response(first, headers=headers)
-        return StreamingResponse(_rejoined(first, content), headers=headers)
+        # A reader that hangs up would otherwise keep the bytes until the collector comes by.
+        body, closing = _rejoined(first, content), BackgroundTasks()
+        closing.add_task(_close, body)
+        return StreamingResponse(body, headers=headers, background=closing)
 
     @router.post("/room")
     async def check_room(room: Room) -> dict[str, bool]:
@@ -220,7 +223,11 @@ async def _body(request: Request) -> AsyncIterator[bytes]:
         yield chunk
 
 
-async def _rejoined(first: bytes, rest: AsyncGenerator[bytes, None]) -> AsyncIterator[bytes]:
+async def _close(body: AsyncGenerator[bytes, None]) -> None:
+    await body.aclose()
+
+
+async def _rejoined(first: bytes, rest: AsyncGenerator[bytes, None]) -> AsyncGenerator[bytes, None]:
     async with aclosing(rest):
         yield first
         async for each in rest:

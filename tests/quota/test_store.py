@@ -13,6 +13,7 @@ from pymongo import MongoClient
 
 from downrange import DownrangeError, RefusedError
 from downrange_files import Files
+from downrange_files.blobs import READ_KEEP_S
 from downrange_runtime.environment import Environment
 from downrange_runtime.service import Service
 from downrange_runtime.settings import Settings
@@ -74,7 +75,9 @@ async def test_the_routes_of_the_contract(http, store, top):
     assert await store.du(top) == 0
 
 
-async def test_bad_paths_are_refused_over_http(http, top):
+async def test_bad_paths_are_refused_over_http(http, store, top):
+    with pytest.raises(RefusedError, match=r"'\.\.'"):
+        await store.write(f"{top}/a/../f", b"1")
     for tail in (
         "%2E%2E/x",
         "a//b",
@@ -136,6 +139,18 @@ async def test_bytes_go_with_their_last_copy(store, live, top):
     await store.write(f"{top}/b/f", b"other")
     await sweep_now(live, file)
     assert await live.blobs.is_whole(file, 0)
+
+
+async def test_a_reader_keeps_its_bytes_through_a_replace(store, live, top):
+    stored = await store.write(f"{top}/f", LARGE)
+    artifact = (await live.artifacts.by_uri([stored.uri]))[stored.uri]
+    reading = live.blobs.read(artifact, stored.path)
+    first = await anext(reading)
+    await store.write(f"{top}/f", b"new")
+    file = await live.database.sibling("service-files")["fs.files"].find_one(artifact["file"])
+    assert (file["metadata"]["keepUntil"] - file["uploadDate"]).total_seconds() >= READ_KEEP_S
+    await live.blobs.sweep()
+    assert first + b"".join([each async for each in reading]) == LARGE
 
 
 async def test_links_have_no_size_and_are_followed_by_reads(store, top):
@@ -288,7 +303,7 @@ async def test_an_upload_of_unknown_length_stops_at_the_quota(store, top):
 
 @pytest.mark.parametrize("breaks", [False, True])
 async def test_an_upload_holds_its_room_through_a_repair_and_a_broken_one_gives_it_back(
-    store, top, breaks
+    store, live, top, breaks
 ):
     await store.set_quota(top, len(LARGE))
     go_on = asyncio.Event()
@@ -303,12 +318,16 @@ async def test_an_upload_holds_its_room_through_a_repair_and_a_broken_one_gives_
     with pytest.raises(RefusedError, match="reserved by uploads"):
         await store.write(f"{top}/g", b"1")
     if breaks:
+        file = (await live.database["reservations"].find_one({"path": f"{top}/f"}))["_id"]
+        await until(lambda: live.blobs.is_whole(file, 4 * MIB))
         upload.cancel()
 
         async def is_free():
             return not await reserved(store, top)
 
         await until(is_free)
+        await sweep_now(live, file)
+        assert await live.blobs.is_whole(file, 0)
         await store.write(f"{top}/g", b"1")
         assert [each.name for each in await store.ls(top)] == ["g"]
     else:
@@ -335,6 +354,7 @@ async def test_events_of_a_quota(client, store, vehicle):
                     heard.append((event.type, event.data.get("missing")))
                 if len(heard) == 8:
                     break
+    await store.rm(path, recursive=True)
     assert heard == [
         ("artifact.stored", None),
         ("quota.warning", 0),
