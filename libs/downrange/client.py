@@ -24,6 +24,7 @@ from downrange.messages import (
     Stream,
     Vehicle,
 )
+from downrange.store import Store
 from downrange.subscription import Subscription
 from downrange_formats.errors import FormatError
 from downrange_formats.frames import count_samples
@@ -93,6 +94,10 @@ class Client:
     @cached_property
     def archive(self) -> Archive:
         return Archive(self)
+
+    @cached_property
+    def store(self) -> Store:
+        return Store(self)
 
     async def __aenter__(self) -> Self:
         return self

@@ -6,7 +6,17 @@ from typing import Annotated
 
 import typer
 
-from downrange_cli.commands import archive, demo, importing, replay, stack, telemetry, vehicles
+from downrange_cli.commands import (
+    archive,
+    demo,
+    importing,
+    quota,
+    replay,
+    stack,
+    store,
+    telemetry,
+    vehicles,
+)
 from downrange_cli.options import new_app
 from downrange_formats.errors import FormatError
 from downrange_runtime.errors import DownrangeError
@@ -19,6 +29,8 @@ telemetry.app.add_typer(replay.app)
 app.add_typer(telemetry.app, name="telemetry")
 app.add_typer(archive.app, name="archive")
 app.add_typer(vehicles.app, name="vehicles")
+app.add_typer(quota.app, name="quota")
+app.add_typer(store.app, name="store")
 
 
 def _print_version(asked: bool) -> None:

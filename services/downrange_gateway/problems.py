@@ -13,7 +13,7 @@ from downrange_formats.errors import FormatError
 from downrange_runtime.database import is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 
-_STATUS_OF_CODE = {"not_found": 404, "too_large": 413}
+_STATUS_OF_CODE = {"not_found": 404, "conflict": 409, "too_large": 413, "quota_exceeded": 507}
 
 
 def problem(
