@@ -25,6 +25,7 @@ from downrange.messages import (
     Stream,
     Vehicle,
 )
+from downrange.plans import Plans
 from downrange.subscription import Subscription
 from downrange_formats.errors import FormatError
 from downrange_formats.frames import count_samples
@@ -86,6 +87,10 @@ class Client:
     def gateway(self) -> Gateway:
         """Calls any route of the HTTP API."""
         return Gateway(self._environment.require("http_url"), self._environment.require("token"))
+
+    @cached_property
+    def plans(self) -> Plans:
+        return Plans(self)
 
     async def __aenter__(self) -> Self:
         return self
