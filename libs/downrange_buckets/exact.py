@@ -1,0 +1,37 @@
+"""The model's numbers: integers that count very small steps.
+
+A time counts 2^-160 s, a rate 2^-160 bit/s and a volume 2^-320 bit. Sums, and a rate times a time,
+are then exact, and only a quotient is cut, at its 48th decimal. Fractions would be exact there too,
+but their denominators grow with every event, so that a long plan takes quadratic time.
+
+Two values closer than a tie are equal. A tie is far above what cut quotients add up to, and far
+below anything that a plan can mean, so the cut decides nothing.
+"""
+
+from decimal import Decimal
+from fractions import Fraction
+from typing import TypeAlias
+
+Number: TypeAlias = int | float | Fraction
+
+SHIFT = 160
+STEP = 2.0**-SHIFT
+VOLUME_STEP = STEP * STEP
+
+TIME_TIE = 1 << (SHIFT - 80)
+RATE_TIE = 1 << (SHIFT - 110)
+VOLUME_TIE = 1 << (2 * SHIFT - 60)
+NEVER = 1 << (4 * SHIFT)
+
+
+def steps(number: Number, shift: int = SHIFT) -> int:
+    """A time or a rate. A float means the decimal that it prints as: 0.1 is a tenth."""
+    if type(number) is int:
+        return number << shift
+    exact = Decimal(str(number)) if isinstance(number, float) else Fraction(number)
+    above, below = exact.as_integer_ratio()
+    return (int(above) << shift) // int(below)
+
+
+def volume_steps(number: Number) -> int:
+    return steps(number, 2 * SHIFT)

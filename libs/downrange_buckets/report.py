@@ -1,0 +1,98 @@
+"""The answers to a planner's questions, as plain values: bits, and seconds from the start."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from downrange_buckets import passes
+from downrange_buckets.exact import STEP, VOLUME_STEP
+from downrange_buckets.node import LOSSES, TOTALS, Node
+from downrange_buckets.simulation import Result
+from downrange_buckets.waits import waits
+
+COMPARED = ("generated", "downlinked", *LOSSES, "lost", "peak", "mean_wait", "max_wait")
+
+
+def report(result: Result) -> dict[str, Any]:
+    plan, tree = result.plan, result.tree
+    losses = sorted(
+        (beg, leaf.index, kind, end, volume)
+        for leaf in tree.leaves
+        for kind, episodes in leaf.losses.items()
+        for beg, end, volume in episodes
+    )
+    return {
+        "plan": {
+            "name": plan.name,
+            "start": plan.start,
+            "duration": float(plan.duration),
+            "activities": len(plan.activities),
+            "bins": len(tree.leaves),
+            "max_volume": float(plan.max_volume),
+            "data_rate": float(plan.data_rate),
+        },
+        "total": _books(tree.root),
+        "bins": [
+            {"bin": leaf.index, "name": leaf.name or f"scBin{leaf.index}"}
+            | _books(leaf)
+            | waits(leaf, tree.now)
+            for leaf in tree.leaves
+        ],
+        "groups": [
+            {"name": node.name, "bins": [leaf.index for leaf in node.leaves]} | _books(node)
+            for node in tree.nodes[1:]
+            if node.children
+        ],
+        "losses": [
+            {
+                "bin": index,
+                "kind": kind,
+                "beg": beg * STEP,
+                "end": end * STEP,
+                "volume": volume * VOLUME_STEP,
+            }
+            for beg, index, kind, end, volume in losses
+        ],
+        "passes": [passes.describe(each, len(tree.leaves)) for each in result.passes],
+        "spans": {str(identity): list(span) for identity, span in result.spans.items()},
+        "not_run": {str(identity): reason for identity, reason in result.not_run.items()},
+    }
+
+
+def _books(node: Node) -> dict[str, Any]:
+    def total(*kinds: str) -> float:
+        steps: int = sum(getattr(leaf, kind) for leaf in node.leaves for kind in kinds)
+        return steps * VOLUME_STEP
+
+    firsts = [each[0][0] for leaf in node.leaves for each in leaf.losses.values() if each]
+    # A peak that a cut ends at that very instant belongs to the limit before the cut.
+    limits = [limit for t, limit, _ in node.limits if t < node.peak_at][-1:]
+    limits += [limit for t, limit, _ in node.limits if t == node.peak_at][-1:]
+    limit = next((each for each in limits if each / (node.peak or 1) > 1 - 1e-15), None)
+    return {("initial" if kind == "added" else kind): total(kind) for kind in TOTALS} | {
+        "lost": total(*LOSSES),
+        "first_loss": min(firsts) * STEP if firsts else None,
+        "held": total("sent", "unsent"),
+        "unsent": total("unsent"),
+        "peak": node.peak * VOLUME_STEP,
+        "peak_at": node.peak_at * STEP,
+        "peak_fill": node.peak / limit if limit else None,
+    }
+
+
+def compare_reports(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+    """The figures that differ, as `[old, new]`. Bins match by name, and passes by id."""
+
+    def differences(a: Mapping[str, Any], b: Mapping[str, Any], keys: Any) -> dict[str, Any]:
+        return {key: [a.get(key), b.get(key)] for key in keys if a.get(key) != b.get(key)}
+
+    def matched(part: str, by: str, keys: tuple[str, ...]) -> list[dict[str, Any]]:
+        a, b = ({each[by]: each for each in side[part]} for side in (old, new))
+        found = ((key, differences(a.get(key, {}), b.get(key, {}), keys)) for key in a | b)
+        return [{by: key, "changes": changes} for key, changes in found if changes]
+
+    return {
+        "plan": differences(old["plan"], new["plan"], old["plan"]),
+        "total": differences(old["total"], new["total"], COMPARED),
+        "bins": matched("bins", "name", COMPARED),
+        "passes": matched("passes", "id", ("beg", "end", "volume", "use", "idle")),
+    }

@@ -1,0 +1,93 @@
+"""The smallest recorder, or the lowest link rate, at which a plan loses nothing."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
+
+from downrange_buckets import plan as p
+from downrange_buckets.exact import VOLUME_STEP, VOLUME_TIE
+from downrange_buckets.plan import Plan, PlanError
+from downrange_buckets.simulation import Result, simulate
+
+Sized: TypeAlias = Literal["recorder", "link"]
+
+_UNLIMITED = 10**18
+
+
+def size(
+    plan: Plan, what: Sized, bins: Sequence[int | str] = (), *, constant: bool = False
+) -> dict[str, Any]:
+    """The whole number at which `bins` (default: all) lose nothing, while one less does not do.
+
+    It is the plan's initial value. With `constant` it also takes the place of the plan's own
+    changes, but for those to 0. `value` is None if no value is enough.
+    """
+
+    def run(value: int) -> Result:
+        return simulate(_with(plan, what, value, constant), record=False)
+
+    try:
+        ideal = run(_UNLIMITED)
+    except PlanError:
+        # The plan's own value decides whether it is wrong; another may only move its passes.
+        ideal = simulate(plan, record=False)
+    chosen = _chosen(ideal, bins)
+
+    def total(result: Result, *kinds: str) -> int:
+        return sum(getattr(result.tree.leaves[at], kind) for at in chosen for kind in kinds)
+
+    # What the plan deletes unsent even over an unlimited link, it means to delete.
+    meant = total(ideal, "deleted_unsent")
+
+    def is_enough(value: int) -> bool:
+        try:
+            result = run(value)
+        except PlanError:
+            return False
+        too_slow = what == "link" and total(result, "deleted_unsent") > meant + VOLUME_TIE
+        return not too_slow and not total(result, "refused", "overwritten")
+
+    given = plan.max_volume if what == "recorder" else plan.data_rate
+    guess = math.ceil(ideal.tree.root.peak * VOLUME_STEP if what == "recorder" else given)
+    ladder = [each for n in range(4) if (each := max(guess, 1) * 8**n) < _UNLIMITED]
+    enough = next(filter(is_enough, [*ladder, _UNLIMITED]), None)
+    too_little = -1
+    while enough is not None and enough - too_little > 1:
+        # Most plans need just their peak, which the first step then shows.
+        middle = enough - 1 if enough == guess else (enough + too_little) // 2
+        guess = -1
+        enough, too_little = (middle, too_little) if is_enough(middle) else (enough, middle)
+    return {
+        "what": what,
+        "value": enough,
+        "given": float(given),
+        "bins": chosen,
+        "deleted_unsent": total(ideal if enough is None else run(enough), "deleted_unsent")
+        * VOLUME_STEP,
+        "lost_at_best": 0.0
+        if enough is not None
+        else total(ideal, "refused", "overwritten") * VOLUME_STEP,
+    }
+
+
+def _with(plan: Plan, what: Sized, value: int, constant: bool) -> Plan:
+    def held(each: p.Activity) -> p.Activity:
+        if what == "link":
+            return replace(each, rate=value) if each.type == p.SET_DATA_RATE and each.rate else each
+        is_capacity = each.type == p.SET_MAX_VOLUME and each.bin is None and each.volume != 0
+        return replace(each, volume=value) if is_capacity else each
+
+    plan = replace(plan, activities=list(map(held, plan.activities))) if constant else plan
+    return replace(plan, data_rate=value) if what == "link" else replace(plan, max_volume=value)
+
+
+def _chosen(result: Result, bins: Sequence[int | str]) -> list[int]:
+    tree = result.tree
+    known = {node.name: node for node in tree.nodes if node.name}
+    known |= {f"{prefix}{leaf.index}": leaf for leaf in tree.leaves for prefix in ("", "scBin")}
+    if unknown := [each for each in bins if str(each) not in known]:
+        raise ValueError(
+            f"there is no bin {unknown[0]!r:.60}: give a name, or 0 to {len(tree.leaves) - 1}"
+        )
+    return sorted({leaf.index for each in bins or ["onboard"] for leaf in known[str(each)].leaves})
