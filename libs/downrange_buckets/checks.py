@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 from downrange_buckets import plan as p
@@ -15,16 +16,24 @@ Place: TypeAlias = tuple[int | None, int]
 """The position of the activity whose end it waits for, if any, and how long after that."""
 
 
-def plan_faults(plan: Plan) -> list[str]:
+def mended(plan: Plan) -> tuple[Plan, list[str]]:
+    """The faults of a plan's settings, and the plan with others, to find the rest by a run."""
+    faults = []
+    if found := amount_faults("the capacity", plan.max_volume):
+        plan, faults = replace(plan, max_volume=p.MAX_AMOUNT), found
+    if found := amount_faults("the data rate", plan.data_rate):
+        plan, faults = replace(plan, data_rate=p.MAX_AMOUNT), faults + found
+    if not 0 < plan.duration <= p.MAX_SECONDS:
+        faults.append("the plan must end after it starts, and within 200 years")
+        plan = replace(plan, duration=p.MAX_SECONDS)
+    return plan, faults
+
+
+def shape_faults(plan: Plan) -> list[str]:
     """Faults that leave nothing to run."""
     if len(plan.activities) > p.MAX_ACTIVITIES:
         return [too_many_activities(len(plan.activities))]
-    faults = amount_faults("the capacity", plan.max_volume)
-    faults += amount_faults("the data rate", plan.data_rate)
-    if not 0 < plan.duration <= p.MAX_SECONDS:
-        faults.append("the plan must end after it starts, and within 200 years")
-    if not plan.bins:
-        faults.append("the plan needs at least one bin")
+    faults = [] if plan.bins else ["the plan needs at least one bin"]
     names, waiting = set(), [(each, 1) for each in plan.bins]
     for each, depth in waiting:
         if depth > p.MAX_DEPTH:

@@ -25,7 +25,7 @@ class Node:
         *("name", "parent", "children", "leaves", "index", "limit", "limit_rate", "limits"),
         *("level", "peak", "peak_at", "sent", "unsent", "received", "since", "deadline", "stale"),
         *("asked", "flow", "granted", "net", "accepted", "down", "sent_rate", "unsent_rate"),
-        *("outflows", "losses", "times", "rows"),
+        *("first_limit", "outflows", "losses", "times", "rows"),
         *TOTALS,
     )
 
@@ -36,7 +36,7 @@ class Node:
         for child in children:
             child.parent = self
         self.index = 0
-        self.limit, self.limit_rate = limit, 0
+        self.first_limit, self.limit, self.limit_rate = limit, limit, 0
         self.limits: list[tuple[int, int, int]] = [] if limit is None else [(0, limit, 0)]
         # The volume, kept current for groups and for leaves that have a limit.
         self.level = self.peak = self.peak_at = 0

@@ -54,6 +54,8 @@ class Activity:
     sent_only: bool = True
     enabled: bool = True
     name: str = ""
+    spelling: str = ""
+    """Its type as the file has it, for messages."""
     faults: Sequence[str] = ()
     """What its reader could not make sense of."""
     placed: bool = True

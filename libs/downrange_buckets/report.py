@@ -9,6 +9,7 @@ from downrange_buckets.node import LOSSES, TOTALS, Node
 from downrange_buckets.simulation import Result
 from downrange_buckets.waits import waits
 
+BIN_SETTINGS = ("bin", "bins", "max_volume", "initial")
 COMPARED = ("generated", "downlinked", *LOSSES, "lost", "peak", "mean_wait", "max_wait")
 
 
@@ -69,6 +70,7 @@ def _books(node: Node) -> dict[str, Any]:
     limits += [limit for t, limit, _ in node.limits if t == node.peak_at][-1:]
     limit = next((each for each in limits if each / (node.peak or 1) > 1 - 1e-15), None)
     return {("initial" if kind == "added" else kind): total(kind) for kind in TOTALS} | {
+        "max_volume": None if node.first_limit is None else node.first_limit * VOLUME_STEP,
         "lost": total(*LOSSES),
         "first_loss": min(firsts) * STEP if firsts else None,
         "held": total("sent", "unsent"),
@@ -93,6 +95,7 @@ def compare_reports(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str,
     return {
         "plan": differences(old["plan"], new["plan"], old["plan"]),
         "total": differences(old["total"], new["total"], COMPARED),
-        "bins": matched("bins", "name", COMPARED),
+        "bins": matched("bins", "name", (*BIN_SETTINGS, *COMPARED)),
+        "groups": matched("groups", "name", (*BIN_SETTINGS, *COMPARED)),
         "passes": matched("passes", "id", ("beg", "end", "volume", "use", "idle")),
     }

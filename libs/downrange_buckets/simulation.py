@@ -42,9 +42,14 @@ class Result:
 
 def simulate(plan: Plan, *, record: bool = True) -> Result:
     """Raises `PlanError` with all that is wrong. Without `record`, there are no profiles."""
-    if faults := checks.plan_faults(plan):
-        raise PlanError([Problem(each) for each in faults])
-    return _Run(plan, record).run()
+    plan, faults = checks.mended(plan)
+    if fatal := checks.shape_faults(plan):
+        raise PlanError([Problem(each) for each in faults + fatal])
+    run = _Run(plan, record)
+    run.run()
+    if problems := [Problem(each) for each in faults] + run.problems():
+        raise PlanError(problems)
+    return run.result()
 
 
 def _build(each: Bin, initial: list[tuple[Node, int]]) -> Node:
@@ -103,7 +108,7 @@ class _Run:
                 self.agenda.append((start, _START, self.activities[position].id, position))
         heapify(self.agenda)
 
-    def run(self) -> Result:
+    def run(self) -> None:
         tree, agenda, due, end = self.tree, self.agenda, self.due, self.end
         while True:
             now = tree.now
@@ -127,7 +132,7 @@ class _Run:
                 if self.goal and (throughput := sum(rate for _, rate in tree.shares)):
                     event = min(event, now - self.goal[1] // -throughput)
             if now == end:
-                return self._result()
+                return
             until = agenda[0][0] if agenda and agenda[0][0] < end - TIME_TIE else end
             if event < until - TIME_TIE:
                 until = event
@@ -144,7 +149,7 @@ class _Run:
         if not activity.enabled or position in self.faults:
             return
         self.spans[activity.id] = tree.now * STEP, None
-        kind, node = activity.type, self.bins[activity.bin or 0] if activity.bin else tree.leaves[0]
+        kind, node = activity.type, self.bins[activity.bin or 0]
         lasts: int | None = 0
         if kind == p.GENERATE:
             rate, lasts = _generation(activity)
@@ -211,14 +216,16 @@ class _Run:
     def _set_link(self) -> None:
         self.tree.link = self.data_rates[-1][1] if self.open else 0
 
-    def _result(self) -> Result:
+    def problems(self) -> list[Problem]:
         problems = []
         for position, causes in sorted(self.faults.items()):
             activity, start = self.activities[position], self.starts[position]
             t = None if start is None else start * STEP
-            problems += [Problem(cause, activity.id, activity.type, t) for cause in causes]
-        if problems:
-            raise PlanError(problems)
+            kind = activity.spelling or activity.type
+            problems += [Problem(cause, activity.id, kind, t) for cause in causes]
+        return problems
+
+    def result(self) -> Result:
         self.tree.settle()
         not_run = {
             activity.id: _why_not(activity, start)

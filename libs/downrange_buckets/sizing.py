@@ -58,27 +58,34 @@ def size(
         middle = enough - 1 if enough == guess else (enough + too_little) // 2
         guess = -1
         enough, too_little = (middle, too_little) if is_enough(middle) else (enough, middle)
+    best = ideal if enough is None else run(enough)
     return {
         "what": what,
         "value": enough,
         "given": float(given),
         "bins": chosen,
-        "deleted_unsent": total(ideal if enough is None else run(enough), "deleted_unsent")
-        * VOLUME_STEP,
-        "lost_at_best": 0.0
-        if enough is not None
-        else total(ideal, "refused", "overwritten") * VOLUME_STEP,
+        "changes": 0 if constant else sum(_sets(each, what) for each in plan.activities),
+        "deleted_unsent": total(best, "deleted_unsent") * VOLUME_STEP,
+        "lost_at_best": total(best, "refused", "overwritten") * VOLUME_STEP,
     }
+
+
+def _sets(activity: p.Activity, what: Sized) -> bool:
+    """A change to 0 is an outage, which no choice of hardware removes."""
+    if not activity.enabled:
+        return False
+    if what == "link":
+        return activity.type == p.SET_DATA_RATE and bool(activity.rate)
+    return activity.type == p.SET_MAX_VOLUME and activity.bin is None and activity.volume != 0
 
 
 def _with(plan: Plan, what: Sized, value: int, constant: bool) -> Plan:
     def held(each: p.Activity) -> p.Activity:
-        if what == "link":
-            return replace(each, rate=value) if each.type == p.SET_DATA_RATE and each.rate else each
-        is_capacity = each.type == p.SET_MAX_VOLUME and each.bin is None and each.volume != 0
-        return replace(each, volume=value) if is_capacity else each
+        return replace(each, rate=value) if what == "link" else replace(each, volume=value)
 
-    plan = replace(plan, activities=list(map(held, plan.activities))) if constant else plan
+    if constant:
+        activities = [held(each) if _sets(each, what) else each for each in plan.activities]
+        plan = replace(plan, activities=activities)
     return replace(plan, data_rate=value) if what == "link" else replace(plan, max_volume=value)
 
 

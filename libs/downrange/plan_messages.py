@@ -1,0 +1,128 @@
+"""The planner's commands and events."""
+
+import re
+import uuid
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Base64Bytes, BaseModel, BeforeValidator, Field, model_validator
+
+from downrange.messages import Vehicle
+from downrange_buckets.plan import MAX_AMOUNT, MAX_BINS
+from downrange_formats.plans.packing import MAX_PLAN_BYTES
+from downrange_formats.plans.units import parse_rate, parse_volume
+from downrange_runtime.validation import Strict
+
+PART_BYTES = 4 * 2**20
+MAX_PARTS = MAX_PLAN_BYTES // PART_BYTES + 1
+
+_NAME = re.compile(r"(?!\.\.?$)[^/\x00-\x1f\x7f]{1,200}")
+
+
+def _checked_name(name: str) -> str:
+    if not _NAME.fullmatch(name) or not name.strip():
+        raise ValueError("a plan's name has 1 to 200 characters, no slash and no control character")
+    return name
+
+
+def _with_unit(parse: Callable[[str], Any]) -> BeforeValidator:
+    return BeforeValidator(lambda value: float(parse(value)) if isinstance(value, str) else value)
+
+
+PlanName = Annotated[str, AfterValidator(_checked_name)]
+Revision = Annotated[int, Field(ge=1, le=2**31)]
+RequestId = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
+Speed = Annotated[float, Field(ge=1e-6, le=1e12)]
+_Amount = Annotated[float, Field(ge=0, le=MAX_AMOUNT)]
+
+
+class PlanOptions(Strict):
+    """Settings that beat the plan's own."""
+
+    bins: Annotated[int, Field(ge=1, le=MAX_BINS)] | None = None
+    max_volume: Annotated[_Amount, _with_unit(parse_volume)] | None = None
+    data_rate: Annotated[_Amount, _with_unit(parse_rate)] | None = None
+    off: list[Annotated[int, Field(gt=-(2**63), lt=2**63)]] = []  # noqa: RUF012
+    """The ids of activities to switch off."""
+
+
+class PlanRef(Strict):
+    vehicle: Vehicle
+    name: PlanName
+
+
+class _Once(Strict):
+    id: RequestId = Field(default_factory=lambda: uuid.uuid4().hex)
+    """A command takes effect once for each id, however often it is delivered."""
+
+
+class UploadPart(Strict):
+    """The command `planner.upload`: a part of a file that is too large for one message."""
+
+    id: RequestId
+    index: Annotated[int, Field(ge=0, lt=MAX_PARTS)]
+    data: Annotated[Base64Bytes, Field(max_length=PART_BYTES)]
+
+
+class SubmitPlan(PlanRef, _Once):
+    """The command `planner.submit`. The file, plain or gzipped, is `file` or has been uploaded."""
+
+    file: Base64Bytes | None = None
+    parts: Annotated[int, Field(ge=0, le=MAX_PARTS)] = 0
+    options: PlanOptions = PlanOptions()
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.parts == 0):
+            raise ValueError("give either `file` or `parts`")
+        return self
+
+
+class DeletePlan(PlanRef, _Once):
+    """The command `planner.delete`: the plan and all its revisions."""
+
+
+class PlayOptions(Strict):
+    speed: Speed = 1
+    revision: Revision | None = None
+
+
+class PlayPlan(PlanRef, PlayOptions, _Once):
+    """The command `planner.play`."""
+
+
+class StopPlay(_Once):
+    """The command `planner.stop`."""
+
+    vehicle: Vehicle
+    name: PlanName | None = None
+    """Stop only if it is this plan that plays."""
+
+
+class BinShare(BaseModel):
+    bin: int
+    rate: float
+    volume: float
+
+
+class Playback(BaseModel):
+    """The data of the `playback.*` events."""
+
+    vehicle: int
+    plan: str
+    revision: int
+    play: str
+    speed: float
+    activity: int
+    t: float
+    """Seconds from the plan's start."""
+    plan_time: int
+    """The same instant in microseconds since 1970."""
+    rate: float
+    """The link's rate in bits a second of plan time."""
+    bin: int | None
+    bin_name: str | None
+    volume: float
+    """Bits that have gone down in this pass so far."""
+    bins: list[BinShare]
+    reason: Literal["goal", "plan_ended", "stopped"] | None = None

@@ -1,0 +1,200 @@
+"""`client.plans`: changes go to the planner as commands, and reads to the gateway."""
+
+import asyncio
+import base64
+import uuid
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+from urllib.parse import quote
+
+import orjson
+
+from downrange.plan_messages import (
+    PART_BYTES,
+    DeletePlan,
+    PlanOptions,
+    PlanRef,
+    PlayPlan,
+    StopPlay,
+    SubmitPlan,
+    UploadPart,
+)
+from downrange_formats.errors import FormatError
+from downrange_formats.plans.packing import check_size, packed
+from downrange_runtime.errors import RefusedError, UnavailableError
+from downrange_runtime.outages import patiently
+from downrange_runtime.requests import Requester
+from downrange_runtime.validation import validate
+
+if TYPE_CHECKING:
+    from downrange.client import Client
+
+SIMULATION_TIMEOUT_S = 1200.0
+
+
+async def submit_plan(
+    requester: Requester, plan: PlanRef, data: bytes, options: PlanOptions
+) -> dict[str, Any]:
+    data, identity = await asyncio.to_thread(packed, data), uuid.uuid4().hex
+    source: dict[str, Any]
+    if len(data) <= PART_BYTES:
+        source = {"file": base64.b64encode(data)}
+    else:
+        starts = range(0, len(data), PART_BYTES)
+        source = {"parts": len(starts)}
+        for index, start in enumerate(starts):
+            part = base64.b64encode(data[start : start + PART_BYTES])
+            await requester.command(
+                "planner.upload", UploadPart(id=identity, index=index, data=part)
+            )
+    request = SubmitPlan(**dict(plan), id=identity, options=options, **source)
+    # An absent planner is noticed here, and not only after the time that a simulation may take.
+    await requester.command("planner.health")
+    return await patiently(
+        lambda: requester.command("planner.submit", request, timeout_s=SIMULATION_TIMEOUT_S),
+        lambda error: isinstance(error, RefusedError) and error.code == "busy",
+    )
+
+
+class Plans:
+    """`options` are `bins`, `max_volume`, `data_rate` and `off`. No `revision` means the newest."""
+
+    def __init__(self, client: "Client") -> None:
+        self._client = client
+
+    async def submit(
+        self, vehicle: int, name: str, plan: bytes | Path, **options: Any
+    ) -> dict[str, Any]:
+        """Store a file as the plan's next revision. A wrong one is refused with all its errors."""
+        checked = validate(PlanOptions, options, "plan options")
+        return await submit_plan(
+            self._client.requester, _ref(vehicle, name), await _bytes(plan), checked
+        )
+
+    async def simulate(
+        self,
+        plan: bytes | Path,
+        *,
+        at: Sequence[float] = (),
+        profiles: Sequence[str] = (),
+        **options: Any,
+    ) -> dict[str, Any]:
+        """The report of a file, which is not stored."""
+        query = validate(PlanOptions, options, "plan options").model_dump()
+        query |= {"at": list(at), "profile": list(profiles)}
+        return await self._json("/plans/simulate", query, await _bytes(plan))
+
+    async def show(self, vehicle: int, name: str, revision: int | None = None) -> dict[str, Any]:
+        """One revision's summary and options, and the summaries of all."""
+        return await self._json(_path(vehicle, name), {"revision": revision})
+
+    async def report(
+        self,
+        vehicle: int,
+        name: str,
+        revision: int | None = None,
+        *,
+        at: Sequence[float] = (),
+        profiles: Sequence[str] = (),
+    ) -> dict[str, Any]:
+        query = {"revision": revision, "at": list(at), "profile": list(profiles)}
+        return await self._json(f"{_path(vehicle, name)}/report", query)
+
+    async def file(self, vehicle: int, name: str, revision: int | None = None) -> bytes:
+        return await self._read(f"{_path(vehicle, name)}/file", {"revision": revision})
+
+    async def results(self, vehicle: int, name: str, revision: int | None = None) -> dict[str, Any]:
+        """Aerie's simulation-results export."""
+        return await self._json(f"{_path(vehicle, name)}/results", {"revision": revision})
+
+    async def size(
+        self,
+        vehicle: int,
+        name: str,
+        revision: int | None = None,
+        *,
+        what: Literal["recorder", "link"] = "recorder",
+        bins: Sequence[int | str] = (),
+        constant: bool = False,
+    ) -> dict[str, Any]:
+        query = {"revision": revision, "what": what, "bin": list(bins), "constant": constant}
+        return await self._json(f"{_path(vehicle, name)}/size", query)
+
+    async def compare(
+        self,
+        vehicle: int,
+        name: str,
+        old: int | None = None,
+        new: int | None = None,
+        *,
+        other: str | None = None,
+    ) -> dict[str, Any]:
+        """By default the last two revisions. With `other`, `new` is a revision of that plan."""
+        query = {"old": old, "new": new, "other": other}
+        return await self._json(f"{_path(vehicle, name)}/compare", query)
+
+    async def delete(self, vehicle: int, name: str) -> dict[str, Any]:
+        request = DeletePlan(**dict(_ref(vehicle, name)))
+        return await self._client.requester.command("planner.delete", request)
+
+    async def play(
+        self, vehicle: int, name: str, revision: int | None = None, *, speed: float = 1
+    ) -> dict[str, Any]:
+        """Start the plan's clock, and return at once."""
+        request = {"vehicle": vehicle, "name": name, "revision": revision, "speed": speed}
+        return await self._client.requester.command(
+            "planner.play", validate(PlayPlan, request, "play")
+        )
+
+    async def stop(self, vehicle: int, name: str | None = None) -> dict[str, Any]:
+        request = validate(StopPlay, {"vehicle": vehicle, "name": name}, "stop")
+        return await self._client.requester.command("planner.stop", request)
+
+    async def status(self, vehicle: int, play: str | None = None) -> dict[str, Any]:
+        """The play with that id, or else the vehicle's latest."""
+        return await self._json(f"/vehicles/{vehicle:d}/play", {"id": play})
+
+    async def wait(self, vehicle: int, play: str | None = None) -> dict[str, Any]:
+        """Return once the play has ended and its last event is with the broker."""
+        found = await self.status(vehicle, play)
+        while found["state"] in ("playing", "stopping"):
+            await asyncio.sleep(min(max((found["duration"] - found["t"]) / found["speed"], 0.1), 1))
+            try:
+                found = await self.status(vehicle, found["id"])
+            except UnavailableError:
+                await asyncio.sleep(1)
+        return found
+
+    async def list(self, vehicle: int | None = None) -> Sequence[dict[str, Any]]:
+        path = "/plans" if vehicle is None else f"/vehicles/{vehicle:d}/plans"
+        return [*(await self._json(path, {}))["plans"]]
+
+    async def _json(
+        self, path: str, query: dict[str, Any], body: bytes | None = None
+    ) -> dict[str, Any]:
+        return dict(orjson.loads(await self._read(path, query, body)))
+
+    async def _read(self, path: str, query: dict[str, Any], body: bytes | None = None) -> bytes:
+        method = "GET" if body is None else "POST"
+        async with self._client.gateway.stream(
+            method, path, query, content=body, timeout=SIMULATION_TIMEOUT_S
+        ) as response:
+            return await response.aread()
+
+
+def _ref(vehicle: int, name: str) -> PlanRef:
+    return validate(PlanRef, {"vehicle": vehicle, "name": name}, "plan")
+
+
+def _path(vehicle: int, name: str) -> str:
+    plan = _ref(vehicle, name)
+    return f"/vehicles/{plan.vehicle}/plans/{quote(plan.name, safe='')}"
+
+
+async def _bytes(plan: bytes | Path) -> bytes:
+    try:
+        check_size(len(plan) if isinstance(plan, bytes) else Path(plan).stat().st_size)
+    except FormatError as error:
+        raise RefusedError(str(error), code="too_large") from None
+    return plan if isinstance(plan, bytes) else await asyncio.to_thread(Path(plan).read_bytes)

@@ -1,0 +1,1 @@
+"""Plan files in, and Aerie's results export out."""

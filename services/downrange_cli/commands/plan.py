@@ -1,0 +1,280 @@
+"""`plan simulate` and `size`, which need no stack, and the commands of the planner service."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from downrange_cli.options import Json, Vehicle, new_app, usage, with_client
+from downrange_cli.output import print_json, say
+from downrange_formats.limits import MAX_VEHICLE
+
+if TYPE_CHECKING:
+    from downrange import Client
+
+app = new_app("Simulate, size, store and play data plans.")
+
+
+def _amount(parser: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        from downrange_buckets.checks import amount_faults
+        from downrange_formats.plans import units
+
+        amount = getattr(units, parser)(text)
+        if faults := amount_faults("it", amount):
+            raise typer.BadParameter(faults[0])
+        return float(amount)
+
+    return usage(parse)
+
+
+def _seconds(text: str) -> float:
+    from downrange_formats.plans.units import parse_seconds
+
+    return float(parse_seconds(text if text[-1:].isalpha() or ":" in text else f"{text}s"))
+
+
+def _picture(path: Path | None) -> Path | None:
+    if path and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
+        raise typer.BadParameter("the file must end in .png, .svg, .pdf or .jpg")
+    return path
+
+
+File = Annotated[
+    Path, typer.Argument(metavar="PLAN", help="An Aerie export or a YAML plan; - for stdin.")
+]
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The stored plan's name.")]
+Revision = Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: the newest.")]
+Bins = Annotated[int | None, typer.Option(min=1, metavar="N", help="How many bins there are.")]
+MaxVolume = Annotated[
+    float | None,
+    typer.Option(
+        parser=_amount("parse_volume"), metavar="BITS", help="The initial capacity, as 1e10 or 6Gb."
+    ),
+]
+DataRate = Annotated[
+    float | None,
+    typer.Option(
+        parser=_amount("parse_rate"), metavar="BPS", help="The initial link rate, as 1e4 or 2Mbps."
+    ),
+]
+Off = Annotated[list[int] | None, typer.Option(metavar="ID", help="Switch this activity off.")]
+At = Annotated[
+    list[float] | None,
+    typer.Option(parser=usage(_seconds), metavar="SECONDS", help="Give the volumes at this time."),
+]
+Profiles = Annotated[
+    list[str] | None,
+    typer.Option("--profile", metavar="NAME", help="Give a resource, as scBin0.volume, or all."),
+]
+Plot = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", callback=_picture, help="Draw it, as .png, .svg or .pdf."),
+]
+Results = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write Aerie's simulation-results export.")
+]
+
+
+def _options(
+    bins: int | None, max_volume: float | None, data_rate: float | None, off: list[int] | None
+) -> dict[str, Any]:
+    return {"bins": bins, "max_volume": max_volume, "data_rate": data_rate, "off": off or []}
+
+
+def _print(document: Any, as_json: bool, view: str) -> None:
+    from downrange_cli.plans import views
+
+    if as_json:
+        print_json(document)
+    else:
+        getattr(views, view)(document)
+
+
+@app.command()
+def simulate(
+    plan: File,
+    bins: Bins = None,
+    max_volume: MaxVolume = None,
+    data_rate: DataRate = None,
+    off: Off = None,
+    at: At = None,
+    profiles: Profiles = None,
+    plot: Plot = None,
+    results: Results = None,
+    as_json: Json = False,
+) -> None:
+    """Run a plan file: what is lost, and what each pass brings down. Needs no stack."""
+    from downrange_cli.plans import local
+
+    options = _options(bins, max_volume, data_rate, off)
+    with local.listing_errors(as_json):
+        found = local.run(local.read(plan), options, at or [], profiles or [], plot, results)
+    _print(found, as_json, "report")
+
+
+@app.command()
+def size(
+    plan: File,
+    what: Annotated[
+        Literal["recorder", "link"], typer.Option(help="Size the capacity or the link's rate.")
+    ] = "recorder",
+    chosen: Annotated[
+        list[str] | None,
+        typer.Option("--bin", metavar="BIN", help="A bin or group to keep whole. Default: all."),
+    ] = None,
+    constant: Annotated[
+        bool, typer.Option("--constant", help="Hold the value against the plan's own changes.")
+    ] = False,
+    bins: Bins = None,
+    max_volume: MaxVolume = None,
+    data_rate: DataRate = None,
+    off: Off = None,
+    as_json: Json = False,
+) -> None:
+    """Find the smallest recorder or the lowest link rate that loses nothing. Needs no stack."""
+    from downrange_cli.plans import local
+    from downrange_formats.plans import answers
+
+    source = answers.Source(local.read(plan), _options(bins, max_volume, data_rate, off))
+    with local.listing_errors(as_json):
+        found = answers.size(source, what, chosen or [], constant)
+    _print(found, as_json, "size")
+    if found["value"] is None:
+        raise typer.Exit(1)
+
+
+@app.command()
+def submit(
+    plan: File,
+    vehicle: Vehicle,
+    name: Annotated[str, typer.Option("--name", metavar="NAME", help="The name to keep it under.")],
+    bins: Bins = None,
+    max_volume: MaxVolume = None,
+    data_rate: DataRate = None,
+    off: Off = None,
+    as_json: Json = False,
+) -> None:
+    """Store a plan file as the next revision of a vehicle's plan."""
+    from downrange_cli.plans import local
+
+    data, options = local.read(plan), _options(bins, max_volume, data_rate, off)
+    found = with_client(lambda client: client.plans.submit(vehicle, name, data, **options))
+    _print(found, as_json, "submitted")
+
+
+@app.command("list")
+def list_plans(
+    vehicle: Annotated[
+        int | None, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="Default: all.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """List the stored plans."""
+    _print({"plans": with_client(lambda client: client.plans.list(vehicle))}, as_json, "plans")
+
+
+@app.command()
+def show(
+    name: Name,
+    vehicle: Vehicle,
+    revision: Revision = None,
+    at: At = None,
+    profiles: Profiles = None,
+    plot: Plot = None,
+    results: Results = None,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the file that was submitted.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Show a stored plan's revisions and its report."""
+
+    async def work(client: "Client") -> dict[str, Any]:
+        shown = await client.plans.show(vehicle, name, revision)
+        which = vehicle, name, shown["revision"]
+        if save:
+            save.write_bytes(await client.plans.file(*which))
+            say(f"Wrote {save}.")
+        if not plot and not results:
+            return shown | await client.plans.report(*which, at=at or [], profiles=profiles or [])
+        from downrange_cli.plans import local
+
+        data = await client.plans.file(*which)
+        return shown | local.run(data, shown["options"], at or [], profiles or [], plot, results)
+
+    _print(with_client(work), as_json, "shown")
+
+
+@app.command()
+def compare(
+    name: Name,
+    vehicle: Vehicle,
+    old: Annotated[
+        int | None, typer.Argument(min=1, help="A revision. Default: the one before NEW.")
+    ] = None,
+    new: Annotated[
+        int | None, typer.Argument(min=1, help="A revision. Default: the newest.")
+    ] = None,
+    other: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Take NEW from this other plan.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Compare two revisions, or two plans: what changed, and what came of it."""
+    found = with_client(lambda client: client.plans.compare(vehicle, name, old, new, other=other))
+    _print(found, as_json, "comparison")
+
+
+@app.command()
+def delete(name: Name, vehicle: Vehicle, as_json: Json = False) -> None:
+    """Delete a plan with all its revisions."""
+    _print(with_client(lambda client: client.plans.delete(vehicle, name)), as_json, "deleted")
+
+
+@app.command()
+def play(
+    name: Name,
+    vehicle: Vehicle,
+    speed: Annotated[
+        float, typer.Option(min=1e-6, max=1e12, metavar="X", help="Times faster than the clock.")
+    ] = 1,
+    revision: Revision = None,
+    wait: Annotated[bool, typer.Option("--wait", help="Return when the plan has ended.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Play a plan from its start, and publish its passes as `playback.*` events."""
+
+    async def work(client: "Client") -> dict[str, Any]:
+        started = await client.plans.play(vehicle, name, revision, speed=speed)
+        if not wait:
+            return started
+        say(
+            f"Playing for {started['duration'] / speed:,.1f} s. "
+            f"`downrange plan stop --vehicle {vehicle}` stops it; Ctrl-C does not."
+        )
+        return await client.plans.wait(vehicle, started["id"])
+
+    found = with_client(work)
+    _print(found, as_json, "play")
+    if found["state"] == "failed":
+        raise typer.Exit(1)
+
+
+@app.command()
+def stop(
+    vehicle: Vehicle,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Only if it is this plan.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Stop the vehicle's play. An open pass gets its `playback.finished`."""
+    _print(with_client(lambda client: client.plans.stop(vehicle, name)), as_json, "play")
+
+
+@app.command()
+def status(vehicle: Vehicle, as_json: Json = False) -> None:
+    """Tell where the vehicle's latest play stands."""
+    _print(with_client(lambda client: client.plans.status(vehicle)), as_json, "play")

@@ -1,0 +1,1 @@
+"""What the `plan` commands run on this machine, print and draw."""

@@ -1,0 +1,1 @@
+"""Stores plans with their revisions, and plays them on a clock."""

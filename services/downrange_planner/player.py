@@ -1,0 +1,135 @@
+"""Plays plans on the wall clock.
+
+All that a play knows is in its document, so any replica can carry it on. The one that holds the
+lease first notes which cues it is about to send (`claimed`), sends them, and notes that too
+(`sent`). After a crash those in between go out again, under the same ids.
+"""
+
+import asyncio
+import gzip
+import uuid
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from pydantic import BaseModel
+
+from downrange.plan_store import PlanReader, plan_seconds
+from downrange_planner.script import Script, playback
+from downrange_runtime.database import Database, Document, is_outage
+from downrange_runtime.logs import get_logger
+from downrange_runtime.outages import patiently
+
+LEASE_US = 4 * 10**6
+RENEW_S = 1.0
+LOOK_S = 2.0
+CUES_AT_ONCE = 32
+
+log = get_logger(__name__)
+
+
+class Player:
+    def __init__(
+        self,
+        database: Database,
+        emit: Callable[[str, BaseModel, str], Awaitable[None]],
+        now_us: Callable[[], int],
+    ) -> None:
+        self._plays, self._reader = database["plays"], PlanReader(database)
+        self._emit, self._now_us = emit, now_us
+        self._me = uuid.uuid4().hex
+        self._look = asyncio.Event()
+        self._playing: dict[str, asyncio.Event] = {}
+
+    def wake(self) -> None:
+        """Look at the database now. What another replica changed is seen a moment later."""
+        for each in self._look, *self._playing.values():
+            each.set()
+
+    async def run(self) -> None:
+        try:
+            async with asyncio.TaskGroup() as group:
+                while True:
+                    while play := await patiently(self._adopt, is_outage):
+                        self._playing[play["_id"]] = asyncio.Event()
+                        group.create_task(self._see_through(play["_id"]))
+                    await _pause(self._look, LOOK_S)
+        finally:
+            # The next replica need not wait for the leases to run out.
+            with suppress(Exception):
+                mine = {"active": True, "owner": self._me}
+                await asyncio.wait_for(self._plays.update_many(mine, {"$set": {"lease": 0}}), 2)
+
+    async def _adopt(self) -> Document | None:
+        now = self._now_us()
+        free = {"active": True, "lease": {"$lt": now}, "_id": {"$nin": list(self._playing)}}
+        taken = {"$set": {"owner": self._me, "lease": now + LEASE_US}}
+        play: Document | None = await self._plays.find_one_and_update(free, taken)
+        return play
+
+    async def _save(self, identity: str, changes: Document, **only_if: None) -> Document | None:
+        """The play after the changes, or None if it is no longer ours. It renews the lease."""
+        play: Document | None = await self._plays.find_one_and_update(
+            {"_id": identity, "owner": self._me, "active": True, **only_if},
+            {"$set": changes | {"lease": self._now_us() + LEASE_US}},
+            return_document=True,
+        )
+        return play
+
+    async def _see_through(self, identity: str) -> None:
+        try:
+            await patiently(lambda: self._play(identity), is_outage)
+        except Exception:
+            log.exception("play_failed", play=identity)
+            await patiently(lambda: self._end(identity, "failed", 0), is_outage)
+        finally:
+            del self._playing[identity]
+
+    async def _play(self, identity: str) -> None:
+        if not (play := await self._save(identity, {})):
+            return
+        revision = await self._reader.revision(play["vehicle"], play["name"], play["revision"])
+        cues = await self._reader.part(revision, "cues")
+        script = await asyncio.to_thread(lambda: Script(gzip.decompress(cues)))
+        while play:
+            sent, t = play["sent"], plan_seconds(play, play["stop"] or self._now_us())
+            if sent < play["claimed"]:
+                for index in range(sent, play["claimed"]):
+                    await self._say(play, script[index], index)
+                play = await self._save(identity, {"sent": play["claimed"]})
+            elif play["stop"]:
+                t, closing = script.stopped(sent, t)
+                if closing:
+                    await self._say(play, closing, "stop")
+                play = await self._end(identity, "stopped", t)
+            elif (due := script.due(sent, t, CUES_AT_ONCE)) > sent:
+                # No claim passes a stop, so the place of the stop is the same after any crash.
+                claimed = await self._save(identity, {"claimed": due}, stop=None)
+                play = claimed or await self._save(identity, {})
+            elif t >= play["duration"]:
+                play = await self._end(identity, "finished", t)
+            else:
+                next_t = script[sent]["t"] if sent < len(script) else play["duration"]
+                wait_s = (next_t - t) / play["speed"]
+                woken = await _pause(self._playing[identity], min(wait_s, RENEW_S))
+                if woken or wait_s > RENEW_S:
+                    play = await self._save(identity, {})
+
+    async def _say(self, play: Document, cue: Document, mark: int | str) -> None:
+        if cue["kind"] != "shared":
+            await self._emit(
+                f"playback.{cue['kind']}", playback(play, cue), f"{play['_id']}:{mark}"
+            )
+
+    async def _end(self, identity: str, state: str, t: float) -> Document | None:
+        await self._save(identity, {"active": False, "state": state, "t": t})
+        log.info("play_ended", play=identity, state=state)
+        return None
+
+
+async def _pause(wake: asyncio.Event, seconds: float) -> bool:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await wake.wait()
+    woken = wake.is_set()
+    wake.clear()
+    return woken

@@ -1,0 +1,42 @@
+"""The planner service, put together."""
+
+import asyncio
+import time
+
+from downrange import plan_store
+from downrange.plan_messages import DeletePlan, PlayPlan, StopPlay, SubmitPlan, UploadPart
+from downrange.plan_workers import PlanWorkers
+from downrange_planner.handlers import Handlers
+from downrange_planner.player import Player
+from downrange_planner.settings import PlannerSettings
+from downrange_planner.storage import PlanWriter
+from downrange_runtime.service import Service
+from downrange_runtime.tasks import run_together
+
+
+def now_us() -> int:
+    return time.time_ns() // 1000
+
+
+async def serve(service: Service) -> None:
+    settings = service.settings.section(PlannerSettings)
+    database = service.database(plan_store.DATABASE)
+    await service.wait_for(
+        lambda: database.prepare(plan_store.FORMAT_VERSION, plan_store.COLLECTIONS)
+    )
+    await service.wait_for(service.bus.declare)
+    writer, player = PlanWriter(database, now_us), Player(database, service.emit, now_us)
+    workers = PlanWorkers(settings.workers, settings.timeout / 1e6)
+    handlers = Handlers(plan_store.PlanReader(database), writer, workers, player, now_us)
+
+    async def sweep_daily() -> None:
+        while True:
+            await service.wait_for(writer.sweep)
+            await asyncio.sleep(plan_store.DAY_S)
+
+    service.on_command("upload", UploadPart, handlers.upload)
+    service.on_command("submit", SubmitPlan, handlers.submit)
+    service.on_command("delete", DeletePlan, writer.delete)
+    service.on_command("play", PlayPlan, handlers.play)
+    service.on_command("stop", StopPlay, handlers.stop)
+    await run_together(player.run(), sweep_daily(), service.answer_commands())
