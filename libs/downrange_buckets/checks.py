@@ -64,9 +64,11 @@ def too_many_activities(count: int) -> str:
 def amount_faults(what: str, amount: Number | None, *, signed: bool = False) -> list[str]:
     if not amount:
         return []
-    if not p.MIN_AMOUNT <= (-amount if amount < 0 else amount) <= p.MAX_AMOUNT:
+    # Comparing fractions is slow, and the range needs no precision.
+    amount = float(amount)
+    if not p.MIN_AMOUNT <= abs(amount) <= p.MAX_AMOUNT:
         return [f"{what} is out of range: it must be 0, or between 1e-12 and 1e21"]
-    return [f"{what} is negative ({float(amount):.15g})"] if amount < 0 and not signed else []
+    return [f"{what} is negative ({amount:.15g})"] if amount < 0 and not signed else []
 
 
 def activity_faults(activity: Activity, is_leaf: Mapping[int | str, bool], bins: int) -> list[str]:
@@ -140,7 +142,7 @@ def place(
             activity = activities[at]
             if not activity.placed:
                 continue
-            if not -p.MAX_SECONDS <= activity.offset <= p.MAX_SECONDS:
+            if not abs(float(activity.offset)) <= p.MAX_SECONDS:
                 blame(at, "its offset is more than 200 years")
                 continue
             base: Place | None = (None, 0 if activity.from_start else end)

@@ -28,9 +28,10 @@ def steps(number: Number, shift: int = SHIFT) -> int:
     """A time or a rate. A float means the decimal that it prints as: 0.1 is a tenth."""
     if type(number) is int:
         return number << shift
-    exact = Decimal(str(number)) if isinstance(number, float) else Fraction(number)
+    # Text also reads numpy's numbers, whose integers could not hold the shift.
+    exact = number if type(number) is Fraction else Decimal(str(number))
     above, below = exact.as_integer_ratio()
-    return (int(above) << shift) // int(below)
+    return (above << shift) // below
 
 
 def volume_steps(number: Number) -> int:

@@ -69,7 +69,11 @@ class PlanWriter:
             )
             return summary(plan)
 
-        return await self._once("submit", request.id, add)
+        answer = await self._once("submit", request.id, add)
+        if not await self._database["revisions"].find_one({"_id": owner}):
+            # Another delivery of the same command was first.
+            await self._database["chunks"].delete_many({"owner": owner})
+        return answer
 
     async def delete(self, request: DeletePlan) -> Document:
         key = {"vehicle": request.vehicle, "name": request.name}

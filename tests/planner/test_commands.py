@@ -1,10 +1,12 @@
 """The commands that need no stack."""
 
 import json
+import re
+from pathlib import Path
 
 import pytest
 
-from tests.planner.plans import SHORT, aerie, delete, flow, playback
+from tests.planner.plans import SHORT, aerie, delete, flow, playback, run
 from tests.stacks import Stack
 
 
@@ -33,6 +35,16 @@ def test_simulate_reports_plots_and_exports(alone, tmp_path):
     assert "overwritten 1.2 Gb" in (tmp_path / "day.svg").read_text()
     assert json.loads((tmp_path / "results.json").read_text())["canceled"] is False
     assert "--max-volume 691200000" in alone.run("plan", "size", plan, "--bin", 0).stdout
+
+
+def test_the_examples_in_the_docs():
+    docs = Path(__file__).parents[2] / "docs"
+    [short] = re.findall(r"```yaml\n(.*?)```", (docs / "plan-files.md").read_text(), re.S)
+    assert run(short)["total"]["lost"] == 1.2e9
+    [code] = re.findall(r"```python\n(.*?)```", (docs / "bucket-model.md").read_text(), re.S)
+    printed = []
+    exec(code, {"print": lambda value: printed.append(str(value))})
+    assert printed == re.findall("# prints (.*)", code) != []
 
 
 def test_a_wrong_plan_and_wrong_usage(alone):

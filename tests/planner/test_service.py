@@ -13,7 +13,9 @@ import pymongo
 import pytest
 
 from downrange import RefusedError
+from downrange.plan_messages import SubmitPlan
 from downrange.plan_workers import PlanWorkers
+from downrange_runtime.service import COMMAND_WORKERS
 from tests.planner.plans import SHORT, aerie, delete, flow, generate, playback
 
 FILLS = generate(0, volume=200, duration=1), generate(0, bin=1, volume=500, duration=1)
@@ -165,6 +167,24 @@ async def test_a_simulation_has_its_own_process_and_a_time_limit():
     assert await PlanWorkers(1, 60).run(os.getpid) != os.getpid()
     with pytest.raises(RefusedError, match="did not finish"):
         await PlanWorkers(1, 0.05).run(time.sleep, 600)
+
+
+async def test_health_answers_while_every_submit_waits(client, vehicle, database):
+    # A transaction of ours holds the plan's document, so that no submit can finish.
+    await client.plans.submit(vehicle, "p", ONE_PASS)
+    request = SubmitPlan(vehicle=vehicle, name="p", file=base64.b64encode(ONE_PASS))
+    with database.client.start_session() as session, session.start_transaction():
+        database.plans.update_one({"vehicle": vehicle}, {"$inc": {"plays": 1}}, session=session)
+        submits = [
+            asyncio.create_task(client.requester.command("planner.submit", request, timeout_s=120))
+            for _ in range(COMMAND_WORKERS + 1)
+        ]
+        with pytest.raises(RefusedError, match="busy"):
+            (await asyncio.wait(submits, return_when=asyncio.FIRST_COMPLETED))[0].pop().result()
+        assert (await client.requester.command("planner.health"))["ok"]
+        session.abort_transaction()
+    answers = await asyncio.gather(*submits, return_exceptions=True)
+    assert {each["revision"] for each in answers if isinstance(each, dict)} == {2}
 
 
 def test_the_commands(stack, vehicle, tmp_path):
