@@ -5,6 +5,7 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,10 @@ def generated_plan(activities: int, seed: int = 1) -> bytes:
     return orjson.dumps(plan, option=orjson.OPT_INDENT_2)
 
 
+def write_plan(path: Path, activities: int) -> None:
+    path.write_bytes(generated_plan(activities))
+
+
 def measure(path: Path, activities: int) -> dict[str, float]:
     # The command needs no stack, and none is started.
     run = Stack(path.parent).run("plan", "simulate", path)
@@ -87,8 +92,10 @@ def planner(arguments: Namespace) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory(prefix="downrange-plans-") as scratch:
         paths = {count: Path(scratch, f"{count}.json") for count in (10_000, 100_000)}
         runs = []
+        # A child's peak memory starts at its parent's, so this process must stay small.
+        with ProcessPoolExecutor(1) as pool:
+            list(pool.map(write_plan, paths.values(), paths))
         for count, path in paths.items():
-            path.write_bytes(generated_plan(count))
             runs.append([measure(path, count) for _ in range(arguments.runs)])
         for own, path in zip(runs, paths.values(), strict=True):
             for each in own:

@@ -81,6 +81,13 @@ def test_a_file_reads_however_it_was_saved(text, encoding):
     assert run(data, 50) == run(text, 50)
 
 
+def test_what_editors_and_scripts_leave_behind():
+    assert run(SHORT.replace("duration: ", "duration:\N{NO-BREAK SPACE}")) == run(SHORT)
+    assert run(aerie(flow(1, id=7.0, bin=1.0)))["spans"] == {"7": [1, 1]}
+    with pytest.raises(PlanError, match=r"line 1: .* save the file as UTF-8$"):
+        run(SHORT.replace("Survey day", "Обзорный день").encode("cp1251"))
+
+
 def test_options_beat_the_file_and_the_file_beats_the_defaults():
     export = json.loads(aerie(max_volume=5, data_rate=6, bins=3))
     plan = read_plan(json.dumps(export).encode(), max_volume=0)

@@ -187,14 +187,14 @@ async def test_health_answers_while_every_submit_waits(client, vehicle, database
     assert {each["revision"] for each in answers if isinstance(each, dict)} == {2}
 
 
-def test_the_commands(stack, vehicle, tmp_path):
+async def test_the_commands(stack, client, vehicle, tmp_path):
     (file := tmp_path / "p.json").write_bytes(ONE_PASS)
 
     def plan(*arguments, **options):
         return stack.run("plan", *arguments, "--vehicle", vehicle, **options).stdout
 
     assert "revision 1. Nothing is lost" in plan("submit", file, "--name", "p")
-    plan("submit", file, "--name", "p", "--max-volume", 600)
+    await client.plans.submit(vehicle, "p", file, max_volume=600)
     assert "600 b" in plan("compare", "p")
     assert "100 b is lost" in plan("show", "p", "--results", tmp_path / "results.json")
     assert json.loads(plan("play", "p", "--speed", 1e6, "--wait", "--json"))["state"] == "finished"

@@ -36,8 +36,9 @@ def read_aerie(document: Mapping[str, Any], faults: list[str]) -> Plan:
     settings: Mapping[str, Any] = field(document, "simulation_arguments", _object, {}, faults)
     activities = []
     for position, each in enumerate(activity_list(document, faults), 1):
-        if isinstance(each, dict) and type(each.get("id")) is int:
-            activities.append(_activity(each))
+        identity = field(each, "id", _whole, None, []) if isinstance(each, dict) else None
+        if identity is not None:
+            activities.append(_activity(identity, each))
         else:
             faults.append(f"entry {position} of `activities` has no whole number as its `id`")
     return Plan(
@@ -51,14 +52,14 @@ def read_aerie(document: Mapping[str, Any], faults: list[str]) -> Plan:
     )
 
 
-def _activity(source: dict[str, Any]) -> Activity:
+def _activity(identity: int, source: dict[str, Any]) -> Activity:
     faults: list[str] = []
     given = source.get("type")
     kind = TYPES.get(given) if isinstance(given, str) else None
     if source.get("start_offset") is None:
         faults.append("it has no `start_offset`")
     activity = Activity(
-        source["id"],
+        identity,
         kind or str(given)[:60],
         field(source, "start_offset", parse_interval, 0, faults),
         field(source, "anchor_id", _whole, None, faults),

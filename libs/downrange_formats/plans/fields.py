@@ -27,9 +27,10 @@ TYPES = {kind: kind for kind in p.TYPES} | {AERIE_DATA_RATE: p.SET_DATA_RATE}
 
 
 def unknown(what: str, word: object, known: Iterable[str]) -> str:
-    choices = list(known)
-    nearest = difflib.get_close_matches(str(word)[:100], choices, n=1)
-    hint = f"did you mean {nearest[0]}?" if nearest else f"there are {', '.join(choices)}"
+    choices = {each.casefold(): each for each in known}
+    hint = f"there are {', '.join(choices.values())}"
+    if nearest := difflib.get_close_matches(str(word)[:100].casefold(), choices, n=1):
+        hint = f"did you mean {choices[nearest[0]]}?"
     return f"unknown {what} {quote(word)} ({hint})"
 
 

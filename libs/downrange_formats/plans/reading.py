@@ -71,7 +71,12 @@ def read_plan(
 
 
 def _parse(data: bytes) -> dict[str, Any]:
-    data = b"".join(read_blocks(io.BytesIO(unpacked(data))))
+    stream = io.BytesIO(unpacked(data))
+    try:
+        data = b"".join(read_blocks(stream))
+    except FormatError as error:
+        # The decoder's remedy is an option that plans do not have.
+        raise FormatError("this is not Unicode: save the file as UTF-8", line=error.line) from None
     if _JSON.match(data):
         # Counting takes a fraction of the time and none of the memory that parsing does.
         if (count := data.count(b'"start_offset"')) > p.MAX_ACTIVITIES:
@@ -85,7 +90,7 @@ def _parse(data: bytes) -> dict[str, Any]:
     else:
         from downrange_formats.plans.yaml_tree import parse_tree
 
-        document = parse_tree(data.decode())
+        document = parse_tree(data.decode().replace("\N{NO-BREAK SPACE}", " "))
     if not isinstance(document, dict):
         found = "empty" if document is None else "not a plan"
         raise FormatError(f"the file is {found}: a plan is an Aerie export, or a YAML map")
