@@ -5,7 +5,6 @@ keep a large plan's memory. A process that runs out of memory fails one request 
 """
 
 import asyncio
-import gc
 import pickle
 import sys
 from collections.abc import Callable
@@ -55,7 +54,6 @@ class PlanWorkers:
 
 
 def _work() -> None:
-    gc.disable()
     job, arguments, named = pickle.load(sys.stdin.buffer)
     outcome: tuple[str | None, Any]
     try:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from downrange_buckets import passes
+from downrange_buckets.collector import collector_paused
 from downrange_buckets.exact import STEP, VOLUME_STEP
 from downrange_buckets.node import LOSSES, TOTALS, Node
 from downrange_buckets.simulation import Result
@@ -13,6 +14,7 @@ BIN_SETTINGS = ("bin", "bins", "max_volume", "initial")
 COMPARED = ("generated", "downlinked", *LOSSES, "lost", "peak", "mean_wait", "max_wait")
 
 
+@collector_paused()
 def report(result: Result) -> dict[str, Any]:
     plan, tree = result.plan, result.tree
     losses = sorted(

@@ -6,6 +6,7 @@ from heapq import heapify, heappop, heappush
 
 from downrange_buckets import checks
 from downrange_buckets import plan as p
+from downrange_buckets.collector import collector_paused
 from downrange_buckets.exact import STEP, TIME_TIE, VOLUME_TIE, steps, volume_steps
 from downrange_buckets.node import Node
 from downrange_buckets.plan import Activity, Bin, Plan, PlanError, Problem
@@ -40,6 +41,7 @@ class Result:
     data_rates: list[tuple[int, int]]
 
 
+@collector_paused()
 def simulate(plan: Plan, *, record: bool = True) -> Result:
     """Raises `PlanError` with all that is wrong. Without `record`, there are no profiles."""
     plan, faults = checks.mended(plan)

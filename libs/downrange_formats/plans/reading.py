@@ -10,6 +10,7 @@ import orjson
 
 from downrange_buckets import plan as p
 from downrange_buckets.checks import too_many_activities
+from downrange_buckets.collector import collector_paused
 from downrange_buckets.exact import Number
 from downrange_buckets.plan import Plan, PlanError, Problem
 from downrange_buckets.simulation import simulate
@@ -23,6 +24,7 @@ _AERIE_KEYS = {"start_time", "end_time", "simulation_arguments"}
 _JSON = re.compile(rb'\s*\{\s*"')
 
 
+@collector_paused()
 def read_plan(
     data: bytes,
     *,

@@ -1,6 +1,5 @@
 """Running a plan file in the command's own process."""
 
-import gc
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,6 +9,7 @@ from typing import Any
 
 import typer
 
+from downrange_buckets.collector import collector_paused
 from downrange_buckets.plan import PlanError
 from downrange_cli.output import print_json, say
 from downrange_formats.plans.packing import MAX_PLAN_BYTES, check_size
@@ -34,6 +34,7 @@ def listing_errors(as_json: bool) -> Iterator[None]:
         raise typer.Exit(1) from None
 
 
+@collector_paused()
 def run(
     data: bytes,
     options: Mapping[str, Any],
@@ -42,8 +43,6 @@ def run(
     plot: Path | None,
     results: Path | None,
 ) -> dict[str, Any]:
-    # One run leaves no garbage, and looking for some would take a fifth of its time.
-    gc.disable()
     from downrange_formats.plans import answers
     from downrange_formats.plans.results import export_results
 
