@@ -24,6 +24,7 @@ from downrange.messages import (
     Stream,
     Vehicle,
 )
+from downrange.plans import Plans
 from downrange.store import Store
 from downrange.subscription import Subscription
 from downrange_formats.errors import FormatError
@@ -98,6 +99,10 @@ class Client:
     @cached_property
     def store(self) -> Store:
         return Store(self)
+
+    @cached_property
+    def plans(self) -> Plans:
+        return Plans(self)
 
     async def __aenter__(self) -> Self:
         return self

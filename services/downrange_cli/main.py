@@ -10,6 +10,7 @@ from downrange_cli.commands import (
     archive,
     demo,
     importing,
+    plan,
     quota,
     replay,
     stack,
@@ -31,6 +32,7 @@ app.add_typer(archive.app, name="archive")
 app.add_typer(vehicles.app, name="vehicles")
 app.add_typer(quota.app, name="quota")
 app.add_typer(store.app, name="store")
+app.add_typer(plan.app, name="plan")
 
 
 def _print_version(asked: bool) -> None:

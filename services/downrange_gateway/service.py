@@ -11,7 +11,7 @@ import uvicorn
 from fastapi import FastAPI
 from fastapi.responses import JSONResponse
 
-from downrange_gateway import archive, store, telemetry
+from downrange_gateway import archive, plans, store, telemetry
 from downrange_gateway.auth import LIVENESS, RequireToken
 from downrange_gateway.problems import answer_with_problems
 from downrange_gateway.settings import GatewaySettings
@@ -23,6 +23,7 @@ API = "/api/v1"
 PARTS = (
     archive,
     store,
+    plans,
     telemetry,
 )
 
