@@ -9,7 +9,8 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -64,6 +65,20 @@ class Run:
     peak_mb: float
 
 
+def _peak_mb(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def _watch_peak(process: subprocess.Popen[bytes]) -> float:
+    # The peak that the system reports at a child's exit counts in that of its parent.
+    peak = 0.0
+    with suppress(OSError, IndexError):
+        while process.returncode is None:
+            peak = _peak_mb(process.pid)
+            time.sleep(0.02)
+    return peak
+
+
 class Stack:
     def __init__(self, home: Path) -> None:
         self.home = home
@@ -73,19 +88,20 @@ class Stack:
     def run(self, *arguments: Any) -> Run:
         started = time.perf_counter()
         command = [DOWNRANGE, *map(str, arguments), "--json"]
-        with subprocess.Popen(command, env=self._variables, stdout=subprocess.PIPE) as process:
-            assert process.stdout
-            output = process.stdout.read()
-            _, status, usage = os.wait4(process.pid, 0)
-            process.returncode = status
-        if status:
+        with (
+            subprocess.Popen(command, env=self._variables, stdout=subprocess.PIPE) as process,
+            ThreadPoolExecutor(1) as watcher,
+        ):
+            peak_mb = watcher.submit(_watch_peak, process)
+            output, _ = process.communicate()
+            seconds = time.perf_counter() - started
+        if process.returncode:
             raise RuntimeError(f"downrange {arguments[0]} failed")
-        return Run(json.loads(output), time.perf_counter() - started, usage.ru_maxrss / 1024)
+        return Run(json.loads(output), seconds, peak_mb.result())
 
     def peak_mb(self, name: str) -> float:
         [pid] = [p["pid"] for p in self.run("status").answer["processes"] if p["name"] == name]
-        status = Path(f"/proc/{pid}/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+        return _peak_mb(pid)
 
     def client(self) -> Client:
         variables = self.run("env").answer
