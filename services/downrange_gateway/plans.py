@@ -2,7 +2,6 @@
 
 import asyncio
 import gzip
-import time
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Query, Request
@@ -26,6 +25,7 @@ from downrange.plans import submit_plan
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.plans import answers
 from downrange_formats.plans.packing import check_size
+from downrange_formats.times import now_us
 from downrange_gateway.telemetry import VehicleInPath
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
@@ -197,7 +197,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
 
     @router.get("/vehicles/{vehicle}/play")
     async def play_status(vehicle: VehicleInPath, id: RequestId | None = None) -> dict[str, Any]:
-        return plan_store.play_status(await reader.play(vehicle, id), time.time_ns() // 1000)
+        return plan_store.play_status(await reader.play(vehicle, id), now_us())
 
     @router.post("/vehicles/{vehicle}/play/stop")
     async def stop_play(vehicle: VehicleInPath) -> dict[str, Any]:

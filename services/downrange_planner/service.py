@@ -1,21 +1,17 @@
 """The planner service, put together."""
 
 import asyncio
-import time
 
 from downrange import plan_store
 from downrange.plan_messages import DeletePlan, PlayPlan, StopPlay, SubmitPlan, UploadPart
 from downrange.plan_workers import PlanWorkers
+from downrange_formats.times import now_us
 from downrange_planner.handlers import Handlers
 from downrange_planner.player import Player
 from downrange_planner.settings import PlannerSettings
 from downrange_planner.storage import PlanWriter
 from downrange_runtime.service import Service
 from downrange_runtime.tasks import run_together
-
-
-def now_us() -> int:
-    return time.time_ns() // 1000
 
 
 async def serve(service: Service) -> None:

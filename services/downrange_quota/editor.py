@@ -9,7 +9,6 @@ answered from there, and events that a crash kept back are sent from there.
 """
 
 import asyncio
-import time
 import uuid
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
@@ -18,6 +17,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from downrange.store_paths import split
+from downrange_formats.times import now_us
 from downrange_quota.edit import Edit
 from downrange_quota.storage import BATCH, Storage
 from downrange_runtime.database import Document, Session, is_outage
@@ -109,7 +109,7 @@ class Editor:
             await self._storage.database["control"].update_one(
                 {"_id": "tree"}, {"$inc": {"revision": 1}}, session=session
             )
-            edit = Edit(self._storage, session, time.time_ns() // 1000)
+            edit = Edit(self._storage, session, now_us())
             answers, requests = await self._apply(edit, jobs)
             await edit.save()
             entry: Document = {"_id": uuid.uuid4().hex, "requests": requests, "events": edit.events}

@@ -9,6 +9,7 @@ from pymongo.errors import DuplicateKeyError
 
 from downrange import store_messages as m
 from downrange_files import layout
+from downrange_formats.times import now_us
 from downrange_quota import announcements, changes, copying, writes
 from downrange_quota.chores import Chore
 from downrange_quota.editor import Editor
@@ -124,7 +125,7 @@ class QuotaService:
         return True
 
     async def _tidy(self) -> bool:
-        overdue = {"expires": {"$lte": time.time_ns() // 1000}}
+        overdue = {"expires": {"$lte": now_us()}}
         if await self._storage.database["reservations"].find_one(overdue):
             await self._editor.do(writes.expire_reservations())
         if await self._storage.nodes.find_one({"parent": layout.STAGING} | overdue):
@@ -175,7 +176,7 @@ class QuotaService:
     async def _validate_if_due(self) -> bool:
         if not (every := self._settings.validate_every):
             return False
-        control, now = self._storage.database["control"], time.time_ns() // 1000
+        control, now = self._storage.database["control"], now_us()
         last = await control.find_one({"_id": "validation"})
         if not last:
             with suppress(DuplicateKeyError):
