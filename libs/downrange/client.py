@@ -11,6 +11,7 @@ import orjson
 import pyarrow as pa
 
 from downrange import wire
+from downrange.catalog import Catalog
 from downrange.http import Gateway
 from downrange.messages import (
     ARROW,
@@ -86,6 +87,10 @@ class Client:
     def gateway(self) -> Gateway:
         """Calls any route of the HTTP API."""
         return Gateway(self._environment.require("http_url"), self._environment.require("token"))
+
+    @cached_property
+    def catalog(self) -> Catalog:
+        return Catalog(self)
 
     async def __aenter__(self) -> Self:
         return self

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from downrange_cli.commands import demo, importing, stack, telemetry, vehicles
+from downrange_cli.commands import catalog, demo, importing, product, stack, telemetry, vehicles
 from downrange_cli.options import new_app
 from downrange_formats.errors import FormatError
 from downrange_runtime.errors import DownrangeError
@@ -17,6 +17,8 @@ app.add_typer(demo.app)
 telemetry.app.add_typer(importing.app)
 app.add_typer(telemetry.app, name="telemetry")
 app.add_typer(vehicles.app, name="vehicles")
+app.add_typer(product.app, name="product")
+app.add_typer(catalog.app, name="catalog")
 
 
 def _print_version(asked: bool) -> None:

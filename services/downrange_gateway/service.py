@@ -11,7 +11,7 @@ import uvicorn
 from fastapi import FastAPI
 from fastapi.responses import JSONResponse
 
-from downrange_gateway import telemetry
+from downrange_gateway import catalog, telemetry
 from downrange_gateway.auth import LIVENESS, RequireToken
 from downrange_gateway.problems import answer_with_problems
 from downrange_gateway.settings import GatewaySettings
@@ -20,7 +20,10 @@ from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 
 API = "/api/v1"
-PARTS = (telemetry,)
+PARTS = (
+    catalog,
+    telemetry,
+)
 
 
 class _Server(uvicorn.Server):
