@@ -41,6 +41,8 @@ class Consumer:
     batch: int = 1
     """The handler gets whatever has gathered, up to this many messages and `batch_bytes`."""
     batch_bytes: int = 0
+    prefetch: int = 0
+    """Fix it on a single-active queue: fitting it subscribes anew, and so wakes a standby."""
     workers: int = 1
     """More than one gives up the queue's order."""
     on_refusal: Callable[[Message, DownrangeError], Awaitable[None]] | None = None
@@ -51,7 +53,8 @@ class Consumer:
         await patiently(self._consume, is_outage)
 
     async def _consume(self) -> None:
-        async with self.bus.subscribe(self.queue, max(self.workers, min(self.batch, 8))) as inbox:
+        prefetch = self.prefetch or max(self.workers, min(self.batch, 8))
+        async with self.bus.subscribe(self.queue, prefetch) as inbox:
             await run_together(*(self._work(inbox) for _ in range(self.workers)))
 
     async def _work(self, inbox: Inbox) -> None:
@@ -65,7 +68,7 @@ class Consumer:
                     await asyncio.wait_for(settling, DRAIN_S)
                 raise
             # A private queue would end with its first consumer.
-            if self.batch > 1 and self.queue.name:
+            if self.batch > 1 and self.queue.name and not self.prefetch:
                 await self._fit_prefetch(inbox, deliveries)
 
     async def _fit_prefetch(self, inbox: Inbox, deliveries: list[Delivery]) -> None:

@@ -72,9 +72,10 @@ class Service:
         key = f"{self.name}.{name}"
         self._commands[key] = lambda body: handler(validate(model, body or b"{}", key))
 
-    async def answer_commands(self) -> None:
+    async def answer_commands(self, *, single_active: bool = False) -> None:
         """Start this last: a service that answers `health` is taken to be ready."""
-        queue = Queue(f"downrange.{self.name}.commands", COMMANDS, (f"{self.name}.#",))
+        keys = (f"{self.name}.#",)
+        queue = Queue(f"downrange.{self.name}.commands", COMMANDS, keys, single_active)
         await self.wait_for(self.bus.declare)
         log.info("service_ready")
         await Consumer(
