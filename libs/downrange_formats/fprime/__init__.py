@@ -1,0 +1,1 @@
+"""F Prime's data products, JSON dictionaries and file packets."""

@@ -1,0 +1,96 @@
+"""File packets, without the descriptor and the frame that a flight link puts around them."""
+
+import re
+import struct
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from downrange_formats.errors import FormatError
+
+MAX_FILE_BYTES = 2**32 - 1
+MAX_DATA_BYTES = 2**16 - 1
+MAX_PATH_BYTES = 255
+
+_BARE, _WORD, _DATA = struct.Struct(">BI"), struct.Struct(">BII"), struct.Struct(">BIIH")
+_KINDS = "START", "DATA", "END", "CANCEL"
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+class Start(NamedTuple):
+    size: int
+    source: bytes
+    destination: bytes
+
+
+class Data(NamedTuple):
+    offset: int
+    content: bytes
+
+
+class End(NamedTuple):
+    checksum: int
+
+
+class Cancel(NamedTuple):
+    pass
+
+
+Packet: TypeAlias = Start | Data | End | Cancel
+
+
+def write_packet(sequence: int, packet: Packet) -> bytes:
+    match packet:
+        case Start(size, source, destination):
+            paths = (bytes([len(each)]) + each for each in (source, destination))
+            return _WORD.pack(0, sequence, size) + b"".join(paths)
+        case Data(offset, content):
+            return _DATA.pack(1, sequence, offset, len(content)) + content
+        case End(checksum):
+            return _WORD.pack(2, sequence, checksum)
+    return _BARE.pack(3, sequence)
+
+
+def read_packet(body: bytes) -> Packet:
+    """The sequence index is left out: offsets and the checksum say all that it could."""
+    if not body or body[0] >= len(_KINDS):
+        raise FormatError("not an F Prime file packet: its first byte must be 0 to 3")
+    packet: Packet
+    try:
+        if body[0] == 0:
+            middle = _WORD.size + 1 + body[_WORD.size]
+            end = middle + 1 + body[middle]
+            size = _WORD.unpack_from(body)[2]
+            packet = Start(size, body[_WORD.size + 1 : middle], body[middle + 1 :])
+        elif body[0] == 1:
+            _, _, offset, length = _DATA.unpack_from(body)
+            packet, end = Data(offset, body[_DATA.size :]), _DATA.size + length
+        elif body[0] == 2:
+            packet, end = End(_WORD.unpack_from(body)[2]), _WORD.size
+        else:
+            packet, end = Cancel(), _BARE.size
+    except (struct.error, IndexError):
+        raise FormatError(f"the {_KINDS[body[0]]} packet is cut short") from None
+    if end != len(body):
+        raise FormatError(f"the {_KINDS[body[0]]} packet has {len(body):,} bytes, not {end:,}")
+    return packet
+
+
+def add_checksum(checksum: int, offset: int, content: bytes) -> int:
+    """The CFDP checksum of a file, taken piece by piece in any order."""
+    before = offset % 4
+    padded = bytes(before) + content + bytes(-(before + len(content)) % 4)
+    return (checksum + int(np.frombuffer(padded, ">u4").sum(dtype=np.uint64))) % 2**32
+
+
+def file_name(start: Start) -> str:
+    """The last part of the path that a packet names, as a name that is safe to store."""
+    for path in start.destination, start.source:
+        last = re.split(rb"[/\\]", path)[-1]
+        if last not in (b"", b".", b".."):
+            return shorten(_CONTROL.sub("_", last.decode(errors="replace")), MAX_PATH_BYTES)
+    return "unnamed"
+
+
+def shorten(name: str, most_bytes: int) -> str:
+    return name.encode()[:most_bytes].decode(errors="ignore")
