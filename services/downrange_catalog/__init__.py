@@ -1,0 +1,1 @@
+"""The catalog service: it sorts, sends and receives data products."""

@@ -1,0 +1,31 @@
+"""The database's format. `docs/catalog.md` describes each collection."""
+
+from datetime import UTC, datetime, timedelta
+
+from pymongo import IndexModel
+
+from downrange_runtime.database import Document
+
+DATABASE = "catalog"
+FORMAT_VERSION = 1
+KEPT_FOR = timedelta(days=30)
+
+_EXPIRING = [IndexModel("expires", expireAfterSeconds=0)]
+COLLECTIONS: dict[str, list[IndexModel]] = {
+    "vehicles": [],
+    "marks": [],
+    "transmissions": _EXPIRING,
+    "deliveries": _EXPIRING,
+    "streams": [],
+    "transfers": [*_EXPIRING, IndexModel("held", partialFilterExpression={"held": True})],
+    "pieces": _EXPIRING,
+}
+
+
+def under(prefix: object) -> Document:
+    """Selects the ids that start with `PREFIX/`. The character after `/` is `0`."""
+    return {"_id": {"$gte": f"{prefix}/", "$lt": f"{prefix}0"}}
+
+
+def expiry() -> Document:
+    return {"expires": datetime.now(UTC) + KEPT_FOR}

@@ -1,0 +1,1 @@
+"""The half on the ground: file packets in, checked products into the store."""

@@ -1,0 +1,226 @@
+"""A batch of file packets: assemble, check, store, announce, save, and only then answer.
+
+Nothing is kept in memory from one batch to the next, so any replica can take the next one.
+"""
+
+import asyncio
+import re
+from collections.abc import Callable, Coroutine
+from contextlib import ExitStack
+from typing import Any, TypeAlias
+
+from pydantic import BaseModel
+
+from downrange.catalog_messages import TRANSFER_HEADER, Reception
+from downrange_catalog.places import Places
+from downrange_catalog.receiver.assembly import Assembly, Stream
+from downrange_catalog.receiver.checking import Spool
+from downrange_catalog.receiver.storage import Transfers
+from downrange_catalog.receiver.storing import Arrival, Storer
+from downrange_formats.errors import FormatError, quote
+from downrange_formats.fprime.packets import End, Packet, Start, read_packet
+from downrange_formats.fprime.products import STANDARD, Layout
+from downrange_formats.limits import MAX_VEHICLE
+from downrange_runtime.consumer import Outcome, as_refusal
+from downrange_runtime.errors import RefusedError
+from downrange_runtime.logs import get_logger
+from downrange_runtime.tasks import run_together
+from downrange_runtime.topology import Message
+
+Emit = Callable[[str, BaseModel, str | None], Coroutine[Any, Any, None]]
+Report: TypeAlias = Callable[[], Reception | None]
+
+_TRANSFER = re.compile(r"[A-Za-z0-9_.:-]{1,200}")
+_VEHICLE = re.compile(r"[0-9]{1,10}")
+
+log = get_logger(__name__)
+
+
+class Receiver:
+    def __init__(self, transfers: Transfers, storer: Storer, places: Places, emit: Emit) -> None:
+        self.transfers, self.storer, self.places, self.emit = transfers, storer, places, emit
+        self._turn = asyncio.Lock()
+
+    async def __call__(self, messages: list[Message]) -> list[Outcome]:
+        async with self._turn:
+            with _Batch(self) as batch:
+                await batch.load(messages)
+                reports = [await batch.take(each) for each in messages]
+                await batch.conclude()
+        outcomes: list[Outcome] = []
+        for message, report in zip(messages, reports, strict=True):
+            if isinstance(report, RefusedError):
+                outcomes.append(report)
+            else:
+                answer = report() if message.reply_to else None
+                outcomes.append(answer.model_dump(exclude_defaults=True) if answer else {})
+        return outcomes
+
+    async def retry_held(self) -> None:
+        """Offer the store again what it refused of another sender's."""
+        async with self._turn:
+            for assembly in await self.transfers.held():
+                with _Batch(self) as batch:
+                    await batch.check_held(assembly)
+                    await batch.conclude()
+
+
+class _Batch(ExitStack):
+    def __init__(self, receiver: Receiver) -> None:
+        super().__init__()
+        self._receiver = receiver
+        self._own: dict[str, Assembly] = {}
+        self._streams: dict[int, Stream] = {}
+        self._touched: dict[str, Assembly] = {}
+        self._whole: dict[str, tuple[Assembly, Arrival]] = {}
+        self._bare: set[str] = set()
+        self._ended: dict[str, Assembly] = {}
+        self._events: list[tuple[str, Reception, str | None]] = []
+
+    async def load(self, messages: list[Message]) -> None:
+        ids, vehicles = set(), set()
+        for message in messages:
+            try:
+                vehicle, transfer = _address(message)
+            except FormatError:
+                continue
+            if transfer:
+                ids.add(transfer)
+            else:
+                vehicles.add(vehicle)
+        self._own = await self._receiver.transfers.assemblies(ids)
+        self._streams = await self._receiver.transfers.streams(vehicles)
+
+    async def take(self, message: Message) -> Report | RefusedError:
+        try:
+            (vehicle, transfer), packet = _address(message), read_packet(message.body)
+            if transfer:
+                return await self._take_named(vehicle, transfer, packet, message.reply_to)
+            return await self._take_bare(vehicle, message.body, packet)
+        except FormatError as error:
+            return as_refusal(error)
+
+    async def check_held(self, assembly: Assembly) -> None:
+        self._own[assembly.id] = self._touched[assembly.id] = assembly
+        self._bare.add(assembly.id)
+        assembly.held = await self._check(assembly, None)
+
+    async def conclude(self) -> None:
+        await self._receiver.storer.store([arrival for _, arrival in self._whole.values()])
+        for assembly, arrival in self._whole.values():
+            self._note_stored(assembly, arrival)
+        for assembly in self._ended.values():
+            if assembly.result is None:
+                self._events.append(("product_incomplete", assembly.report(), None))
+        emit = self._receiver.emit
+        await run_together(*(emit(f"catalog.{kind}", d, i) for kind, d, i in self._events))
+        await self._receiver.transfers.save(
+            self._touched.values(), self._own.values(), self._streams.values()
+        )
+
+    async def _take_named(
+        self, vehicle: int, transfer: str, packet: Packet, sender: str | None
+    ) -> Report:
+        if transfer not in self._own:
+            self._own[transfer] = Assembly(id=transfer, vehicle=vehicle)
+        assembly = self._own[transfer]
+        if assembly.is_stored and assembly.result and isinstance(packet, Start):
+            stored = assembly.result
+            if not await self._receiver.storer.has(stored.path or "", stored.sha256):
+                assembly = self._own[transfer] = Assembly(id=transfer, vehicle=vehicle)
+        if not assembly.is_stored and transfer not in self._whole:
+            self._accept(assembly, packet, repeat=False)
+            # Our sender always closes with an END, and waits for the answer to that.
+            if isinstance(packet, End) and assembly.is_whole:
+                await self._check(assembly, sender)
+        return assembly.report
+
+    async def _take_bare(self, vehicle: int, body: bytes, packet: Packet) -> Report:
+        if vehicle not in self._streams:
+            self._streams[vehicle] = Stream(vehicle=vehicle)
+        stream = self._streams[vehicle]
+        assembly, repeat = stream.route(body, packet)
+        if assembly is None:
+            return lambda: None
+        self._bare.add(assembly.id)
+        self._accept(assembly, packet, repeat=repeat)
+        if assembly.is_whole and await self._check(assembly, None):
+            stream.finish(assembly)
+        if repeat and assembly.file is None:
+            return lambda: stream.last
+        return assembly.report
+
+    def _accept(self, assembly: Assembly, packet: Packet, *, repeat: bool) -> None:
+        assembly.accept(packet, repeat=repeat)
+        self._touched[assembly.id] = assembly
+        if isinstance(packet, End) and not repeat:
+            self._ended[assembly.id] = assembly
+
+    async def _check(self, assembly: Assembly, sender: str | None) -> bool:
+        spool = Spool(assembly.size or 0)
+        self.callback(spool.close)
+        await spool.fill(self._receiver.transfers.pieces(assembly), self._layouts(assembly.vehicle))
+        fault = spool.fault
+        if spool.checksum != assembly.checksum:
+            fault = f"the CFDP checksum is {spool.checksum:#010x}, not {assembly.checksum:#010x}"
+        if not fault:
+            arrival = Arrival(assembly.vehicle, assembly.file or "", spool, sender)
+            self._whole[assembly.id] = assembly, arrival
+            return True
+        spool.close()
+        if spool.checksum == assembly.checksum or not assembly.distrust():
+            assembly.checksum = None
+            # Without an END of its own, the checksum was the last file's.
+            if assembly.ended or assembly.id in self._ended:
+                found = {"state": "corrupt", "reason": fault, "code": "malformed"}
+                assembly.result = assembly.report().model_copy(update=found)
+                self._events.append(("product_corrupt", assembly.result, None))
+        return False
+
+    def _note_stored(self, assembly: Assembly, arrival: Arrival) -> None:
+        header, refusal, was_held = arrival.spool.header, arrival.refusal, assembly.held
+        assert header
+        assembly.result = Reception(
+            vehicle=assembly.vehicle,
+            file=assembly.file,
+            size=assembly.size,
+            state="refused" if refusal else "stored",
+            received=arrival.spool.size,
+            path=None if refusal else arrival.path,
+            sha256=arrival.spool.sha256,
+            id=header.id,
+            priority=header.priority,
+            time=header.time,
+            reason=str(refusal) if refusal else None,
+            code=refusal.code if refusal else None,
+        )
+        if assembly.id in self._bare:
+            assembly.held = refusal is not None
+            if assembly.held:
+                self._own[assembly.id] = assembly
+            if stream := self._streams.get(assembly.vehicle):
+                stream.last = assembly.result
+        if refusal and not was_held:
+            self._events.append(("product_refused", assembly.result, None))
+        elif not refusal and (arrival.is_new or assembly.sure):
+            self._events.append(("product_received", assembly.result, assembly.id))
+
+    def _layouts(self, vehicle: int) -> tuple[Layout, ...]:
+        try:
+            return self._receiver.places.layouts(vehicle)
+        except RefusedError as error:
+            log.warning("dictionary_unreadable", cause=str(error))
+            return STANDARD
+
+
+def _address(message: Message) -> tuple[int, str | None]:
+    key, transfer = message.routing_key, message.headers.get(TRANSFER_HEADER)
+    if not _VEHICLE.fullmatch(key) or int(key) > MAX_VEHICLE:
+        raise FormatError(f"the routing key {quote(key)} is not a vehicle's id")
+    if transfer is None:
+        return int(key), None
+    if not isinstance(transfer, str) or not _TRANSFER.fullmatch(transfer):
+        raise FormatError(
+            f"the header `transfer` is {quote(transfer)}: use up to 200 letters, digits and _.:-"
+        )
+    return int(key), f"{int(key)}/{transfer}"

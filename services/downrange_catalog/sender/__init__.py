@@ -1,0 +1,1 @@
+"""The half on board: the directories, the catalog and its transmissions."""

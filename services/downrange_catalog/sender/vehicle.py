@@ -1,0 +1,350 @@
+"""One vehicle's catalog in memory, and the commands on it."""
+
+import asyncio
+import os
+import time
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from downrange import catalog_messages as messages
+from downrange.catalog_messages import PAGE, Ending, Progress
+from downrange_catalog.places import Places
+from downrange_catalog.sender import listings
+from downrange_catalog.sender.directories import Directory, Look, read_file
+from downrange_catalog.sender.order import Catalog, Product, Rejection, as_text, rank
+from downrange_catalog.sender.reporting import Emit, Reporter
+from downrange_catalog.sender.state import Journal, VehicleState
+from downrange_catalog.sender.transmission import Transmission
+from downrange_catalog.settings import CatalogSettings
+from downrange_formats.errors import quote
+from downrange_formats.fprime.products import STANDARD, Layout
+from downrange_runtime.bus import Bus
+from downrange_runtime.errors import RefusedError
+
+Answer = dict[str, Any]
+
+FOLLOW_S = 0.3
+
+
+class Vehicle:
+    """Hold `lock` around every method that changes it, but for `stop`."""
+
+    def __init__(
+        self,
+        number: int,
+        settings: CatalogSettings,
+        places: Places,
+        state: VehicleState,
+        bus: Bus,
+        emit: Emit,
+    ) -> None:
+        self.number, self.state, self.lock = number, state, asyncio.Lock()
+        self.reporter = Reporter(number, emit, settings.max_files)
+        self.loaded = False
+        self._settings, self._places, self._bus = settings, places, bus
+        self._generation = ""
+        self._catalog = Catalog({}, 0)
+        self._directories: list[Directory] = []
+        self._layouts: tuple[Layout, ...] = STANDARD
+        self._transmission: Transmission | None = None
+        self._task: asyncio.Task[None] | None = None
+        self._resumed = self._in_doubt = False
+
+    @property
+    def built(self) -> bool:
+        return bool(self._directories)
+
+    async def load(self) -> None:
+        """Take over from whichever process had the vehicle, and go on where it was."""
+        await self.unload()
+        if standing := await self.state.claim():
+            self._generation, self._in_doubt = standing.generation, bool(standing.running)
+            journal = await self.state.journal(standing.running) if standing.running else None
+            if standing.built:
+                await self._scan()
+                if journal:
+                    await self._transmit(journal, resumed=True)
+            self.loaded = True
+
+    async def unload(self) -> None:
+        if self._task:
+            self._task.cancel()
+            await asyncio.wait([self._task])
+        self._task = self._transmission = None
+        self._catalog, self._directories = Catalog({}, 0), []
+        self.loaded = False
+
+    async def build(self, _: messages.ForVehicle) -> Answer:
+        if not self.loaded:
+            await self.load()
+        await self._require_idle("be built")
+        if not self.loaded:
+            self._generation, self.loaded = (await self.state.reset()).generation, True
+        try:
+            await self._scan()
+        except BaseException:
+            await self.unload()
+            raise
+        await self.state.save({})
+        await self.reporter.tell("built", summary := self._summary())
+        return summary.model_dump()
+
+    async def clear(self, _: messages.ForVehicle) -> Answer:
+        await self._end("cleared")
+        await self.unload()
+        self._generation, self.loaded = (await self.state.reset()).generation, True
+        await self.reporter.tell("cleared", summary := self._summary())
+        return summary.model_dump()
+
+    async def start(self, request: messages.Start) -> Answer:
+        if repeated := await self.state.journal(request.transmission):
+            return repeated.progress.model_dump()
+        self._require_built()
+        await self._require_idle("start again")
+        if self._settings.watch_interval:
+            await self.refresh()
+        progress = Progress(vehicle=self.number, transmission=request.transmission)
+        await self._transmit(Journal(options=request, progress=progress), resumed=False)
+        return progress.model_dump()
+
+    async def stop(self, request: messages.Stop) -> Answer:
+        if not (sending := self._sending()):
+            return {"stopped": None}
+        sending.halt("stopped", now=request.now)
+        await self.reporter.tell("stopping", progress := sending.progress.model_copy())
+        return {"stopped": progress.model_dump()}
+
+    async def follow(self, request: messages.Follow) -> Answer:
+        sending = self._sending()
+        if self._task and sending and sending.progress.transmission == request.transmission:
+            await asyncio.wait([self._task], timeout=FOLLOW_S)
+        if not (journal := await self.state.journal(request.transmission)):
+            raise RefusedError(
+                f"Vehicle {self.number} has no transmission {request.transmission}.",
+                code="not_found",
+            )
+        progress, sending = journal.progress, self._sending()
+        if not progress.ending and not (sending and sending.options == journal.options):
+            progress.ending = "cleared"
+        sent = await self.state.delivered(request.transmission, request.skip)
+        return progress.model_dump() | {"sent": sent}
+
+    async def status(self, _: messages.ForVehicle) -> Answer:
+        return self._summary().model_dump()
+
+    async def list_products(self, request: messages.ListProducts) -> Answer:
+        after = rank(request.after) if request.after else None
+        page = [
+            self.reporter.product(self._catalog, each).model_dump()
+            for each in islice(self._catalog.select(request, after), PAGE)
+        ]
+        last = {key: page[-1][key] for key in messages.Position.model_fields} if page else None
+        return {"products": page, "next": last if len(page) == PAGE else None}
+
+    async def list_rejected(self, request: messages.ListRejected) -> Answer:
+        def place(each: Rejection) -> tuple[str, str]:
+            return as_text(each.directory), each.file
+
+        every = (each for names in self._catalog.rejected.values() for each in names.values())
+        later = (each for each in every if place(each) > (request.after or ("", "")))
+        page = sorted(later, key=place)[:PAGE]
+        rejected = [self.reporter.rejected(each).model_dump() for each in page]
+        return {"rejected": rejected, "next": place(page[-1]) if len(page) == PAGE else None}
+
+    async def add(self, request: messages.ForFile) -> Answer:
+        places = [each for each in self._places_of(request.file) if os.path.lexists(Path(*each))]
+        found = await self._take_in(*self._only(places, request.file, "directories"))
+        return self.reporter.product(self._catalog, found).model_dump()
+
+    async def set_priority(self, request: messages.SetPriority) -> Answer:
+        known = self._known(request.file)
+        if isinstance(known, Rejection):
+            raise self._no_product(known)
+        self._catalog.set_priority(known.key, request.priority)
+        await self.state.save({known.key: self._catalog.marks[known.key]})
+        return await self._changed("priority_changed", known)
+
+    async def delete(self, request: messages.ForFile) -> Answer:
+        known = self._known(request.file)
+        try:
+            await asyncio.to_thread(Path(known.directory, known.name).unlink, missing_ok=True)
+        except OSError as error:
+            raise RefusedError(f"Cannot delete {quote(known.file)}: {error.strerror}") from None
+        self._catalog.update([], [(known.directory, known.name)])
+        if isinstance(known, Rejection):
+            await self.reporter.tell("rejected_deleted", data := self.reporter.rejected(known))
+            return data.model_dump()
+        answer = await self._changed("product_deleted", known)
+        if all(each.key != known.key for each in self._catalog.order):
+            self._catalog.marks.pop(known.key, None)
+            await self.state.save({known.key: None})
+        return answer
+
+    async def write_listing(self, request: messages.WriteListing) -> Answer:
+        self._require_built()
+        made = time.time_ns() // 1000 if request.time is None else request.time
+        entries = listings.entries(self._catalog, request, made)
+        directory = self._directories[0].path
+        names = await asyncio.to_thread(listings.write, directory, entries, request.priority, made)
+        parts = [await self._take_in(directory, name) for name in names]
+        products = [await self._changed("listing_written", each) for each in parts]
+        return {"entries": len(entries), "products": products}
+
+    async def refresh(self) -> None:
+        look = await asyncio.to_thread(self._look, self._catalog, self._directories)
+        await self._update(look)
+
+    async def _update(self, look: Look) -> None:
+        changes = self._catalog.update(look.found, look.gone)
+        self.reporter.note_changes(self._catalog, changes)
+        if sending := self._sending():
+            sending.wake()
+        await self.reporter.publish()
+
+    @staticmethod
+    def _look(catalog: Catalog, directories: list[Directory]) -> Look:
+        whole = Look()
+        for each in directories:
+            look = each.look(catalog.products[each.path], catalog.rejected[each.path], catalog.room)
+            whole.found += look.found
+            whole.gone += look.gone
+        return whole
+
+    async def _scan(self) -> None:
+        self._layouts = await asyncio.to_thread(self._places.layouts, self.number)
+        paths, most = self._places.directories(self.number), self._settings.max_directories
+        if paths == [self._places.default(self.number)]:
+            # If it cannot be made, the look says why.
+            with suppress(OSError):
+                paths[0].mkdir(parents=True, exist_ok=True)
+        catalog = Catalog(await self.state.marks(), self._settings.max_files)
+        directories = [Directory(str(each), self._layouts) for each in paths[:most]]
+        look = await asyncio.to_thread(self._look, catalog, directories)
+        reason = f"the directory is not read: catalog.max_directories is {most}"
+        look.found += [Rejection(str(each), "", reason) for each in paths[most:]]
+        changes = await asyncio.to_thread(catalog.update, look.found)
+        self._catalog, self._directories = catalog, directories
+        self.reporter.note_changes(catalog, changes, building=True)
+        if left_out := len(paths[most:]):
+            limit = messages.LimitReached(
+                vehicle=self.number, limit="max_directories", value=most, left_out=left_out
+            )
+            self.reporter.note("limit_reached", limit)
+
+    async def _transmit(self, journal: Journal, *, resumed: bool) -> None:
+        transmission = Transmission(
+            journal,
+            self._catalog,
+            self.state,
+            self.reporter,
+            self._bus,
+            generation=self._generation,
+            layouts=self._layouts,
+            packet_bytes=self._settings.packet_bytes,
+            in_doubt=self._in_doubt,
+        )
+        try:
+            await self.state.save({}, journal)
+        except BaseException:
+            # It may have been saved for all that: loading again finds out.
+            self.loaded = False
+            raise
+        self.reporter.note("resumed" if resumed else "started", journal.progress.model_copy())
+        self._transmission, self._task = transmission, asyncio.create_task(transmission.run())
+        # A resumed one can be ended before it has asked about anything.
+        self._resumed = self._in_doubt = resumed
+        await self.reporter.publish()
+
+    def _sending(self) -> Transmission | None:
+        running = self._task and not self._task.done() and self._transmission
+        return running if running and not running.progress.ending else None
+
+    async def _end(self, ending: Ending) -> None:
+        if self._transmission and self._task:
+            self._transmission.halt(ending, now=True)
+            await asyncio.wait([self._task])
+
+    async def _require_idle(self, action: str) -> None:
+        if self._sending() and not self._resumed:
+            raise RefusedError(
+                f"Vehicle {self.number} is sending, so its catalog cannot {action}. "
+                "Wait for the end, or use `catalog stop`.",
+                code="busy",
+            )
+        # Whoever gives this command after a restart may not know that the old one went on.
+        await self._end("stopped")
+
+    def _require_built(self) -> None:
+        if not self.built:
+            raise RefusedError(
+                f"Vehicle {self.number}'s catalog is not built. Use `catalog build` first.",
+                code="not_built",
+            )
+
+    def _places_of(self, file: str) -> list[tuple[str, str]]:
+        self._require_built()
+        folder, name = os.path.split(file)
+        paths = [each.path for each in self._directories]
+        if folder:
+            paths = [each for each in paths if each == os.path.realpath(folder)]
+        if not paths or name in ("", ".", ".."):
+            raise RefusedError(
+                f"{quote(file, 300)} is not a file in one of vehicle {self.number}'s directories: "
+                f"{', '.join(as_text(each.path) for each in self._directories)}",
+                code="invalid",
+            )
+        return [(each, name) for each in paths]
+
+    def _only(self, places: list[tuple[str, str]], file: str, where: str) -> tuple[str, str]:
+        if not places:
+            raise RefusedError(
+                f"There is no {quote(file, 300)} in vehicle {self.number}'s {where}.",
+                code="not_found",
+            )
+        if len(places) > 1:
+            raise RefusedError(
+                f"{quote(file, 300)} is in several directories. Give one of these paths: "
+                f"{', '.join(as_text(f'{folder}/{name}') for folder, name in places)}",
+                code="ambiguous",
+            )
+        return places[0]
+
+    def _known(self, file: str) -> Product | Rejection:
+        catalog, known = self._catalog, {}
+        for folder, name in self._places_of(file):
+            if found := catalog.products[folder].get(name) or catalog.rejected[folder].get(name):
+                known[folder, name] = found
+        return known[self._only(list(known), file, "catalog")]
+
+    async def _take_in(self, directory: str, name: str) -> Product:
+        await self._update(Look([await asyncio.to_thread(read_file, directory, name, self._layouts)]))
+        if isinstance(known := self._known(f"{directory}/{name}"), Rejection):
+            raise self._no_product(known)
+        return known
+
+    @staticmethod
+    def _no_product(rejection: Rejection) -> RefusedError:
+        cause = f"{quote(rejection.file, 300)} is rejected: {rejection.reason}"
+        return RefusedError(cause, code="malformed")
+
+    async def _changed(self, kind: str, product: Product) -> Answer:
+        if sending := self._sending():
+            sending.wake()
+        await self.reporter.tell(kind, data := self.reporter.product(self._catalog, product))
+        return data.model_dump()
+
+    def _summary(self) -> messages.Summary:
+        catalog, sending = self._catalog, self._sending()
+        unsent = [each for each in catalog.order if catalog.state(each) != "sent"]
+        return messages.Summary(
+            vehicle=self.number,
+            built=self.built,
+            directories=[as_text(each.path) for each in self._directories],
+            products=len(catalog.order),
+            pending=len(unsent),
+            pending_bytes=sum(map(catalog.remaining, unsent)),
+            rejected=sum(map(len, catalog.rejected.values())),
+            sending=sending.progress.model_copy() if sending else None,
+        )

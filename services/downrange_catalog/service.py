@@ -1,0 +1,100 @@
+"""The catalog service, put together."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from downrange import catalog_messages as messages
+from downrange_catalog import layout
+from downrange_catalog.places import Places
+from downrange_catalog.receiver.handler import Receiver
+from downrange_catalog.receiver.storage import Transfers
+from downrange_catalog.receiver.storing import Storer
+from downrange_catalog.sender.fleet import Fleet
+from downrange_catalog.sender.vehicle import Vehicle
+from downrange_catalog.settings import CatalogSettings
+from downrange_files import Files
+from downrange_runtime.consumer import Consumer
+from downrange_runtime.requests import Requester
+from downrange_runtime.service import Service
+from downrange_runtime.tasks import run_together
+from downrange_runtime.topology import COMMANDS, DOWNLINK, EVENTS, Message, Queue
+from downrange_runtime.validation import Strict
+
+PACKETS = Queue("downrange.catalog.downlink", DOWNLINK, ("#",), single_active=True)
+ROOM = Queue("downrange.catalog.room", EVENTS, ("quota.cleared",), single_active=True)
+BATCH_PACKETS = 256
+BATCH_BYTES = 8 * 2**20
+ADOPT_EVERY_S = 5
+RETRY_HELD_EVERY_S = 300
+
+# Name, request, method, and whether it must have the vehicle to itself.
+_COMMANDS: tuple[tuple[str, type[messages.ForVehicle], Any, bool], ...] = (
+    ("build", messages.ForVehicle, Vehicle.build, True),
+    ("clear", messages.ForVehicle, Vehicle.clear, True),
+    ("start", messages.Start, Vehicle.start, True),
+    ("add", messages.ForFile, Vehicle.add, True),
+    ("delete", messages.ForFile, Vehicle.delete, True),
+    ("set_priority", messages.SetPriority, Vehicle.set_priority, True),
+    ("write_listing", messages.WriteListing, Vehicle.write_listing, True),
+    ("stop", messages.Stop, Vehicle.stop, False),
+    ("follow", messages.Follow, Vehicle.follow, False),
+    ("status", messages.ForVehicle, Vehicle.status, False),
+    ("list", messages.ListProducts, Vehicle.list_products, False),
+    ("rejected", messages.ListRejected, Vehicle.list_rejected, False),
+)
+
+
+async def serve(service: Service) -> None:
+    settings = service.settings.section(CatalogSettings)
+    database = service.database(layout.DATABASE)
+    requester = Requester(service.bus)
+    service.closing.push_async_callback(requester.close)
+    # The queue comes first: it keeps packets safe while the database is away.
+    await service.wait_for(lambda: service.bus.declare(PACKETS, ROOM))
+    await service.wait_for(lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS))
+
+    places = Places(settings, service.environment.home)
+    storer = Storer(await Files.open(service, requester))
+    receiver = Receiver(Transfers(database), storer, places, service.emit)
+    fleet = Fleet(settings, places, database, service.bus, service.emit)
+    service.closing.push_async_callback(fleet.close)
+
+    async def ping(request: messages.Ping) -> dict[str, int]:
+        return {"key": request.key}
+
+    async def adopt(_: Strict) -> dict[str, Any]:
+        await fleet.adopt()
+        return {}
+
+    async def call_for_adoption() -> None:
+        # Only the broker knows which replica is the active one, so the call goes through it.
+        await fleet.release_lost()
+        if await fleet.strays():
+            call = Message("catalog.adopt", b"{}", expires_s=ADOPT_EVERY_S)
+            await service.bus.publish(COMMANDS, call)
+
+    async def on_room(events: list[Message]) -> list[dict[str, Any]]:
+        await receiver.retry_held()
+        return [{} for _ in events]
+
+    async def repeat(step: Callable[[], Awaitable[None]], every_s: float) -> None:
+        while True:
+            await service.wait_for(step)
+            await asyncio.sleep(every_s)
+
+    service.on_command("ping", messages.Ping, ping)
+    service.on_command("adopt", Strict, adopt)
+    for name, model, method, changes in _COMMANDS:
+        service.on_command(name, model, fleet.command(method, changes=changes))
+    packets = Consumer(
+        service.bus, PACKETS, receiver, BATCH_PACKETS, BATCH_BYTES, prefetch=2 * BATCH_PACKETS
+    )
+    await run_together(
+        packets.run(),
+        Consumer(service.bus, ROOM, on_room).run(),
+        fleet.watch(),
+        repeat(call_for_adoption, ADOPT_EVERY_S),
+        repeat(receiver.retry_held, RETRY_HELD_EVERY_S),
+        service.answer_commands(single_active=True),
+    )

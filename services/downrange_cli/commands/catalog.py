@@ -1,0 +1,264 @@
+"""`catalog build`, `list`, `start`, `stop` and the rest."""
+
+import os
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from downrange_cli.options import Begin, End, Json, Vehicle, new_app, usage, with_client
+from downrange_cli.output import cell, print_json, print_table, progress, say
+from downrange_formats.link_rates import parse_rate
+from downrange_formats.sizes import format_size, parse_size
+from downrange_formats.times import format_time
+from downrange_runtime.errors import RefusedError
+
+if TYPE_CHECKING:
+    from downrange import Client
+
+app = new_app("Sort a vehicle's data products, and downlink them.")
+
+Answer = dict[str, Any]
+_MOST = 2**64 - 1
+_ENDINGS = {
+    "complete": "Nothing is left to send.",
+    "max_bytes": "The next product does not fit in --max-bytes.",
+    "stopped": "It was stopped.",
+    "cleared": "The catalog was cleared.",
+}
+
+Ids = Annotated[
+    list[int] | None,
+    typer.Option("--id", min=0, max=_MOST, metavar="ID", help="Only this container. Repeatable."),
+]
+MaxPriority = Annotated[
+    int | None,
+    typer.Option(min=0, max=_MOST, metavar="P", help="Only priority numbers up to this one."),
+]
+File = Annotated[str, typer.Argument(help="Its name, or its path if two directories have it.")]
+
+
+@app.command()
+def build(vehicle: Vehicle, as_json: Json = False) -> None:
+    """Read the vehicle's directories, and sort the products."""
+    answer = with_client(lambda client: client.catalog.build(vehicle))
+    _show(answer, as_json, _summary(answer))
+
+
+@app.command()
+def status(vehicle: Vehicle, as_json: Json = False) -> None:
+    """Say how much is waiting, and what is being sent."""
+    answer = with_client(lambda client: client.catalog.status(vehicle))
+    _show(answer, as_json, _summary(answer))
+
+
+@app.command("list")
+def list_products(
+    vehicle: Vehicle,
+    ids: Ids = None,
+    max_priority: MaxPriority = None,
+    begin: Begin = None,
+    end: End = None,
+    as_json: Json = False,
+) -> None:
+    """List the products in downlink order, and the rejected files."""
+    filters = _filters(ids, max_priority, begin, end)
+    answer = with_client(lambda client: client.catalog.list(vehicle, **filters))
+    if as_json:
+        print_json(answer)
+        return
+    rows = (
+        [p["file"], p["id"], p["priority"], format_time(p["time"]), f"{p['size']:,}", _state(p)]
+        for p in answer["products"]
+    )
+    print_table(("file", "id", "priority", "time", "bytes", "state"), rows)
+    if answer["rejected"]:
+        print()
+        print_table(("rejected", "reason"), ([r["file"], r["reason"]] for r in answer["rejected"]))
+    elif not answer["products"]:
+        say(_summary(with_client(lambda client: client.catalog.status(vehicle))))
+
+
+@app.command()
+def start(
+    vehicle: Vehicle,
+    wait: Annotated[bool, typer.Option("--wait", help="Return when it has ended.")] = False,
+    ids: Ids = None,
+    max_priority: MaxPriority = None,
+    begin: Begin = None,
+    end: End = None,
+    max_bytes: Annotated[
+        int | None,
+        typer.Option(
+            parser=usage(parse_size), metavar="SIZE", help="End at the first product past this."
+        ),
+    ] = None,
+    rate: Annotated[
+        float | None,
+        typer.Option(
+            parser=usage(parse_rate), metavar="BPS", help="Bits of product a second, as 2Mbps."
+        ),
+    ] = None,
+    remain_active: Annotated[
+        bool, typer.Option("--remain-active", help="Go on with new products until a stop.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Downlink what has not been sent, the most important first."""
+    options = _filters(ids, max_priority, begin, end)
+    options |= {"max_bytes": max_bytes, "rate": rate, "remain_active": remain_active}
+
+    async def work(client: "Client") -> Answer:
+        started = await client.catalog.start(vehicle, **options)
+        return await _wait(client, started) if wait else started
+
+    answer = with_client(work)
+    if not wait:
+        size = format_size(answer["total_bytes"])
+        _show(answer, as_json, f"Sending {size}. `downrange catalog status` follows it.")
+        return
+    _show(answer, as_json, "\n".join([*map(cell, answer["sent"]), _outcome(answer)]))
+    if answer["ending"] in ("refused", "failed"):
+        raise RefusedError(answer["reason"], code=answer["code"])
+
+
+@app.command()
+def stop(
+    vehicle: Vehicle,
+    now: Annotated[
+        bool, typer.Option("--now", help="Break off the current file; it resumes later.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Stop after the current file, and return once nothing is being sent."""
+    answer = with_client(lambda client: client.catalog.stop(vehicle, now=now))
+    stopped = answer["stopped"]
+    _show(answer, as_json, _outcome(stopped) if stopped else "Nothing was being sent.")
+
+
+@app.command()
+def clear(vehicle: Vehicle, as_json: Json = False) -> None:
+    """Forget the catalog, what was sent and changed priorities. The files stay."""
+    answer = with_client(lambda client: client.catalog.clear(vehicle))
+    _show(answer, as_json, "Cleared. After `downrange catalog build`, all goes down again.")
+
+
+@app.command()
+def add(file: File, vehicle: Vehicle, as_json: Json = False) -> None:
+    """Take in a file of the vehicle's directories now, also in mid-pass."""
+    answer = with_client(lambda client: client.catalog.add(vehicle, _place(file)))
+    _show(answer, as_json, _described(answer))
+
+
+@app.command()
+def priority(
+    file: File,
+    priority: Annotated[int, typer.Argument(min=0, max=_MOST, help="The lowest goes first.")],
+    vehicle: Vehicle,
+    as_json: Json = False,
+) -> None:
+    """Change a product's priority, lastingly. The file stays as it is."""
+    place = _place(file)
+    answer = with_client(lambda client: client.catalog.set_priority(vehicle, place, priority))
+    _show(answer, as_json, _described(answer))
+
+
+@app.command()
+def delete(file: File, vehicle: Vehicle, as_json: Json = False) -> None:
+    """Delete a product or a rejected file on board. A copy in the store stays."""
+    answer = with_client(lambda client: client.catalog.delete(vehicle, _place(file)))
+    _show(answer, as_json, f"Deleted {cell(answer['file'])}.")
+
+
+@app.command()
+def listing(
+    vehicle: Vehicle,
+    ids: Ids = None,
+    max_priority: MaxPriority = None,
+    begin: Begin = None,
+    end: End = None,
+    priority: Annotated[
+        int, typer.Option(min=0, max=2**32 - 1, metavar="P", help="Of the listing itself.")
+    ] = 0,
+    as_json: Json = False,
+) -> None:
+    """Add a product that lists the catalog, to go down like any other."""
+    options = _filters(ids, max_priority, begin, end) | {"priority": priority}
+    answer = with_client(lambda client: client.catalog.write_listing(vehicle, **options))
+    paths = [cell(f"{each['directory']}/{each['file']}") for each in answer["products"]]
+    _show(answer, as_json, "\n".join([f"Listed {_count(answer['entries'])} in:", *paths]))
+
+
+@app.command()
+def ping(
+    key: Annotated[int, typer.Option(min=0, max=_MOST, metavar="N", help="It comes back.")] = 0,
+    as_json: Json = False,
+) -> None:
+    """Ask the catalog service for a sign of life."""
+    answer = with_client(lambda client: client.catalog.ping(key))
+    _show(answer, as_json, f"The catalog answers, with key {answer['key']}.")
+
+
+async def _wait(client: "Client", started: Answer) -> Answer:
+    # The total changes as products come and go, so the bar counts shares of it.
+    with progress("Downlink", 1) as advance:
+
+        def show(now: Answer) -> None:
+            sizes = f"{format_size(now['bytes'])} of {format_size(now['total_bytes'])}"
+            advance(now["bytes"] / max(now["total_bytes"], 1), f"{sizes}  {cell(now['file'])}")
+
+        return await client.catalog.wait(started["vehicle"], started["transmission"], show)
+
+
+def _filters(
+    ids: list[int] | None, max_priority: int | None, begin: int | None, end: int | None
+) -> Answer:
+    if begin is not None and end is not None and end < begin:
+        raise typer.BadParameter("--end is before --begin")
+    return {"ids": ids or (), "max_priority": max_priority, "begin": begin, "end": end}
+
+
+def _place(file: str) -> str:
+    """The service has another working folder."""
+    return os.path.abspath(file) if os.sep in file else file  # noqa: PTH100
+
+
+def _show(answer: Answer, as_json: bool, text: str) -> None:
+    if as_json:
+        print_json(answer)
+    else:
+        print(text)
+
+
+def _count(products: int) -> str:
+    return f"{products:,} product{'' if products == 1 else 's'}"
+
+
+def _state(product: Answer) -> str:
+    share = f" ({100 * product['sent_bytes'] // product['size']}%)"
+    return str(product["state"]) + (share if product["state"] == "partial" else "")
+
+
+def _described(product: Answer) -> str:
+    return f"{cell(product['file'])} has priority {product['priority']}, and is {_state(product)}."
+
+
+def _outcome(ended: Answer) -> str:
+    sent = f"Sent {_count(ended['products'])}, {format_size(ended['bytes'])}."
+    return f"{sent} {_ENDINGS.get(ended['ending'], '')}".strip()
+
+
+def _summary(found: Answer) -> str:
+    if not found["built"]:
+        return f"Vehicle {found['vehicle']}'s catalog is not built: use `downrange catalog build`."
+    lines = [
+        f"{_count(found['products'])} in {cell(', '.join(found['directories']))}: "
+        f"{found['pending']:,} to send, {format_size(found['pending_bytes'])}."
+    ]
+    if found["rejected"]:
+        lines.append(f"{found['rejected']:,} rejected: `downrange catalog list` says why.")
+    if sending := found["sending"]:
+        lines.append(
+            f"Sending {cell(sending['file']) or 'nothing yet'}: {_count(sending['products'])} and "
+            f"{format_size(sending['bytes'])} of {format_size(sending['total_bytes'])} so far."
+        )
+    return "\n".join(lines)
