@@ -26,6 +26,7 @@ from downrange.messages import (
     Stream,
     Vehicle,
 )
+from downrange.store import Store
 from downrange.subscription import Subscription
 from downrange_formats.errors import FormatError
 from downrange_formats.frames import count_samples
@@ -91,6 +92,10 @@ class Client:
     @cached_property
     def catalog(self) -> Catalog:
         return Catalog(self)
+
+    @cached_property
+    def store(self) -> Store:
+        return Store(self)
 
     async def __aenter__(self) -> Self:
         return self
