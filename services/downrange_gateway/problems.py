@@ -12,6 +12,7 @@ from downrange_formats.errors import FormatError
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 
 _STATUS_OF_CODE = {"not_found": 404, "conflict": 409, "too_large": 413, "quota_exceeded": 507}
+_STATUS_OF_CODE |= dict.fromkeys(("busy", "not_built", "ambiguous", "state_unreadable"), 409)
 
 
 def problem(
