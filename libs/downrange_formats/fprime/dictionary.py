@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.fprime import values
-from downrange_formats.fprime.products import STANDARD, UNSIGNED, V4, Layout
+from downrange_formats.fprime.products import STANDARD, UNSIGNED, V3_5, V4, Layout
 from downrange_formats.limits import MAX_NESTING
 from downrange_formats.text import decode_text
 
@@ -91,7 +91,7 @@ class Dictionary:
             size = widths["user_data"] = constants[_USER_DATA_SIZE]["value"]
             if type(size) is not int or not 0 <= size <= MAX_USER_DATA_BYTES:
                 raise FormatError(f"{_USER_DATA_SIZE} must be 0 to {MAX_USER_DATA_BYTES:,}")
-        declared = [replace(V4, **{"descriptor": width} | widths) for width in (2, 4)]
+        declared = [replace(each, **widths) for each in (V4, V3_5)]
         unusual = [
             replace(each, name="dictionary")
             for each in declared

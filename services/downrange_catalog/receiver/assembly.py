@@ -59,7 +59,9 @@ class Assembly(BaseModel):
                 end = offset + len(content)
                 if end > (size := MAX_FILE_BYTES if self.size is None else self.size):
                     raise FormatError(f"the DATA packet ends at {end:,}, in a file of {size:,}")
-                if len(self.have) >= MAX_RANGES and not ranges.covers(self.have, offset - 1, offset):
+                if len(self.have) >= MAX_RANGES and not ranges.covers(
+                    self.have, offset - 1, offset
+                ):
                     raise FormatError(f"the file has over {MAX_RANGES:,} holes: fill some first")
                 if not (repeat and ranges.covers(self.have, offset, end)):
                     self.unsaved.append(packet)

@@ -1,8 +1,7 @@
 """Checked products into the store, side by side but as if one after another."""
 
-import asyncio
-from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 from downrange_catalog.receiver.checking import Spool
@@ -27,11 +26,6 @@ class Arrival:
     path: str = ""
     is_new: bool = True
     refusal: RefusedError | None = None
-    _admitted: "asyncio.Future[bool]" = field(default_factory=asyncio.Future)
-
-
-class _OutOfTurnError(Exception):
-    pass
 
 
 class Storer:
@@ -54,44 +48,44 @@ class Storer:
         await self._store_together(wave)
 
     async def _store_together(self, wave: list[Arrival]) -> None:
-        done = await run_together(*(self._try(each, wave[:n]) for n, each in enumerate(wave)))
-        # They raced for the last of a quota, and the order must decide.
-        for arrival, is_done in zip(wave, done, strict=True):
-            if not is_done:
-                await self._store(arrival, [])
-                if arrival.sender and (refusal := arrival.refusal) and _is_full(refusal):
-                    self._refused[arrival.vehicle] = arrival.sender, refusal
+        await run_together(*(self._unless_refused(each, self._choose_path) for each in wave))
+        new = [each for each in wave if each.is_new and not each.refusal]
+        for vehicle in dict.fromkeys(each.vehicle for each in new):
+            group = [each for each in new if each.vehicle == vehicle]
+            if len(group) > 1 and await self._has_room(group):
+                await run_together(*(self._unless_refused(each, self._put) for each in group))
+            else:
+                # The last of a quota must go to the most important, and not to the quickest.
+                for each in group:
+                    await self._unless_refused(each, self._put)
 
-    async def _try(self, arrival: Arrival, ahead: list[Arrival]) -> bool:
+    async def _has_room(self, group: list[Arrival]) -> bool:
         try:
-            await self._store(arrival, [each for each in ahead if each.vehicle == arrival.vehicle])
-            done = not (arrival.refusal and _is_full(arrival.refusal))
-        except _OutOfTurnError:
-            done = False
-        if not arrival._admitted.done():
-            arrival._admitted.set_result(done)
-        return done
+            await self._files.check_room(group[0].path, sum(each.spool.size for each in group))
+        except RefusedError:
+            return False
+        return True
 
-    async def _store(self, arrival: Arrival, ahead: list[Arrival]) -> None:
+    async def _unless_refused(
+        self, arrival: Arrival, step: Callable[[Arrival], Awaitable[None]]
+    ) -> None:
+        sender, refusal = self._refused.get(arrival.vehicle, ("", None))
+        if sender == arrival.sender:
+            arrival.refusal = refusal
+            return
+        try:
+            await step(arrival)
+        except (RefusedError, FormatError) as error:
+            arrival.refusal = as_refusal(error)
+            if arrival.sender and arrival.refusal.code == QUOTA_EXCEEDED:
+                self._refused[arrival.vehicle] = arrival.sender, arrival.refusal
+
+    async def _put(self, arrival: Arrival) -> None:
         async def chunks() -> AsyncIterator[bytes]:
-            # The store asks for the first chunk once it has reserved the space.
-            if not arrival._admitted.done():
-                arrival._admitted.set_result(True)
-            for each in ahead:
-                if not await asyncio.shield(each._admitted):
-                    raise _OutOfTurnError
             for block in arrival.spool.blocks():
                 yield block
 
-        sender, refusal = self._refused.get(arrival.vehicle, ("", None))
-        arrival.refusal = refusal if sender == arrival.sender else None
-        try:
-            if not arrival.refusal:
-                await self._choose_path(arrival)
-                if arrival.is_new:
-                    await self._files.put(arrival.path, chunks(), size=arrival.spool.size)
-        except (RefusedError, FormatError) as error:
-            arrival.refusal = as_refusal(error)
+        await self._files.put(arrival.path, chunks(), size=arrival.spool.size)
 
     async def _choose_path(self, arrival: Arrival) -> None:
         for name in arrival.file, tagged(arrival.file, arrival.spool.sha256):
@@ -107,7 +101,3 @@ def tagged(file: str, sha256: str) -> str:
     suffix = shorten(PurePosixPath(file).suffix, 20)
     tail = f"~{sha256[:_TAG_DIGITS]}{suffix}"
     return shorten(file.removesuffix(suffix), MAX_PATH_BYTES - len(tail.encode())) + tail
-
-
-def _is_full(refusal: RefusedError) -> bool:
-    return refusal.code == QUOTA_EXCEEDED

@@ -45,7 +45,7 @@ class Fleet:
                 await self._load(vehicle)
             except RefusedError:
                 # Clearing is the way out of a state that cannot be loaded.
-                if method is not Vehicle.clear:  # type: ignore[comparison-overlap]
+                if method is not Vehicle.clear:
                     raise
             try:
                 async with vehicle.lock if changes else nullcontext():

@@ -1,5 +1,6 @@
 """The events about one vehicle's catalog."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable
 
@@ -24,18 +25,28 @@ class Reporter:
     def __init__(self, vehicle: int, emit: Emit, max_files: int) -> None:
         self._vehicle, self._emit, self._max_files = vehicle, emit, max_files
         self._noted: list[tuple[str, BaseModel]] = []
+        self._news = asyncio.Event()
+        self._turn = asyncio.Lock()
 
     def note(self, kind: str, data: BaseModel) -> None:
         self._noted.append((f"catalog.{kind}", data))
+        self._news.set()
 
     async def tell(self, kind: str, data: BaseModel) -> None:
         self.note(kind, data)
         await self.publish()
 
     async def publish(self) -> None:
-        while batch := self._noted[:_AT_ONCE]:
-            del self._noted[:_AT_ONCE]
-            await run_together(*(self._publish(*each) for each in batch))
+        async with self._turn:
+            while batch := self._noted[:_AT_ONCE]:
+                await run_together(*(self._publish(*each) for each in batch))
+                del self._noted[: len(batch)]
+
+    async def keep_publishing(self) -> None:
+        while True:
+            await self._news.wait()
+            self._news.clear()
+            await self.publish()
 
     async def _publish(self, kind: str, data: BaseModel) -> None:
         await patiently(lambda: self._emit(kind, data), is_outage)

@@ -86,7 +86,7 @@ class VehicleState:
         """All at once. `delivered` are the last files that the journal counts."""
         standing: Document = {"built": True}
         writes = [self._write_mark(key, mark) for key, mark in marks.items()]
-        entries = {}
+        entries: dict[str, Document] = {}
         if journal:
             progress = journal.progress
             standing["running"] = None if progress.ending else progress.transmission

@@ -75,8 +75,13 @@ class Transmission:
         self._changed.set()
 
     async def run(self) -> None:
-        with suppress(DeposedError):
-            await run_together(self._transmit(), self._keep_journal())
+        telling = asyncio.create_task(self._reporter.keep_publishing())
+        try:
+            with suppress(DeposedError):
+                await run_together(self._transmit(), self._keep_journal())
+                await self._reporter.publish()
+        finally:
+            telling.cancel()
 
     async def _transmit(self) -> None:
         try:
@@ -263,7 +268,6 @@ class Transmission:
             over = self._over.is_set()
             if over or self._unsaved:
                 await self._save(over)
-            await self._reporter.publish()
 
     async def _save(self, over: bool) -> None:
         keys, stored, self._unsaved, self._stored = self._unsaved, self._stored, set(), []

@@ -319,7 +319,9 @@ class Vehicle:
         return known[self._only(list(known), file, "catalog")]
 
     async def _take_in(self, directory: str, name: str) -> Product:
-        await self._update(Look([await asyncio.to_thread(read_file, directory, name, self._layouts)]))
+        await self._update(
+            Look([await asyncio.to_thread(read_file, directory, name, self._layouts)])
+        )
         if isinstance(known := self._known(f"{directory}/{name}"), Rejection):
             raise self._no_product(known)
         return known
