@@ -45,7 +45,9 @@ def _decoder(dictionary: dict[str, Any]) -> Any:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "dictionary.json")
         path.write_text(json.dumps(dictionary))
-        loaded = _gds("models.dictionaries", "Dictionaries").load_dictionaries_into_config(str(path))
+        loaded = _gds("models.dictionaries", "Dictionaries").load_dictionaries_into_config(
+            str(path)
+        )
     decoder = _gds("dp.decoder", "DataProductDecoder")
     return lambda product: decoder(loaded, product)
 

@@ -38,6 +38,8 @@ class Assembly(BaseModel):
     result: Reception | None = None
     held: bool = False
     """Whole and refused, and no sender of ours will offer it again."""
+    digests: list[int] = []
+    """Of its latest packets, if they are bare."""
     unsaved: list[Data] = Field(default=[], exclude=True)
 
     @property
@@ -49,6 +51,9 @@ class Assembly(BaseModel):
         known = self.size is not None and self.checksum is not None
         return known and ranges.covers(self.have, 0, self.size or 0)
 
+    def is_exceeded_by(self, data: Data) -> bool:
+        return data.offset + len(data.content) > (MAX_FILE_BYTES if self.size is None else self.size)
+
     def accept(self, packet: Packet, *, repeat: bool = False) -> None:
         """A `repeat` may belong to the file before, so it only fills what is empty."""
         match packet:
@@ -57,8 +62,8 @@ class Assembly(BaseModel):
                 self.have, self.sure = ranges.clip(self.have, size), ranges.clip(self.sure, size)
             case Data(offset, content):
                 end = offset + len(content)
-                if end > (size := MAX_FILE_BYTES if self.size is None else self.size):
-                    raise FormatError(f"the DATA packet ends at {end:,}, in a file of {size:,}")
+                if self.is_exceeded_by(packet):
+                    raise FormatError(f"the DATA packet ends at byte {end:,}, beyond its file")
                 if len(self.have) >= MAX_RANGES and not ranges.covers(
                     self.have, offset - 1, offset
                 ):
@@ -102,32 +107,36 @@ class Stream(BaseModel):
     sending: bool = False
     echo: bool = False
     """Its START may have been a late repeat."""
-    recent: list[int] = []
     finished: list[int] = []
-    """Digests of the packets since, and up to, the last whole file."""
+    finished_checksum: int | None = None
     last: Reception | None = None
+    """Of the last whole file: its packets' digests, its checksum and what became of it."""
 
     def route(self, body: bytes, packet: Packet) -> tuple[Assembly | None, bool]:
         """The file that a packet belongs to, and whether it repeats one of the file before."""
         digest = crc32(body)
         repeat = digest in self.finished
-        self.recent.append(digest)
-        del self.recent[:-REMEMBERED_PACKETS]
         current = self.unfinished[-1] if self.sending else None
+        if isinstance(packet, End) and not (current and current.file):
+            repeat = repeat or packet.checksum == self.finished_checksum
         if isinstance(packet, Start):
-            return self._started(packet, current, repeat), repeat
-        if current and isinstance(packet, Data) and current.size is not None:
-            beyond = packet.offset + len(packet.content) > current.size
-            if beyond and repeat:
-                return None, repeat
-            if beyond and (current.ended or self.echo):
+            assembly = self._started(packet, current, repeat)
+        elif current and isinstance(packet, Data) and current.is_exceeded_by(packet):
+            if not repeat and (current.ended or self.echo):
                 self.echo, current = False, None
-        return current or self._turn_to(self._new()), repeat
+            assembly = None if repeat else current or self._turn_to(self._new())
+        else:
+            assembly = current or self._turn_to(self._new())
+        if assembly:
+            assembly.digests.append(digest)
+            # The first is kept too, as it is most likely the START.
+            del assembly.digests[1:-REMEMBERED_PACKETS]
+        return assembly, repeat
 
     def finish(self, assembly: Assembly) -> None:
         self.unfinished.remove(assembly)
         self.sending = self.echo = False
-        self.finished, self.recent = self.recent, []
+        self.finished, self.finished_checksum = assembly.digests, assembly.checksum
 
     def _started(self, start: Start, current: Assembly | None, repeat: bool) -> Assembly | None:
         name = file_name(start)
