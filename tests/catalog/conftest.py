@@ -29,7 +29,7 @@ def expected(real):
 
 async def until(check):
     """The first true result. The limit only keeps a failure from hanging."""
-    async with asyncio.timeout(90):
+    async with asyncio.timeout(60):
         while not (result := await check()):
             await asyncio.sleep(0.05)
     return result
@@ -79,7 +79,7 @@ class Craft:
         return {each.name: await self.client.store.read(each.path) for each in nodes}
 
     async def event(self, kind):
-        async with asyncio.timeout(90):
+        async with asyncio.timeout(60):
             async for event in self._events:
                 if event.data.get("vehicle") == self.id:
                     self.seen.append((event.type.removeprefix("catalog."), event.data))

@@ -34,6 +34,15 @@ async def test_repeated_and_out_of_order(craft, send):
     assert await craft.stored() == files
 
 
+async def test_late_repeats_among_files_that_share_packets(craft, send):
+    files, before = [product(bytes(300), seconds=number) for number in range(4)], []
+    for content in files:
+        start, *rest = packets(content)
+        await send([*before[:2], start, rest[0], *before[1:], *rest[1:]])
+        before = [start, *rest]
+    assert sorted((await craft.stored()).values()) == sorted(files)
+
+
 async def test_a_file_sent_twice_is_announced_once(craft, send):
     await send([*packets(A), *packets(A), *packets(B, b"b")])
     assert [(await craft.event("product_received"))["file"] for _ in "ab"] == ["a.fdp", "b"]

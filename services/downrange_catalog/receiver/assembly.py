@@ -1,8 +1,9 @@
 """Putting files together from packets. No I/O.
 
 Our own packets name their transfer in a header. Bare ones, from another sender, say nothing of
-their file, so `Stream` must guess. A wrong guess can leave a hole, but never a wrong file: the
-checksum and the CRCs decide.
+their file, so `Stream` must guess. A packet equal to one of a recent whole file is a *repeat*: it
+may be late, or the new file may have the same. So a repeat is used, but anything else overrules it.
+A wrong guess can leave a hole, but never wrong bytes: the checksum and the CRCs decide.
 """
 
 import uuid
@@ -14,12 +15,13 @@ from downrange.catalog_messages import Reception
 from downrange_catalog.receiver import ranges
 from downrange_catalog.receiver.ranges import Ranges
 from downrange_formats.errors import FormatError
-from downrange_formats.fprime.packets import MAX_FILE_BYTES, Data, End, Packet, Start, file_name
+from downrange_formats.fprime.packets import MAX_FILE_BYTES, Cancel, Data, End, Packet, Start, file_name
 
 MAX_RANGES = 10_000
 MAX_UNFINISHED = 16
 REPORTED_HOLES = 1_000
 REMEMBERED_PACKETS = 2_048
+CHEAP_TO_CHECK_BYTES = 2**18
 
 
 class Assembly(BaseModel):
@@ -30,9 +32,12 @@ class Assembly(BaseModel):
     checksum: int | None = None
     have: Ranges = []
     sure: Ranges = []
-    """What is not left from an earlier attempt, nor a possible repeat of the file before."""
+    """What is neither a repeat nor left from an earlier attempt."""
+    sure_start: bool = False
     ended: bool = False
-    """An END or a CANCEL has come since the last START."""
+    """An END or a CANCEL that is no repeat has come in this attempt."""
+    doubted: bool = False
+    """It has failed a check, so only what is `sure` counts as received."""
     pieces: int = 0
     """How many are in the database."""
     result: Reception | None = None
@@ -47,55 +52,53 @@ class Assembly(BaseModel):
         return self.result is not None and self.result.state == "stored"
 
     @property
-    def is_whole(self) -> bool:
-        known = self.size is not None and self.checksum is not None
-        return known and ranges.covers(self.have, 0, self.size or 0)
+    def is_sure(self) -> bool:
+        return self.size is not None and ranges.covers(self.sure, 0, self.size)
 
     def is_exceeded_by(self, data: Data) -> bool:
-        return data.offset + len(data.content) > (MAX_FILE_BYTES if self.size is None else self.size)
+        most = MAX_FILE_BYTES if self.size is None else self.size
+        return data.offset + len(data.content) > most
 
-    def accept(self, packet: Packet, *, repeat: bool = False) -> None:
-        """A `repeat` may belong to the file before, so it only fills what is empty."""
+    def accept(self, packet: Packet, *, repeat: bool = False) -> bool:
+        """Whether the file is now whole, and worth a check."""
+        was_sure = self.is_sure
         match packet:
             case Start(size=size):
-                self.file, self.size, self.ended = file_name(packet), size, False
+                self.file, self.size, self.sure_start = file_name(packet), size, not repeat
                 self.have, self.sure = ranges.clip(self.have, size), ranges.clip(self.sure, size)
-            case Data(offset, content):
-                end = offset + len(content)
-                if self.is_exceeded_by(packet):
-                    raise FormatError(f"the DATA packet ends at byte {end:,}, beyond its file")
-                if len(self.have) >= MAX_RANGES and not ranges.covers(
-                    self.have, offset - 1, offset
-                ):
-                    raise FormatError(f"the file has over {MAX_RANGES:,} holes: fill some first")
-                if not (repeat and ranges.covers(self.have, offset, end)):
-                    self.unsaved.append(packet)
-                    ranges.add(self.have, offset, end)
-                    ranges.add(self.sure, offset, offset if repeat else end)
-            case End(checksum):
-                if self.checksum is None or not repeat:
-                    self.checksum = checksum
-                self.ended = self.ended or not repeat
-            case _:
-                self.ended = True
+            case Data():
+                self._fill(packet, repeat)
+            case End(checksum) if self.checksum is None or not (repeat and self.ended):
+                self.checksum = checksum
+        self.ended |= not repeat and isinstance(packet, End | Cancel)
         self.result = None
-
-    def distrust(self) -> bool:
-        """After a wrong checksum: give up what may be another file's, if there is any."""
-        if self.sure == self.have:
+        if self.size is None or self.checksum is None or not ranges.covers(self.have, 0, self.size):
             return False
-        self.have = list(self.sure)
-        return True
+        cheap = not self.doubted or self.size <= CHEAP_TO_CHECK_BYTES
+        return cheap or isinstance(packet, End) or (self.is_sure and not was_sure)
 
     def report(self) -> Reception:
+        have = self.sure if self.doubted else self.have
         return self.result or Reception(
             vehicle=self.vehicle,
             file=self.file,
             size=self.size,
             state="incomplete",
-            received=sum(end - begin for begin, end in self.have),
-            missing=ranges.holes(self.have, self.size or 0)[:REPORTED_HOLES],
+            received=sum(end - begin for begin, end in have),
+            missing=ranges.holes(have, self.size or 0)[:REPORTED_HOLES],
         )
+
+    def _fill(self, data: Data, repeat: bool) -> None:
+        begin, end = data.offset, data.offset + len(data.content)
+        if self.is_exceeded_by(data):
+            raise FormatError(f"the DATA packet ends at byte {end:,}, beyond its file")
+        if len(self.have) >= MAX_RANGES and not ranges.covers(self.have, max(begin - 1, 0), begin):
+            raise FormatError(f"the file has over {MAX_RANGES:,} holes: fill some first")
+        if not (repeat and ranges.covers(self.sure, begin, end)):
+            self.unsaved.append(data)
+            ranges.add(self.have, begin, end)
+        if not repeat:
+            ranges.add(self.sure, begin, end)
 
 
 class Stream(BaseModel):
@@ -105,28 +108,29 @@ class Stream(BaseModel):
     unfinished: list[Assembly] = []
     """The last is the one being sent, if `sending`."""
     sending: bool = False
-    echo: bool = False
-    """Its START may have been a late repeat."""
     finished: list[int] = []
+    """Digests of the latest packets of whole files."""
     finished_checksum: int | None = None
     last: Reception | None = None
-    """Of the last whole file: its packets' digests, its checksum and what became of it."""
+    """Of the last whole file: its checksum and what became of it."""
 
     def route(self, body: bytes, packet: Packet) -> tuple[Assembly | None, bool]:
-        """The file that a packet belongs to, and whether it repeats one of the file before."""
+        """The file that a packet belongs to, and whether it is a repeat."""
         digest = crc32(body)
         repeat = digest in self.finished
-        current = self.unfinished[-1] if self.sending else None
-        if isinstance(packet, End) and not (current and current.file):
-            repeat = repeat or packet.checksum == self.finished_checksum
+        assembly: Assembly | None
+        assembly = current = self.unfinished[-1] if self.sending else self._turn_to(self._new())
         if isinstance(packet, Start):
             assembly = self._started(packet, current, repeat)
-        elif current and isinstance(packet, Data) and current.is_exceeded_by(packet):
-            if not repeat and (current.ended or self.echo):
-                self.echo, current = False, None
-            assembly = None if repeat else current or self._turn_to(self._new())
-        else:
-            assembly = current or self._turn_to(self._new())
+        elif isinstance(packet, End) and not current.sure_start:
+            repeat = repeat or packet.checksum == self.finished_checksum
+        elif isinstance(packet, Data) and current.is_exceeded_by(packet):
+            if repeat:
+                assembly = None
+            elif not current.sure_start:
+                current.file = current.size = None
+            elif current.ended:
+                assembly = self._turn_to(self._new())
         if assembly:
             assembly.digests.append(digest)
             # The first is kept too, as it is most likely the START.
@@ -135,25 +139,27 @@ class Stream(BaseModel):
 
     def finish(self, assembly: Assembly) -> None:
         self.unfinished.remove(assembly)
-        self.sending = self.echo = False
-        self.finished, self.finished_checksum = assembly.digests, assembly.checksum
+        self.sending = False
+        self.finished = [*self.finished, *assembly.digests][-REMEMBERED_PACKETS - 1 :]
+        self.finished_checksum = assembly.checksum
 
-    def _started(self, start: Start, current: Assembly | None, repeat: bool) -> Assembly | None:
+    def _started(self, start: Start, current: Assembly, repeat: bool) -> Assembly | None:
         name = file_name(start)
         same = (each for each in self.unfinished if (each.file, each.size) == (name, start.size))
         earlier = next(same, None)
-        if current and current.file and current is not earlier and repeat and not current.ended:
-            return None
-        echo, self.echo = self.echo, repeat
-        if current and current is not earlier and (current.file is None or echo):
-            # Its packets came ahead of their START.
-            if current.sure or not earlier:
-                if earlier:
-                    self.unfinished.remove(earlier)
+        if repeat and current is not earlier:
+            too_small = current.sure and current.sure[-1][1] > start.size
+            if too_small or (current.sure_start and not (current.ended and current.have)):
+                return None
+        if current is not earlier and not current.sure_start:
+            # What it has came ahead of this START.
+            if not earlier:
                 return current
-            self.unfinished.remove(current)
+            self.unfinished.remove(earlier if current.sure else current)
+            if current.sure:
+                return current
         if earlier and (earlier is not current or earlier.ended):
-            earlier.sure = []
+            earlier.sure, earlier.ended = [], False
         return self._turn_to(earlier or self._new())
 
     def _new(self) -> Assembly:

@@ -129,9 +129,9 @@ class _Batch(ExitStack):
             if not await self._receiver.storer.has(stored.path or "", stored.sha256):
                 assembly = self._own[transfer] = Assembly(id=transfer, vehicle=vehicle)
         if not assembly.is_stored and transfer not in self._whole:
-            self._accept(assembly, packet, repeat=False)
+            is_whole = self._accept(assembly, packet, repeat=False)
             # Our sender always closes with an END, and waits for the answer to that.
-            if isinstance(packet, End) and assembly.is_whole:
+            if isinstance(packet, End) and is_whole:
                 await self._check(assembly, sender)
         return assembly.report
 
@@ -143,18 +143,17 @@ class _Batch(ExitStack):
         if assembly is None:
             return lambda: None
         self._bare.add(assembly.id)
-        self._accept(assembly, packet, repeat=repeat)
-        if assembly.is_whole and await self._check(assembly, None):
+        if self._accept(assembly, packet, repeat=repeat) and await self._check(assembly, None):
             stream.finish(assembly)
         if repeat and assembly.file is None:
             return lambda: stream.last
         return assembly.report
 
-    def _accept(self, assembly: Assembly, packet: Packet, *, repeat: bool) -> None:
-        assembly.accept(packet, repeat=repeat)
+    def _accept(self, assembly: Assembly, packet: Packet, *, repeat: bool) -> bool:
         self._touched[assembly.id] = assembly
         if isinstance(packet, End) and not repeat:
             self._ended[assembly.id] = assembly
+        return assembly.accept(packet, repeat=repeat)
 
     async def _check(self, assembly: Assembly, sender: str | None) -> bool:
         spool = Spool(assembly.size or 0)
@@ -168,13 +167,14 @@ class _Batch(ExitStack):
             self._whole[assembly.id] = assembly, arrival
             return True
         spool.close()
-        if spool.checksum == assembly.checksum or not assembly.distrust():
-            assembly.checksum = None
-            # Without an END of its own, the checksum was the last file's.
-            if assembly.ended or assembly.id in self._ended:
-                found = {"state": "corrupt", "reason": fault, "code": "malformed"}
-                assembly.result = assembly.report().model_copy(update=found)
-                self._events.append(("product_corrupt", assembly.result, None))
+        assembly.doubted = True
+        # Otherwise the checksum, or some of the bytes, may be another file's.
+        if assembly.ended and (assembly.is_sure or spool.checksum == assembly.checksum):
+            found = {"state": "corrupt", "reason": fault, "code": "malformed"}
+            assembly.result = assembly.report().model_copy(update=found)
+            self._events.append(("product_corrupt", assembly.result, None))
+            assembly.ended = assembly.sure_start = False
+            assembly.sure = []
         return False
 
     def _note_stored(self, assembly: Assembly, arrival: Arrival) -> None:
