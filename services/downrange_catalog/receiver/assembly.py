@@ -15,7 +15,15 @@ from downrange.catalog_messages import Reception
 from downrange_catalog.receiver import ranges
 from downrange_catalog.receiver.ranges import Ranges
 from downrange_formats.errors import FormatError
-from downrange_formats.fprime.packets import MAX_FILE_BYTES, Cancel, Data, End, Packet, Start, file_name
+from downrange_formats.fprime.packets import (
+    MAX_FILE_BYTES,
+    Cancel,
+    Data,
+    End,
+    Packet,
+    Start,
+    file_name,
+)
 
 MAX_RANGES = 10_000
 MAX_UNFINISHED = 16
@@ -65,7 +73,6 @@ class Assembly(BaseModel):
         match packet:
             case Start(size=size):
                 self.file, self.size, self.sure_start = file_name(packet), size, not repeat
-                self.have, self.sure = ranges.clip(self.have, size), ranges.clip(self.sure, size)
             case Data():
                 self._fill(packet, repeat)
             case End(checksum) if self.checksum is None or not (repeat and self.ended):
@@ -79,6 +86,7 @@ class Assembly(BaseModel):
 
     def report(self) -> Reception:
         have = self.sure if self.doubted else self.have
+        have = have if self.size is None else ranges.clip(have, self.size)
         return self.result or Reception(
             vehicle=self.vehicle,
             file=self.file,
@@ -90,7 +98,7 @@ class Assembly(BaseModel):
 
     def _fill(self, data: Data, repeat: bool) -> None:
         begin, end = data.offset, data.offset + len(data.content)
-        if self.is_exceeded_by(data):
+        if self.is_exceeded_by(data) and not repeat:
             raise FormatError(f"the DATA packet ends at byte {end:,}, beyond its file")
         if len(self.have) >= MAX_RANGES and not ranges.covers(self.have, max(begin - 1, 0), begin):
             raise FormatError(f"the file has over {MAX_RANGES:,} holes: fill some first")
@@ -124,10 +132,8 @@ class Stream(BaseModel):
             assembly = self._started(packet, current, repeat)
         elif isinstance(packet, End) and not current.sure_start:
             repeat = repeat or packet.checksum == self.finished_checksum
-        elif isinstance(packet, Data) and current.is_exceeded_by(packet):
-            if repeat:
-                assembly = None
-            elif not current.sure_start:
+        elif isinstance(packet, Data) and not repeat and current.is_exceeded_by(packet):
+            if not current.sure_start:
                 current.file = current.size = None
             elif current.ended:
                 assembly = self._turn_to(self._new())
