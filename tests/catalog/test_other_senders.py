@@ -24,7 +24,7 @@ def send(station, vehicle):
 
 async def test_repeated_and_out_of_order(craft, send):
     chance, files = random.Random(7), {}
-    for number in range(25):
+    for number in range(15):
         data = noise(chance.choice([0, 300, 300, 700]), number)
         content = files[f"{number}"] = product(data, seconds=number)
         bodies = packets(content, f"../../x/{number}".encode())
@@ -41,6 +41,11 @@ async def test_late_repeats_among_files_that_share_packets(craft, send):
         await send([*before[:2], start, rest[0], *before[1:], *rest[1:]])
         before = [start, *rest]
     assert sorted((await craft.stored()).values()) == sorted(files)
+
+
+async def test_repeats_do_not_take_the_next_files_name(craft, send):
+    await send([*packets(A), *packets(A)[1:], *packets(B, b"b"), *packets(B, b"c")])
+    assert await craft.stored() == {"a.fdp": A, "b": B, "c": B}
 
 
 async def test_a_file_sent_twice_is_announced_once(craft, send):

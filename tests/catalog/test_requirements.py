@@ -69,11 +69,18 @@ async def test_svc_dpcat_001_builds_from_directories_and_rejects_the_rest(craft,
     craft.write("inner/deep")
     causes |= {"link": (None, "symbolic link"), "pipe": (None, "not a regular file")}
 
+    with (craft.folder / "huge").open("wb") as sparse:
+        sparse.truncate(2**32)
+    causes["huge"] = None, "4 GiB"
+
     await craft.build()
     rejected = await craft.rejected()
     assert rejected.keys() == causes.keys()
     assert all(cause in rejected[name] for name, (_, cause) in causes.items())
     assert await craft.send() == ["v3.4 é", "v3.5 é", "v4 é", "\ufffd.bin"]
+    for name in "\ufffd.bin", "huge":
+        await craft.catalog.delete(craft.id, name)
+    assert b"\xff.bin" not in os.listdir(bytes(craft.folder))  # noqa: PTH208
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,9 @@ class Assembly(BaseModel):
         self.result = None
         if self.size is None or self.checksum is None or not ranges.covers(self.have, 0, self.size):
             return False
+        if isinstance(packet, Start) and not (self.sure or self.ended):
+            # Nothing but repeats: this name is for what follows them.
+            return False
         cheap = not self.doubted or self.size <= CHEAP_TO_CHECK_BYTES
         return cheap or isinstance(packet, End) or (self.is_sure and not was_sure)
 

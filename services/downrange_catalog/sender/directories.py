@@ -29,6 +29,8 @@ def read_file(directory: str, name: str, layouts: Sequence[Layout]) -> Product |
             if not stat.S_ISREG(status.st_mode):
                 raise FormatError("not a regular file")
             size, signature = status.st_size, _signature(status)
+            if size > MAX_FILE_BYTES:
+                raise FormatError("the file is too large: file packets carry less than 4 GiB")
             head = os.read(descriptor, min(size, BLOCK_BYTES))
             rest = _blocks(descriptor, len(head), size) if len(head) < size else ()
             header, crc = check_product(head, rest, size, layouts)
@@ -39,8 +41,6 @@ def read_file(directory: str, name: str, layouts: Sequence[Layout]) -> Product |
     except FormatError as error:
         settled = abs(time.time_ns() - status.st_ctime_ns) > _SETTLED_NS
         return Rejection(directory, name, str(error), signature if settled else None)
-    if size > MAX_FILE_BYTES:
-        return Rejection(directory, name, "file packets carry less than 4 GiB", signature)
     container, made = header.id, header.time
     return Product(
         header.priority,

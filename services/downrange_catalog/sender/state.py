@@ -1,5 +1,6 @@
 """What a vehicle's catalog keeps in the database: the spec's state file."""
 
+import asyncio
 import uuid
 from collections.abc import Mapping, Sequence
 from typing import Annotated
@@ -48,6 +49,7 @@ class VehicleState:
         self._database, self._vehicle, self._owner = database, vehicle, owner
         self._vehicles = database["vehicles"]
         self._mine = {"_id": vehicle, "owner": owner}
+        self._saving = asyncio.Lock()
 
     async def is_mine(self) -> bool:
         return await self._vehicles.find_one(self._mine, {"_id": 1}) is not None
@@ -85,7 +87,6 @@ class VehicleState:
     ) -> None:
         """All at once. `delivered` are the last files that the journal counts."""
         standing: Document = {"built": True}
-        writes = [self._write_mark(key, mark) for key, mark in marks.items()]
         entries: dict[str, Document] = {}
         if journal:
             progress = journal.progress
@@ -102,14 +103,16 @@ class VehicleState:
             result = await self._vehicles.update_one(self._mine, change, session=session)
             if not result.matched_count:
                 raise DeposedError(f"Another replica has taken over vehicle {self._vehicle}.")
-            if writes:
+            if writes := [self._write_mark(key, mark) for key, mark in marks.items()]:
                 await self._database["marks"].bulk_write(writes, ordered=False, session=session)
             for name, entry in entries.items():
                 await self._database[name].replace_one(
                     {"_id": entry["_id"]}, entry | expiry(), upsert=True, session=session
                 )
 
-        await self._database.transaction(write)
+        # Marks are read in their turn, so that an older value never lands on a newer.
+        async with self._saving:
+            await self._database.transaction(write)
 
     async def journal(self, transmission: str) -> Journal | None:
         found = await self._database["transmissions"].find_one({"_id": self._key(transmission)})

@@ -118,15 +118,17 @@ class Vehicle:
 
     async def follow(self, request: messages.Follow) -> Answer:
         sending = self._sending()
-        if self._task and sending and sending.progress.transmission == request.transmission:
+        is_running = sending and sending.progress.transmission == request.transmission
+        if self._task and is_running:
             await asyncio.wait([self._task], timeout=FOLLOW_S)
         if not (journal := await self.state.journal(request.transmission)):
             raise RefusedError(
                 f"Vehicle {self.number} has no transmission {request.transmission}.",
                 code="not_found",
             )
-        progress, sending = journal.progress, self._sending()
-        if not progress.ending and not (sending and sending.options == journal.options):
+        progress = journal.progress
+        if not progress.ending and not is_running:
+            # A clear has left it behind, when the state could not be loaded.
             progress.ending = "cleared"
         sent = await self.state.delivered(request.transmission, request.skip)
         return progress.model_dump() | {"sent": sent}
@@ -313,7 +315,16 @@ class Vehicle:
 
     def _known(self, file: str) -> Product | Rejection:
         catalog, known = self._catalog, {}
-        for folder, name in self._places_of(file):
+        places = self._places_of(file)
+        if "\ufffd" in file:
+            # A name that is not text can only be given as it is shown.
+            places = [
+                (folder, name)
+                for folder, shown in places
+                for name in (*catalog.products[folder], *catalog.rejected[folder])
+                if as_text(name) == shown
+            ]
+        for folder, name in places:
             if found := catalog.products[folder].get(name) or catalog.rejected[folder].get(name):
                 known[folder, name] = found
         return known[self._only(list(known), file, "catalog")]
