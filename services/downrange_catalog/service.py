@@ -14,6 +14,8 @@ from downrange_catalog.sender.fleet import Fleet
 from downrange_catalog.sender.vehicle import Vehicle
 from downrange_catalog.settings import CatalogSettings
 from downrange_files import Files
+from downrange_files.layout import TREE_DATABASE
+from downrange_files.tree import Tree
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
@@ -55,7 +57,8 @@ async def serve(service: Service) -> None:
     await service.wait_for(lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS))
 
     places = Places(settings, service.environment.home)
-    storer = Storer(await Files.open(service, requester))
+    files = await Files.open(service, requester)
+    storer = Storer(files, Tree(service.database(TREE_DATABASE)))
     receiver = Receiver(Transfers(database), storer, places, service.emit)
     fleet = Fleet(settings, places, database, service.bus, service.emit)
     service.closing.push_async_callback(fleet.close)

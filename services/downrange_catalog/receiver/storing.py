@@ -2,10 +2,14 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import PurePosixPath
 
+from downrange.store_paths import split
 from downrange_catalog.receiver.checking import Spool
 from downrange_files import Files
+from downrange_files.layout import CONTAINER
+from downrange_files.tree import Tree, View
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.packets import MAX_PATH_BYTES, shorten
 from downrange_runtime.consumer import as_refusal
@@ -29,8 +33,8 @@ class Arrival:
 
 
 class Storer:
-    def __init__(self, files: Files) -> None:
-        self._files = files
+    def __init__(self, files: Files, tree: Tree) -> None:
+        self._files, self._tree = files, tree
         self._refused: dict[int, tuple[str, RefusedError]] = {}
 
     async def has(self, path: str, sha256: str | None) -> bool:
@@ -48,7 +52,11 @@ class Storer:
         await self._store_together(wave)
 
     async def _store_together(self, wave: list[Arrival]) -> None:
-        await run_together(*(self._unless_refused(each, self._choose_path) for each in wave))
+        # Most names are free, and one query shows that for them all.
+        view = self._tree.view()
+        await view.load(split(_path(each.vehicle, each.file)) for each in wave)
+        for each in wave:
+            await self._unless_refused(each, partial(self._choose_path, view))
         new = [each for each in wave if each.is_new and not each.refusal]
         for vehicle in dict.fromkeys(each.vehicle for each in new):
             group = [each for each in new if each.vehicle == vehicle]
@@ -87,13 +95,20 @@ class Storer:
 
         await self._files.put(arrival.path, chunks(), size=arrival.spool.size)
 
-    async def _choose_path(self, arrival: Arrival) -> None:
+    async def _choose_path(self, view: View, arrival: Arrival) -> None:
         for name in arrival.file, tagged(arrival.file, arrival.spool.sha256):
-            arrival.path = f"/vehicles/{arrival.vehicle}/products/{name}"
+            arrival.path = _path(arrival.vehicle, name)
+            chain = await view.walk(parts := split(arrival.path))
+            if chain and len(chain) <= len(parts) and chain[-1]["kind"] == CONTAINER:
+                return
             found = await self._files.stat(arrival.path)
             if found is None or found.sha256 == arrival.spool.sha256:
                 arrival.is_new = found is None
                 return
+
+
+def _path(vehicle: int, name: str) -> str:
+    return f"/vehicles/{vehicle}/products/{name}"
 
 
 def tagged(file: str, sha256: str) -> str:

@@ -28,7 +28,8 @@ from downrange_runtime.logs import get_logger
 from downrange_runtime.outages import patiently
 from downrange_runtime.tasks import run_together
 
-UNANSWERED_FILES = 64
+UNANSWERED_FILES = 160
+SMALL_BYTES = 2**16
 ATTEMPTS = 3
 JOURNAL_EVERY_S = 0.2
 LAST_ANSWERS_S = 3
@@ -155,7 +156,9 @@ class Transmission:
                 self.halt("max_bytes", now=False)
             return
         try:
-            outgoing = await asyncio.to_thread(Outgoing, product)
+            # Handing a small file to a thread would take longer than reading it.
+            small = product.size <= SMALL_BYTES
+            outgoing = Outgoing(product) if small else await asyncio.to_thread(Outgoing, product)
         except OSError as error:
             await self._read_again(product, error)
             return
