@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from downrange import wire
 from downrange.archive import Archive
+from downrange.catalog import Catalog
 from downrange.messages import (
     ARROW,
     CCSDS,
@@ -95,6 +96,10 @@ class Client:
     @cached_property
     def archive(self) -> Archive:
         return Archive(self)
+
+    @cached_property
+    def catalog(self) -> Catalog:
+        return Catalog(self)
 
     @cached_property
     def store(self) -> Store:

@@ -8,9 +8,11 @@ import typer
 
 from downrange_cli.commands import (
     archive,
+    catalog,
     demo,
     importing,
     plan,
+    product,
     quota,
     replay,
     stack,
@@ -30,6 +32,8 @@ telemetry.app.add_typer(replay.app)
 app.add_typer(telemetry.app, name="telemetry")
 app.add_typer(archive.app, name="archive")
 app.add_typer(vehicles.app, name="vehicles")
+app.add_typer(product.app, name="product")
+app.add_typer(catalog.app, name="catalog")
 app.add_typer(quota.app, name="quota")
 app.add_typer(store.app, name="store")
 app.add_typer(plan.app, name="plan")
