@@ -58,6 +58,22 @@ services:
     <<: *service
     command: [serve, backfiller]
 
+  planner:
+    <<: *service
+    command: [serve, planner]
+
+  catalog:
+    <<: *service
+    command: [serve, catalog]
+    # A vehicle's products go into products/N here.
+    volumes:
+      - ./deploy/settings.yaml:/etc/downrange/settings.yaml:ro
+      - products:/home/downrange/products
+
+  quota:
+    <<: *service
+    command: [serve, quota]
+
   gateway:
     <<: *service
     command: [serve, gateway]
@@ -67,5 +83,6 @@ networks:
   database: {internal: true}
 
 volumes:
+  products:
   mongodb:
   rabbitmq:

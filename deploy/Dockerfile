@@ -12,4 +12,6 @@ FROM python:3.12-slim
 COPY --from=build /opt/downrange /opt/downrange
 RUN useradd --create-home downrange
 USER downrange
+ENV DOWNRANGE_HOME=/home/downrange
+RUN mkdir /home/downrange/products
 ENTRYPOINT ["/opt/downrange/bin/downrange"]

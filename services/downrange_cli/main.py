@@ -24,7 +24,7 @@ from downrange_cli.options import new_app
 from downrange_formats.errors import FormatError
 from downrange_runtime.errors import DownrangeError
 
-app = new_app("A ground-segment backend: telemetry in, samples out.")
+app = new_app("A ground-segment backend: telemetry, its archive, plans, data products and files.")
 app.add_typer(stack.app)
 app.add_typer(demo.app)
 telemetry.app.add_typer(importing.app)
