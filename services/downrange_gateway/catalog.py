@@ -10,7 +10,7 @@ from fastapi.responses import StreamingResponse
 
 from downrange.catalog import Answer, Catalog
 from downrange.catalog_messages import Filter, ListingOptions, StartOptions, Unsigned
-from downrange_gateway.telemetry import VehicleInPath
+from downrange_gateway.answers import VehicleInPath
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.validation import Strict

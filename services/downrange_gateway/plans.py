@@ -26,7 +26,7 @@ from downrange_formats.errors import FormatError, quote
 from downrange_formats.plans import answers
 from downrange_formats.plans.packing import check_size
 from downrange_formats.times import now_us
-from downrange_gateway.telemetry import VehicleInPath
+from downrange_gateway.answers import VehicleInPath
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
