@@ -1,6 +1,7 @@
 import csv
 import io
 import math
+import re
 
 import httpx
 import numpy as np
@@ -35,12 +36,15 @@ def steady(values):
 
 @pytest.mark.parametrize("header", ["", "Bearer", "Bearer wrong", "Basic {}", "Bearer {}x"])
 def test_no_route_answers_without_the_token(stack, http, header):
-    paths = set(http.get("/openapi.json").json()["paths"]) - {"/healthz"}
+    paths = http.get("/openapi.json").json()["paths"]
     assert "/api/v1/vehicles/{vehicle}/samples" in paths
+    routes = [(method, path) for path in paths.keys() - {"/healthz"} for method in paths[path]]
     headers = {"Authorization": header.format(stack.connection("TOKEN"))}
-    for path in [*paths, "/api/v1/openapi.json", "/nowhere"]:
-        response = http.get(stack.connection("HTTP_URL") + path.format(vehicle=1), headers=headers)
-        assert (response.status_code, response.json()["code"]) == (401, "unauthorized")
+    for method, path in [*routes, ("get", "/api/v1/openapi.json"), ("get", "/nowhere")]:
+        url = stack.connection("HTTP_URL") + re.sub(r"{\w+}", "1", path)
+        response = http.request(method, url, headers=headers)
+        assert response.status_code == 401
+        assert method == "head" or response.json()["code"] == "unauthorized"
         assert response.headers["WWW-Authenticate"] == "Bearer"
 
 

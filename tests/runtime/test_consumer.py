@@ -86,26 +86,21 @@ async def test_stopping_finishes_the_message_in_hand(bus, queue, ask):
         assert await ask(b"") == {"done": True}
 
 
-async def test_small_messages_gather_and_large_ones_do_not(bus, queue, station):
-    async def most_fetched_ahead(body, count):
-        await asyncio.gather(
-            *(bus.publish(COMMANDS, Message(queue.name, body)) for _ in range(count))
-        )
-        sizes, done = [], asyncio.Event()
+@pytest.mark.parametrize(("size", "count", "gathers"), [(1, 1_000, True), (2**22, 20, False)])
+async def test_small_messages_gather_and_large_ones_do_not(bus, queue, size, count, gathers):
+    message, sizes, done = Message(queue.name, bytes(size)), [], asyncio.Event()
+    await asyncio.gather(*(bus.publish(COMMANDS, message) for _ in range(count)))
 
-        async def handler(messages):
-            sizes.append(len(messages))
-            await asyncio.sleep(0.1)
-            if sum(sizes) == count:
-                done.set()
-            return [{}] * len(messages)
+    async def handler(messages):
+        sizes.append(len(messages))
+        await asyncio.sleep(0.1)
+        if sum(sizes) == count:
+            done.set()
+        return [{}] * len(messages)
 
-        async with consuming(Consumer(bus, queue, handler, batch=1_000, batch_bytes=2**30)):
-            await asyncio.wait_for(done.wait(), 60)
-        return max(sizes)
-
-    assert await most_fetched_ahead(b"x", 1_000) > 8
-    assert await most_fetched_ahead(bytes(2**22), 20) <= 8
+    async with consuming(Consumer(bus, queue, handler, batch=1_000, batch_bytes=2**30)):
+        await asyncio.wait_for(done.wait(), 60)
+    assert (max(sizes) > 8) == gathers
 
 
 async def test_a_message_that_no_queue_takes_is_an_error(bus):

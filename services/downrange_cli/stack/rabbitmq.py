@@ -2,12 +2,11 @@
 
 import os
 import shutil
-from functools import partial
 from pathlib import Path
 
-from downrange_cli.stack.health import ask_rabbitmq
 from downrange_cli.stack.home import Home, Identity, write_private
 from downrange_cli.stack.processes import Program
+from downrange_runtime.bus import Bus
 from downrange_runtime.errors import DownrangeError
 
 USER = "downrange"
@@ -42,6 +41,7 @@ def programs(home: Home, identity: Identity) -> tuple[Program, Program]:
         "default_pass": identity.password,
         "log.console": "true",
         "log.console.level": "warning",
+        "log.console.use_colors": "off",
         "log.file": "false",
     }
     write_private(folder / "rabbitmq.conf", "".join(f"{k} = {v}\n" for k, v in config.items()))
@@ -67,7 +67,12 @@ def programs(home: Home, identity: Identity) -> tuple[Program, Program]:
         # Makes the script become the server, where it would otherwise stay as a wrapper.
         "RUNNING_UNDER_SYSTEMD": "true",
     }
-    probe = partial(ask_rabbitmq, url(identity))
+
+    async def probe() -> None:
+        # With the exchanges in place, asking a service that is still starting is no error.
+        async with Bus(url(identity)) as bus:
+            await bus.declare()
+
     return (
         Program("epmd", [epmd], home.logs / "epmd.log", None, environment),
         Program("rabbitmq", [server], home.logs / "rabbitmq.log", probe, environment),
