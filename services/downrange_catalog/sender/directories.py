@@ -5,6 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 
 from downrange_catalog.sender.order import FULL, Product, Rejection, as_text
@@ -20,10 +21,13 @@ _RECHECKS_PER_LOOK = 500
 _SAFELY = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
-def read_file(directory: str, name: str, layouts: Sequence[Layout]) -> Product | Rejection:
+def read_file(
+    directory: str, name: str, layouts: Sequence[Layout], opened: int | None = None
+) -> Product | Rejection:
+    """`opened` is the directory's descriptor, which spares the system the walk down its path."""
     signature = None
     try:
-        descriptor = os.open(f"{directory}/{name}", _SAFELY)
+        descriptor = os.open(name if opened else f"{directory}/{name}", _SAFELY, dir_fd=opened)
         try:
             status = os.fstat(descriptor)
             if not stat.S_ISREG(status.st_mode):
@@ -126,8 +130,17 @@ class Directory:
             known = products.get(name) or rejected.get(name)
             if name and known and (names is None or name in names) and self._differs(known, room):
                 unread.append(name)
-        look.found = [read_file(self.path, name, self._layouts) for name in unread]
+        look.found = self._read(unread) if unread else []
         return look
+
+    def _read(self, names: list[str]) -> list[Product | Rejection]:
+        with ExitStack() as closing:
+            opened = None
+            # If the directory has just gone, each file says so itself.
+            with suppress(OSError):
+                opened = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+                closing.callback(os.close, opened)
+            return [read_file(self.path, name, self._layouts, opened) for name in names]
 
     def _differs(self, known: Product | Rejection, room: int) -> bool:
         if room and isinstance(known, Rejection) and known.reason == FULL:
@@ -137,14 +150,16 @@ class Directory:
         except OSError:
             return True
 
-    def _names_if_changed(self) -> set[str] | None:
+    def _names_if_changed(self) -> dict[str, None] | None:
         status = os.stat(self.path)  # noqa: PTH116
         if _signature(status) == self._listed:
             return None
         settled = abs(time.time_ns() - status.st_ctime_ns) > _SETTLED_NS
         self._listed = _signature(status) if settled else None
         with os.scandir(self.path) as entries:
-            return {each.name for each in entries if not each.is_dir(follow_symlinks=False)}
+            # In the order in which they lie on the disk, and in the system's memory.
+            files = sorted(entries, key=os.DirEntry.inode)
+        return {each.name: None for each in files if not each.is_dir(follow_symlinks=False)}
 
 
 def _signature(status: os.stat_result) -> int:
