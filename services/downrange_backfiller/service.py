@@ -1,8 +1,11 @@
 """The backfiller service, put together."""
 
 import asyncio
+import os
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
 
 from downrange import archive_messages as messages
 from downrange.messages import TelemetryStored
@@ -26,6 +29,7 @@ from downrange_telemetry.archive.settings import ArchiveSettings
 
 # Private, because an event that is missed costs a rebuild at most.
 NEWS = Queue("", EVENTS, ("telemetry.stored", "archive.rebuilt"))
+_NICENESS = 10
 
 
 class Leader:
@@ -71,7 +75,17 @@ class Leader:
         await self._filler.flush(now_us())
 
 
+def _give_way() -> None:
+    """Where cores are few, ingest comes first: a late rebuild only makes some reads slower."""
+    os.nice(_NICENESS)
+    # Linux may share time by session first, and the local stack gives each service its own.
+    if os.getsid(0) == os.getpid():
+        with suppress(OSError):
+            Path("/proc/self/autogroup").write_text(str(_NICENESS))
+
+
 async def serve(service: Service) -> None:
+    _give_way()
     settings, database = (
         service.settings.section(ArchiveSettings),
         service.database(manifest.DATABASE),
