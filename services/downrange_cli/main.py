@@ -1,5 +1,7 @@
 """The `downrange` command."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated
@@ -73,6 +75,9 @@ def run() -> None:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # We do no linear algebra, and its threads spin for a while after numpy is loaded.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Loading modules makes many objects and no garbage, and what is left at exit needs no search.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="downrange")
     except (DownrangeError, FormatError) as error:
