@@ -5,7 +5,6 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -92,10 +91,8 @@ def planner(arguments: Namespace) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory(prefix="downrange-plans-") as scratch:
         paths = {count: Path(scratch, f"{count}.json") for count in (10_000, 100_000)}
         runs = []
-        # A child's peak memory starts at its parent's, so this process must stay small.
-        with ProcessPoolExecutor(1) as pool:
-            list(pool.map(write_plan, paths.values(), paths))
         for count, path in paths.items():
+            write_plan(path, count)
             runs.append([measure(path, count) for _ in range(arguments.runs)])
         for own, path in zip(runs, paths.values(), strict=True):
             for each in own:

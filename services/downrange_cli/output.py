@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 # Users' text must not be able to move the cursor or recolour the terminal.
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-_WIDEST_PADDING = 48
+_WIDEST_PADDING = 64
 
 
 def harmless(text: str) -> str:
