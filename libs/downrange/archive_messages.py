@@ -1,11 +1,11 @@
 """The backfiller's commands, its answers and the data of its events."""
 
 import uuid
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field
 
-from downrange.messages import ChannelName, Time, Vehicle
+from downrange.messages import ChannelName, Span, Vehicle
 from downrange_runtime.validation import Strict
 
 Id = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
@@ -14,17 +14,6 @@ REPLAY = "replay"
 
 def new_id() -> str:
     return uuid.uuid4().hex[:12]
-
-
-class Span(Strict):
-    begin: Time | None = None
-    end: Time | None = None
-
-    @model_validator(mode="after")
-    def _in_order(self) -> Self:
-        if self.begin is not None and self.end is not None and self.end < self.begin:
-            raise ValueError("end is before begin")
-        return self
 
 
 class Rebuild(Span):

@@ -1,11 +1,11 @@
 """The catalog's commands, its answers and its events."""
 
 import uuid
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, Field
 
-from downrange.messages import Time, Vehicle
+from downrange.messages import Span, Time, Vehicle
 from downrange_formats.link_rates import parse_rate
 from downrange_formats.sizes import parse_size
 from downrange_runtime.validation import Strict
@@ -34,18 +34,10 @@ class Ping(Strict):
     key: Unsigned = 0
 
 
-class Filter(Strict):
+class Filter(Span):
     ids: Annotated[tuple[Unsigned, ...], Field(max_length=1000)] = ()
     """Container ids. None means all."""
     max_priority: Unsigned | None = None
-    begin: Time | None = None
-    end: Time | None = None
-
-    @model_validator(mode="after")
-    def _in_order(self) -> Self:
-        if self.begin is not None and self.end is not None and self.end < self.begin:
-            raise ValueError("end is before begin")
-        return self
 
     def admits(self, container: int, priority: int, time: int) -> bool:
         return (

@@ -44,6 +44,17 @@ class Sample(NamedTuple):
     end: int | None = None
 
 
+class Span(Strict):
+    begin: Time | None = None
+    end: Time | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.begin is not None and self.end is not None and self.end < self.begin:
+            raise ValueError("end is before begin")
+        return self
+
+
 class Replace(Strict):
     """Stored samples of the message's channels that begin in this range give way, once per id."""
 

@@ -82,11 +82,6 @@ class Database:
     @contextmanager
     def reporting_outages(self) -> Iterator[None]:
         """Around plain calls on collections: an outage becomes an `UnavailableError`."""
-        with self._translated():
-            yield
-
-    @contextmanager
-    def _translated(self) -> Iterator[None]:
         try:
             yield
         except errors.PyMongoError as error:
@@ -96,7 +91,7 @@ class Database:
             raise UnavailableError(f"{self._where} does not answer: {cause}") from error
 
     async def command(self, command: Document) -> Document:
-        with self._translated():
+        with self.reporting_outages():
             return dict(await self._database.command(command))
 
     async def ping(self) -> None:
@@ -108,7 +103,7 @@ class Database:
             )
 
     async def check_format(self, version: int) -> None:
-        with self._translated():
+        with self.reporting_outages():
             found = await self["format"].find_one({"_id": "version"})
         if found and found["version"] > version:
             raise DownrangeError(
@@ -131,7 +126,7 @@ class Database:
             if indexes:
                 await self[name].create_indexes(list(indexes))
 
-        with self._translated():
+        with self.reporting_outages():
             await asyncio.gather(*(create(*each) for each in collections.items()))
             await self["format"].update_one(
                 {"_id": "version"}, {"$max": {"version": version}}, upsert=True
@@ -140,7 +135,7 @@ class Database:
     @asynccontextmanager
     async def snapshot(self) -> AsyncIterator[Session]:
         """Reads that pass this session all see the same instant."""
-        with self._translated():
+        with self.reporting_outages():
             async with await self._client.start_session(snapshot=True) as session:
                 yield session
 
@@ -158,7 +153,7 @@ class Database:
                 await self._end_orphans()
             return await work(session)
 
-        with self._translated():
+        with self.reporting_outages():
             async with await self._client.start_session() as session:
                 result: T = await session.with_transaction(
                     attempt, ReadConcern("snapshot"), WriteConcern("majority")

@@ -47,6 +47,16 @@ def duration_option(summary: str) -> object:
     return typer.Option(parser=usage(parse_duration), metavar="DURATION", help=summary)
 
 
+def _picture(path: Path | None) -> Path | None:
+    if path and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
+        raise typer.BadParameter("the file must end in .png, .svg, .pdf or .jpg")
+    return path
+
+
+Plot = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", callback=_picture, help="Draw it, as .png, .svg or .pdf."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Vehicle = Annotated[
     int, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="The vehicle's id.")

@@ -10,8 +10,8 @@ from fastapi import APIRouter, Query
 from fastapi.responses import Response
 from pydantic import Field, model_validator
 
-from downrange.archive_messages import ArchiveCorrupt, Span
-from downrange.messages import Duration
+from downrange.archive_messages import ArchiveCorrupt
+from downrange.messages import Duration, Span
 from downrange_formats.times import now_us
 from downrange_gateway import backfiller
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed

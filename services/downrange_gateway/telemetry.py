@@ -8,8 +8,7 @@ from fastapi import APIRouter, Body, Query
 from fastapi.responses import Response
 from pydantic import Field
 
-from downrange.archive_messages import Span
-from downrange.messages import Duration, NameVehicle
+from downrange.messages import Duration, NameVehicle, Span
 from downrange.wire import plain
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
 from downrange_runtime.errors import RefusedError

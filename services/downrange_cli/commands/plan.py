@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from downrange_cli.options import Json, Vehicle, new_app, usage, with_client
+from downrange_cli.options import Json, Plot, Vehicle, new_app, usage, with_client
 from downrange_cli.output import print_json, say
 from downrange_formats.limits import MAX_VEHICLE
 
@@ -35,12 +35,6 @@ def _seconds(text: str) -> float:
     return float(parse_seconds(text if text[-1:].isalpha() or ":" in text else f"{text}s"))
 
 
-def _picture(path: Path | None) -> Path | None:
-    if path and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
-        raise typer.BadParameter("the file must end in .png, .svg, .pdf or .jpg")
-    return path
-
-
 File = Annotated[
     Path, typer.Argument(metavar="PLAN", help="An Aerie export or a YAML plan; - for stdin.")
 ]
@@ -67,10 +61,6 @@ At = Annotated[
 Profiles = Annotated[
     list[str] | None,
     typer.Option("--profile", metavar="NAME", help="Give a resource, as scBin0.volume, or all."),
-]
-Plot = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", callback=_picture, help="Draw it, as .png, .svg or .pdf."),
 ]
 Results = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write Aerie's simulation-results export.")

@@ -1,11 +1,19 @@
 """`telemetry channels`, `fetch`, `watch`, `describe` and `note`."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from downrange_cli.options import Begin, End, Json, Vehicle, duration_option, new_app, with_client
+from downrange_cli.options import (
+    Begin,
+    End,
+    Json,
+    Plot,
+    Vehicle,
+    duration_option,
+    new_app,
+    with_client,
+)
 from downrange_cli.output import cell, print_json, print_table, say
 from downrange_formats.limits import NOTIFICATION, SCHEMA
 from downrange_formats.times import format_time, now_us
@@ -50,9 +58,7 @@ def fetch(
     ] = "table",
     as_json: Json = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="The same as --format csv.")] = False,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw it, as .png, .svg or .pdf.")
-    ] = None,
+    plot: Plot = None,
 ) -> None:
     """Print or plot a channel's samples that overlap a range."""
     from downrange_cli.fetching import Fetch
@@ -61,8 +67,6 @@ def fetch(
         raise typer.BadParameter("choose one of --json, --csv and --format")
     if begin is not None and end is not None and end < begin:
         raise typer.BadParameter("--end is before --begin")
-    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
-        raise typer.BadParameter("the file for --plot must end in .png, .svg, .pdf or .jpg")
     form = "json" if as_json else "csv" if as_csv else form
 
     async def work(client: "Client") -> None:
