@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install servers demo test lint bench constraints
+.PHONY: install servers browser demo test lint bench constraints
 
 install: .venv/installed servers
 
@@ -15,6 +15,9 @@ install: .venv/installed servers
 servers:
 	@sh deploy/prerequisites.sh servers
 
+browser:
+	@sh deploy/prerequisites.sh browser
+
 demo: install
 	$(BIN)/downrange up --detach
 	$(BIN)/downrange demo
@@ -26,7 +29,7 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
-test: install lint
+test: install browser lint
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 bench: install

@@ -2,6 +2,7 @@
 # Installs the system packages that are missing, and says so first.
 #   prerequisites.sh python PYTHON    a Python that can make a virtual environment
 #   prerequisites.sh servers          what the private RabbitMQ and MongoDB need
+#   prerequisites.sh browser          Chromium, for the tests of the console
 set -eu
 
 install() {
@@ -33,5 +34,9 @@ servers)
     fi
     # The mongod that comes with the Python packages links to it.
     PATH="$PATH:/sbin" ldconfig -p | grep -q 'libcurl\.so\.4' || install libcurl4
+    ;;
+browser)
+    command -v chromium >/dev/null || command -v chromium-browser >/dev/null ||
+        command -v google-chrome >/dev/null || install chromium
     ;;
 esac

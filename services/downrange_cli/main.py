@@ -11,6 +11,7 @@ import typer
 from downrange_cli.commands import (
     archive,
     catalog,
+    console,
     demo,
     importing,
     plan,
@@ -29,6 +30,7 @@ from downrange_runtime.errors import DownrangeError
 app = new_app("A ground-segment backend: telemetry, its archive, plans, data products and files.")
 app.add_typer(stack.app)
 app.add_typer(demo.app)
+app.add_typer(console.app)
 telemetry.app.add_typer(importing.app)
 telemetry.app.add_typer(replay.app)
 app.add_typer(telemetry.app, name="telemetry")
