@@ -8,6 +8,15 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from downrange_gateway.problems import problem
 
 LIVENESS = "/healthz"
+CONSOLE = "/console"
+
+
+def is_open(method: str, path: str) -> bool:
+    """Liveness and the console's static files, which hold no data, need no token."""
+    # A proxy in front of us might resolve these into some other path.
+    climbs = ".." in path.split("/") or "\\" in path
+    is_static = path in ("/", CONSOLE) or (path.startswith(f"{CONSOLE}/") and not climbs)
+    return path == LIVENESS or (is_static and method in ("GET", "HEAD"))
 
 
 class RequireToken:
@@ -17,7 +26,8 @@ class RequireToken:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         scheme, _, token = Headers(scope=scope).get("authorization", "").partition(" ")
         is_ours = secrets.compare_digest(token.strip().encode("latin-1"), self._token)
-        if scope["path"] == LIVENESS or (scheme.lower() == "bearer" and is_ours):
+        is_ours &= scheme.lower() == "bearer"
+        if is_ours or is_open(scope.get("method", ""), scope["path"]):
             await self._app(scope, receive, send)
             return
         detail = "Send `Authorization: Bearer TOKEN`, with the gateway's DOWNRANGE_TOKEN."

@@ -1,17 +1,21 @@
 """The gateway service, put together."""
 
 import asyncio
+import inspect
+import pkgutil
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.metadata import version
+from types import ModuleType
 from urllib.parse import urlsplit
 
 import uvicorn
 from fastapi import FastAPI
 from fastapi.responses import JSONResponse
 
-from downrange_gateway import archive, catalog, plans, store, telemetry
+import downrange_gateway
 from downrange_gateway.auth import LIVENESS, RequireToken
 from downrange_gateway.problems import answer_with_problems
 from downrange_gateway.settings import GatewaySettings
@@ -20,13 +24,12 @@ from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 
 API = "/api/v1"
-PARTS = (
-    archive,
-    catalog,
-    store,
-    plans,
-    telemetry,
-)
+
+
+def _parts() -> list[ModuleType]:
+    """The gateway's modules. Each may have `async def routes(...)` and `def mount(app)`."""
+    listed = pkgutil.iter_modules(downrange_gateway.__path__, "downrange_gateway.")
+    return [import_module(each.name) for each in listed]
 
 
 class _Server(uvicorn.Server):
@@ -50,8 +53,11 @@ async def serve(service: Service) -> None:
     )
     app.add_middleware(RequireToken, token=service.environment.require("token"))
     answer_with_problems(app)
-    for part in PARTS:
-        app.include_router(await part.routes(service, requester), prefix=API)
+    for part in _parts():
+        if inspect.iscoroutinefunction(routes := getattr(part, "routes", None)):
+            app.include_router(await routes(service, requester), prefix=API)
+        if mount := getattr(part, "mount", None):
+            mount(app)
 
     @app.get(LIVENESS)
     async def liveness() -> dict[str, bool]:
