@@ -27,6 +27,12 @@ class Environment(BaseSettings):
     token: str | None = Field(default=None, repr=False)
     home: Path = Field(default_factory=lambda: user_data_path("downrange"))
     config: Path | None = None
+    read_token: str | None = Field(default=None, repr=False)
+    """A second token for the gateway, which can change nothing."""
+    monitor: str | None = None
+    """`HOST:PORT` on which a service serves `/healthz`, `/readyz` and `/metrics`."""
+    ca_file: Path | None = None
+    """The certificates to trust for TLS, in place of the system's."""
 
     @field_validator("home")
     @classmethod
