@@ -112,14 +112,23 @@ class Database:
                 code="format_too_new",
             )
 
-    async def prepare(self, version: int, collections: Mapping[str, Sequence[IndexModel]]) -> None:
-        """Create collections and indexes now, because a transaction cannot."""
+    async def prepare(
+        self,
+        version: int,
+        collections: Mapping[str, Sequence[IndexModel]],
+        options: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
+        """Create collections and indexes now, because a transaction cannot.
+
+        `options` are those of `create`, by collection. One that exists keeps what it has.
+        """
         await self.ping()
         await self.check_format(version)
 
         async def create(name: str, indexes: Sequence[IndexModel]) -> None:
             try:
-                await self._database.create_collection(name, check_exists=False)
+                chosen = (options or {}).get(name, {})
+                await self._database.create_collection(name, check_exists=False, **chosen)
             except errors.OperationFailure as error:
                 if error.code != _NAMESPACE_EXISTS:
                     raise

@@ -20,6 +20,7 @@ from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.events import Event, publish_event
 from downrange_runtime.logs import configure_logs, get_logger
 from downrange_runtime.memory import tune_memory
+from downrange_runtime.metrics import Measure, Reading
 from downrange_runtime.outages import patiently
 from downrange_runtime.properties import tolerate_odd_properties
 from downrange_runtime.settings import Settings
@@ -43,6 +44,7 @@ class Service:
         self.closing.push_async_exit(self.bus)
         self._databases: dict[str, Database] = {}
         self._commands: dict[str, Callable[[bytes], Awaitable[Answer]]] = {}
+        self.measures: list[Measure] = []
         self.on_command("health", Strict, lambda _: self.health())
 
     def database(self, name: str) -> Database:
@@ -67,6 +69,12 @@ class Service:
         event = Event(source=f"/downrange/{self.name}", type=kind, data=data.model_dump())
         event.id = event_id or event.id
         await publish_event(self.bus, event)
+
+    def measure(
+        self, name: str, meaning: str, read: Callable[[], Awaitable[Reading]], label: str = ""
+    ) -> None:
+        """Add the gauge `downrange_NAME`, which is read whenever the metrics are asked for."""
+        self.measures.append(Measure(name, meaning, read, label))
 
     def on_command(
         self, name: str, model: type[M], handler: Callable[[M], Awaitable[Answer]]

@@ -2,13 +2,8 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 
-from downrange_runtime.database import is_outage
-from downrange_runtime.logs import get_logger
-from downrange_runtime.outages import patiently
-
-log = get_logger(__name__)
+from downrange_runtime.tasks import pause, repeat
 
 
 class Chore:
@@ -28,15 +23,10 @@ class Chore:
         self._woken.set()
 
     async def run(self) -> None:
-        while True:
-            self._woken.clear()
-            self._hurried.clear()
-            try:
-                while await patiently(self._step, is_outage):
-                    pass
-            except Exception:
-                log.exception("chore_failed", chore=self._name)
-            for signal, limit_s in (self._hurried, self._rest_s), (self._woken, self._poll_s):
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(limit_s):
-                        await signal.wait()
+        await repeat(self._work_and_rest, self._poll_s, self._woken, name=self._name)
+
+    async def _work_and_rest(self) -> bool:
+        self._hurried.clear()
+        if not (more := await self._step()):
+            await pause(self._rest_s, self._hurried)
+        return more

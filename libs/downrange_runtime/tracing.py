@@ -1,0 +1,63 @@
+"""The id that follows a message from service to service, in logs and in the header `trace`.
+
+Work done for several messages at once carries all their ids, with commas between them.
+"""
+
+import logging
+import random
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property
+
+HEADER = "trace"
+MOST_IDS = 32
+_ID = r"[\w.:-]{1,64}"
+_WELL_FORMED = re.compile(rf"{_ID}(,{_ID}){{0,{MOST_IDS - 1}}}", re.ASCII)
+# A generator of our own, because a host program may seed the shared one.
+_random = random.Random()
+
+
+def new_id() -> str:
+    return f"{_random.getrandbits(64):016x}"
+
+
+def adopt(*offered: object) -> str:
+    """The first that a sender offers and that is fit for a log, or else a new id."""
+    fit = (each for each in offered if isinstance(each, str) and _WELL_FORMED.fullmatch(each))
+    return next(fit, None) or new_id()
+
+
+class _Trace:
+    """Nothing is worked out until a log line or a message needs it."""
+
+    def __init__(self, traces: Iterable[str]) -> None:
+        self._traces = traces
+
+    @cached_property
+    def text(self) -> str:
+        ids = list(dict.fromkeys(each for trace in self._traces for each in trace.split(",")))
+        if len(ids) <= MOST_IDS:
+            return ",".join(ids) or new_id()
+        joint = new_id()
+        fields = {"trace": joint, "joined": ",".join(ids)}
+        logging.getLogger(__name__).info("traces_joined", extra=fields)
+        return joint
+
+
+_current: ContextVar[_Trace | None] = ContextVar("trace", default=None)
+
+
+def current() -> str | None:
+    return trace.text if (trace := _current.get()) else None
+
+
+@contextmanager
+def following(*traces: str) -> Iterator[None]:
+    """What is logged or published inside carries these ids; with none, a new one."""
+    token = _current.set(_Trace(filter(None, traces)))
+    try:
+        yield
+    finally:
+        _current.reset(token)
