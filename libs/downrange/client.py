@@ -4,6 +4,7 @@ import base64
 import gzip
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import orjson
@@ -69,10 +70,12 @@ class Client:
         amqp_url: str | None = None,
         http_url: str | None = None,
         token: str | None = None,
+        ca_file: Path | str | None = None,
         timeout_s: float | None = 300,
     ) -> None:
         """`timeout_s` is how long `publish` waits for the commit."""
         given: dict[str, Any] = {"amqp_url": amqp_url, "http_url": http_url, "token": token}
+        given["ca_file"] = ca_file
         self._environment = Environment(**{name: value for name, value in given.items() if value})
         self._timeout_s = timeout_s
 
@@ -91,7 +94,8 @@ class Client:
         # Those who only publish need not wait for httpx to load.
         from downrange.http import Gateway
 
-        return Gateway(self._environment.require("http_url"), self._environment.require("token"))
+        found = self._environment
+        return Gateway(found.require("http_url"), found.require("token"), found.ca_file)
 
     @cached_property
     def archive(self) -> Archive:

@@ -1,8 +1,10 @@
 """The client's calls to the gateway."""
 
+import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 import httpx
@@ -17,8 +19,19 @@ def _parameter(value: Any) -> Any:
     return value.isoformat() if isinstance(value, datetime) else value
 
 
+def _trusted(url: str, ca_file: Path | None) -> ssl.SSLContext | bool:
+    # Loading the root certificates takes longer than most requests.
+    if not url.lower().startswith("https:"):
+        return False
+    try:
+        return ssl.create_default_context(cafile=ca_file) if ca_file else True
+    except OSError as error:
+        cause = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        raise RefusedError(f"Cannot use {ca_file} as DOWNRANGE_CA_FILE: {cause}") from None
+
+
 class Gateway:
-    def __init__(self, url: str, token: str) -> None:
+    def __init__(self, url: str, token: str, ca_file: Path | None = None) -> None:
         self._where = f"The gateway at {address(url)}"
         try:
             self._http = httpx.AsyncClient(
@@ -27,8 +40,7 @@ class Gateway:
                 timeout=httpx.Timeout(120, connect=10),
                 # A proxy from the environment cannot reach this machine's loopback.
                 trust_env=httpx.URL(url).host not in ("127.0.0.1", "localhost", "::1"),
-                # Loading the root certificates takes longer than most requests.
-                verify=url.lower().startswith("https:"),
+                verify=_trusted(url, ca_file),
             )
         except httpx.InvalidURL as error:
             raise RefusedError(f"DOWNRANGE_HTTP_URL is not a URL: {error}") from None
@@ -49,6 +61,12 @@ class Gateway:
                     raise self._failure(response.status_code, await response.aread())
                 yield response
         except httpx.HTTPError as error:
+            if "CERTIFICATE_VERIFY_FAILED" in str(error):
+                raise UnavailableError(
+                    f"{self._where} has a certificate that is not trusted: {error}. "
+                    "DOWNRANGE_CA_FILE names the certificate of a private CA.",
+                    code="untrusted",
+                ) from None
             raise UnavailableError(
                 f"{self._where} does not answer: {str(error) or type(error).__name__}. "
                 "See `downrange status`."

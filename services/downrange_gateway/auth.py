@@ -1,14 +1,21 @@
-"""The bearer token, checked before routing so that no route can forget it."""
+"""Bearer tokens, checked before routing so that no route can forget them."""
 
 import secrets
+from typing import Literal
 
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from downrange_gateway.problems import problem
+from downrange_runtime.environment import Environment
+from downrange_runtime.errors import RefusedError
 
-LIVENESS = "/healthz"
-CONSOLE = "/console"
+API, LIVENESS, CONSOLE = "/api/v1", "/healthz", "/console"
+Access = Literal["full", "read"]
+
+_READING = ("GET", "HEAD")
+# These are POSTs only because they take a file. They store nothing.
+_CALCULATIONS = (f"{API}/plans/simulate", f"{API}/plans/size")
 
 
 def is_open(method: str, path: str) -> bool:
@@ -16,20 +23,47 @@ def is_open(method: str, path: str) -> bool:
     # A proxy in front of us might resolve these into some other path.
     climbs = ".." in path.split("/") or "\\" in path
     is_static = path in ("/", CONSOLE) or (path.startswith(f"{CONSOLE}/") and not climbs)
-    return path == LIVENESS or (is_static and method in ("GET", "HEAD"))
+    return path == LIVENESS or (is_static and method in _READING)
+
+
+def only_reads(method: str, path: str) -> bool:
+    return method in _READING or (method == "POST" and path in _CALCULATIONS)
+
+
+def tokens_of(environment: Environment) -> dict[str, Access]:
+    full = environment.require("token")
+    reading = (environment.read_token or "").replace(",", " ").split()
+    if full in reading:
+        raise RefusedError(
+            "DOWNRANGE_READ_TOKEN holds DOWNRANGE_TOKEN, which may change everything. "
+            "Give readers a token of their own."
+        )
+    tokens: dict[str, Access] = dict.fromkeys(reading, "read")
+    return tokens | {full: "full"}
 
 
 class RequireToken:
-    def __init__(self, app: ASGIApp, token: str) -> None:
-        self._app, self._token = app, token.encode()
+    """Leaves the caller's `Access` in `request.state.access`."""
+
+    def __init__(self, app: ASGIApp, tokens: dict[str, Access]) -> None:
+        self._app = app
+        self._tokens = [(token.encode(), access) for token, access in tokens.items()]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        scheme, _, token = Headers(scope=scope).get("authorization", "").partition(" ")
-        is_ours = secrets.compare_digest(token.strip().encode("latin-1"), self._token)
-        is_ours &= scheme.lower() == "bearer"
-        if is_ours or is_open(scope.get("method", ""), scope["path"]):
-            await self._app(scope, receive, send)
-            return
-        detail = "Send `Authorization: Bearer TOKEN`, with the gateway's DOWNRANGE_TOKEN."
-        refusal = problem(401, detail, "unauthorized", {"WWW-Authenticate": "Bearer"})
-        await refusal(scope, receive, send)
+        method, path, answer = scope.get("method", ""), scope["path"], self._app
+        access = scope.setdefault("state", {})["access"] = self._access(Headers(scope=scope))
+        if access is None and not is_open(method, path):
+            detail = "Send `Authorization: Bearer TOKEN`, with the gateway's DOWNRANGE_TOKEN."
+            answer = problem(401, detail, "unauthorized", {"WWW-Authenticate": "Bearer"})
+        elif access == "read" and not only_reads(method, path):
+            detail = "This token may only read. A change needs the gateway's DOWNRANGE_TOKEN."
+            challenge = {"WWW-Authenticate": 'Bearer error="insufficient_scope"'}
+            answer = problem(403, detail, "read_only", challenge)
+        await answer(scope, receive, send)
+
+    def _access(self, headers: Headers) -> Access | None:
+        scheme, _, given = headers.get("authorization", "").partition(" ")
+        for token, access in self._tokens if scheme.lower() == "bearer" else ():
+            if secrets.compare_digest(given.strip().encode("latin-1"), token):
+                return access
+        return None

@@ -1,35 +1,19 @@
 """The gateway service, put together."""
 
 import asyncio
-import inspect
-import pkgutil
 import socket
+import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
-from importlib.metadata import version
-from types import ModuleType
 from urllib.parse import urlsplit
 
 import uvicorn
-from fastapi import FastAPI
-from fastapi.responses import JSONResponse
 
-import downrange_gateway
-from downrange_gateway.auth import LIVENESS, RequireToken
-from downrange_gateway.problems import answer_with_problems
-from downrange_gateway.settings import GatewaySettings
-from downrange_runtime.errors import DownrangeError, UnavailableError
+from downrange_gateway.app import build_app
+from downrange_gateway.settings import GatewaySettings, Tls
+from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
-
-API = "/api/v1"
-
-
-def _parts() -> list[ModuleType]:
-    """The gateway's modules. Each may have `async def routes(...)` and `def mount(app)`."""
-    listed = pkgutil.iter_modules(downrange_gateway.__path__, "downrange_gateway.")
-    return [import_module(each.name) for each in listed]
 
 
 class _Server(uvicorn.Server):
@@ -40,42 +24,21 @@ class _Server(uvicorn.Server):
 
 
 async def serve(service: Service) -> None:
+    settings = service.settings.section(GatewaySettings)
+    tls = _tls_context(settings.tls) if settings.tls else None
     requester = Requester(service.bus)
     service.closing.push_async_callback(requester.close)
-
-    # The interactive pages would load their scripts from the internet.
-    app = FastAPI(
-        title="Downrange",
-        version=version("downrange"),
-        openapi_url=f"{API}/openapi.json",
-        docs_url=None,
-        redoc_url=None,
-    )
-    app.add_middleware(RequireToken, token=service.environment.require("token"))
-    answer_with_problems(app)
-    for part in _parts():
-        if inspect.iscoroutinefunction(routes := getattr(part, "routes", None)):
-            app.include_router(await routes(service, requester), prefix=API)
-        if mount := getattr(part, "mount", None):
-            mount(app)
-
-    @app.get(LIVENESS)
-    async def liveness() -> dict[str, bool]:
-        return {"ok": True}
-
-    @app.get(f"{API}/health")
-    async def health() -> JSONResponse:
-        report = await service.health()
-        if not report["ok"]:
-            raise UnavailableError("; ".join(report["problems"]))
-        return JSONResponse(report)
-
-    listener = _listen(service)
     config = uvicorn.Config(
-        app, log_config=None, access_log=False, lifespan="off", timeout_graceful_shutdown=10
+        await build_app(service, requester),
+        log_config=None,
+        access_log=False,
+        lifespan="off",
+        timeout_graceful_shutdown=10,
     )
+    config.load()
+    config.ssl = tls
     server = _Server(config)
-    serving = asyncio.create_task(server.serve([listener]))
+    serving = asyncio.create_task(server.serve([_listen(service, settings)]))
     try:
         await service.answer_commands()
     finally:
@@ -83,9 +46,29 @@ async def serve(service: Service) -> None:
         await serving
 
 
-def _listen(service: Service) -> socket.socket:
-    settings = service.settings.section(GatewaySettings)
-    port = settings.port or urlsplit(service.environment.require("http_url")).port or 80
+def _tls_context(tls: Tls) -> ssl.SSLContext:
+    def no_passphrase() -> str:
+        # OpenSSL would ask for it on the terminal.
+        raise RefusedError(f"gateway.tls: the key {tls.key} has a passphrase. Remove it.")
+
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        for path in tls.certificate, tls.key:
+            path.open("rb").close()
+        context.load_cert_chain(tls.certificate, tls.key, no_passphrase)
+    except ssl.SSLError:
+        raise RefusedError(
+            f"gateway.tls: {tls.certificate} and {tls.key} are not a certificate and its key, "
+            "in PEM."
+        ) from None
+    except OSError as error:
+        raise RefusedError(f"gateway.tls: cannot read {error.filename}: {error.strerror}") from None
+    return context
+
+
+def _listen(service: Service, settings: GatewaySettings) -> socket.socket:
+    port = settings.port or urlsplit(service.environment.require("http_url")).port
+    port = port or (443 if settings.tls else 80)
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
         listener = socket.create_server((settings.host, port), family=family)

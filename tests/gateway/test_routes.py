@@ -1,9 +1,7 @@
 import csv
 import io
 import math
-import re
 
-import httpx
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -11,14 +9,6 @@ import pytest
 from downrange import Sample
 
 S = 10**6
-
-
-@pytest.fixture
-def http(stack):
-    headers = {"Authorization": f"Bearer {stack.connection('TOKEN')}"}
-    url = f"{stack.connection('HTTP_URL')}/api/v1"
-    with httpx.Client(base_url=url, headers=headers, trust_env=False, timeout=60) as opened:
-        yield opened
 
 
 @pytest.fixture
@@ -32,24 +22,6 @@ def fetch(http, vehicle):
 
 def steady(values):
     return [Sample(i * S, value, (i + 1) * S) for i, value in enumerate(values)]
-
-
-@pytest.mark.parametrize("header", ["", "Bearer", "Bearer wrong", "Basic {}", "Bearer {}x"])
-def test_no_route_answers_without_the_token(stack, http, header):
-    paths = http.get("/openapi.json").json()["paths"]
-    assert "/api/v1/vehicles/{vehicle}/samples" in paths
-    routes = [(method, path) for path in paths.keys() - {"/healthz"} for method in paths[path]]
-    headers = {"Authorization": header.format(stack.connection("TOKEN"))}
-    for method, path in [*routes, ("get", "/api/v1/openapi.json"), ("get", "/nowhere")]:
-        url = stack.connection("HTTP_URL") + re.sub(r"{\w+}", "1", path)
-        response = http.request(method, url, headers=headers)
-        assert response.status_code == 401
-        assert method == "head" or response.json()["code"] == "unauthorized"
-        assert response.headers["WWW-Authenticate"] == "Bearer"
-
-
-def test_liveness_needs_no_token(stack):
-    assert httpx.get(f"{stack.connection('HTTP_URL')}/healthz", trust_env=False).json()["ok"]
 
 
 @pytest.mark.parametrize(

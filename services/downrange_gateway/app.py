@@ -1,0 +1,59 @@
+"""The HTTP application: every module's routes, behind the token."""
+
+import inspect
+import pkgutil
+from importlib import import_module
+from importlib.metadata import version
+from types import ModuleType
+
+from fastapi import FastAPI, Request
+from fastapi.responses import JSONResponse
+
+import downrange_gateway
+from downrange_gateway.auth import API, LIVENESS, Access, RequireToken, tokens_of
+from downrange_gateway.problems import answer_with_problems
+from downrange_runtime.errors import UnavailableError
+from downrange_runtime.requests import Requester
+from downrange_runtime.service import Service
+
+
+def _parts() -> list[ModuleType]:
+    """The gateway's modules. Each may have `async def routes(...)` and `def mount(app)`."""
+    listed = pkgutil.iter_modules(downrange_gateway.__path__, "downrange_gateway.")
+    return [import_module(each.name) for each in listed]
+
+
+async def build_app(service: Service, requester: Requester) -> FastAPI:
+    # The interactive pages would load their scripts from the internet.
+    app = FastAPI(
+        title="Downrange",
+        version=version("downrange"),
+        openapi_url=f"{API}/openapi.json",
+        docs_url=None,
+        redoc_url=None,
+    )
+    app.add_middleware(RequireToken, tokens=tokens_of(service.environment))
+    answer_with_problems(app)
+    for part in _parts():
+        if inspect.iscoroutinefunction(routes := getattr(part, "routes", None)):
+            app.include_router(await routes(service, requester), prefix=API)
+        if mount := getattr(part, "mount", None):
+            mount(app)
+
+    @app.get(LIVENESS)
+    async def liveness() -> dict[str, bool]:
+        return {"ok": True}
+
+    @app.get(f"{API}/health")
+    async def health() -> JSONResponse:
+        report = await service.health()
+        if not report["ok"]:
+            raise UnavailableError("; ".join(report["problems"]))
+        return JSONResponse(report)
+
+    @app.get(f"{API}/token")
+    async def token(request: Request) -> dict[str, Access]:
+        """What the caller's token may do."""
+        return {"access": request.state.access}
+
+    return app

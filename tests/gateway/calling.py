@@ -1,0 +1,36 @@
+"""Calling a gateway over plain HTTP, and starting one beside a stack's own."""
+
+import socket
+from contextlib import contextmanager, suppress
+
+import httpx
+
+from tests.stacks import eventually
+
+
+def http_client(url, token, **options):
+    headers = {"Authorization": f"Bearer {token}"}
+    return httpx.Client(
+        base_url=f"{url}/api/v1", headers=headers, trust_env=False, timeout=60, **options
+    )
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+@contextmanager
+def listening(process, port):
+    def accepts():
+        assert process.poll() is None, process.communicate()
+        with suppress(ConnectionError), socket.create_connection(("127.0.0.1", port)):
+            return True
+
+    with process:
+        try:
+            eventually(accepts)
+            yield process
+        finally:
+            process.terminate()
+            process.communicate()
