@@ -1,7 +1,9 @@
 PYTHON ?= python3
+SEED ?= 1
+LENGTH ?= 400
 BIN := .venv/bin
 
-.PHONY: install servers browser demo test lint bench constraints
+.PHONY: install servers browser demo test lint bench chaos constraints
 
 install: .venv/installed servers
 
@@ -35,6 +37,10 @@ test: install browser lint
 bench: install
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Kills and cuts everything at random, under load, for LENGTH seconds.
+chaos: install
+	$(BIN)/python -m tests.chaos --seed $(SEED) --seconds $(LENGTH)
 
 # Pins the newest releases that pyproject.toml allows.
 constraints:

@@ -11,6 +11,7 @@ from pathlib import Path
 from downrange import Client, DownrangeError
 from downrange_cli.stack.mongodb import find_mongod
 from downrange_cli.stack.rabbitmq import find_rabbitmq
+from downrange_cli.stack.rabbitmq import variables as broker_variables
 
 DOWNRANGE = str(Path(sys.executable).with_name("downrange"))
 MONGO_IMAGE, RABBITMQ_IMAGE = "mongo:8.0", "rabbitmq:4.1"
@@ -23,6 +24,13 @@ def eventually(check, timeout_s=60):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.05)
     return result
+
+
+def rabbitmqctl(environment, *arguments):
+    command = [Path(find_rabbitmq()[0]).with_name("rabbitmqctl"), "--silent", *arguments]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 class Stack:
@@ -60,6 +68,11 @@ class Stack:
     def pids(self):
         stages = json.loads((self.home / "processes.json").read_text())["stages"]
         return {name: each["pid"] for stage in stages for name, each in stage.items()}
+
+    def rabbitmqctl(self, *arguments):
+        """Run it on this stack's private broker."""
+        ports = json.loads((self.home / "identity.json").read_text())["ports"]
+        return rabbitmqctl(broker_variables(self.home / "rabbitmq", ports), *arguments)
 
     def wait_until_well(self):
         eventually(lambda: self.run("status", "--check", status=None).returncode == 0, 120)

@@ -1,4 +1,4 @@
-"""`up`, `down`, `status`, `env` and `serve`."""
+"""`up`, `down`, `status`, `env`, `serve` and `init-mongodb`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -25,8 +25,11 @@ def _show(processes: list[dict[str, Any]], as_json: bool) -> None:
     if as_json:
         print_json({"processes": processes})
         return
-    rows = ((p["name"], p["pid"], "ok" if p["ok"] else p["problem"]) for p in processes)
-    print_table(("process", "pid", "state"), rows)
+    rows = (
+        (p["name"], p["pid"], p.get("monitor"), "ok" if p["ok"] else p["problem"])
+        for p in processes
+    )
+    print_table(("process", "pid", "monitor", "state"), rows)
 
 
 @app.command()
@@ -121,3 +124,12 @@ def serve(
         raise typer.BadParameter(f"the services are {', '.join(sorted(installed_services()))}")
     environment = _environment(config)
     asyncio.run(run_service(name, environment, load_settings(environment.config)))
+
+
+@app.command("init-mongodb")
+def init_mongodb() -> None:
+    """Give a mongod on this host the replica set and the user that DOWNRANGE_MONGO_URL names."""
+    from downrange_cli.stack.replica_set import initiate
+
+    initiate(_environment().require("mongo_url"))
+    print("MongoDB is ready.")

@@ -30,8 +30,10 @@ def up(environment: Environment) -> Program | None:
             return None
         _clear(home)
         variables = {"DOWNRANGE_HOME": str(home.path)}
-        if environment.config:
-            variables["DOWNRANGE_CONFIG"] = str(environment.config.resolve())
+        # The processes do not run in this folder.
+        for name in "config", "ca_file", "tls_certificate", "tls_key":
+            if path := getattr(environment, name):
+                variables[variable(name)] = str(path.resolve())
         supervisor = Program(
             "supervisor",
             [*PYTHON, "downrange_cli.stack.supervisor"],
@@ -69,6 +71,7 @@ def down(environment: Environment) -> bool:
 def status(environment: Environment) -> list[dict[str, Any]]:
     record = Home(environment.home).record()
     pids = record.pids if record else {}
+    monitors: dict[str, dict[str, str]] = {}
 
     async def probe(name: str) -> None:
         if name == "mongodb":
@@ -76,7 +79,9 @@ def status(environment: Environment) -> list[dict[str, Any]]:
         elif name == "rabbitmq":
             await health.ask_rabbitmq(environment.require("amqp_url"))
         else:
-            await health.ask_service(environment.require("amqp_url"), name)
+            answer = await health.ask_service(environment.require("amqp_url"), name)
+            if monitor := answer.get("monitor"):
+                monitors[name] = {"monitor": monitor}
 
     async def ask(name: str) -> dict[str, Any]:
         pid = pids.get(name)
@@ -85,7 +90,7 @@ def status(environment: Environment) -> list[dict[str, Any]]:
         if pid and not pid.is_alive():
             pid, problem = None, "it is not running"
         found = {"name": name, "ok": problem is None, "pid": pid.pid if pid else None}
-        return found | ({"problem": problem} if problem else {})
+        return found | monitors.get(name, {}) | ({"problem": problem} if problem else {})
 
     names = ["mongodb", "rabbitmq", *installed_services()]
     return asyncio.run(run_together(*map(ask, names)))

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from typing import Any
 
 from downrange_runtime.bus import Bus
 from downrange_runtime.database import Database
@@ -21,7 +22,7 @@ async def ask_rabbitmq(url: str) -> None:
         await bus.ping()
 
 
-async def ask_service(amqp_url: str, name: str) -> None:
+async def ask_service(amqp_url: str, name: str) -> dict[str, Any]:
     async with Bus(amqp_url) as bus:
         requester = Requester(bus)
         try:
@@ -30,6 +31,7 @@ async def ask_service(amqp_url: str, name: str) -> None:
             await requester.close()
     if not answer["ok"]:
         raise UnavailableError("; ".join(answer["problems"]))
+    return answer
 
 
 async def problem(probe: Callable[[], Awaitable[object]]) -> str | None:

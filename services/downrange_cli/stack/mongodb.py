@@ -3,18 +3,17 @@
 import asyncio
 import shutil
 from contextlib import suppress
+from functools import partial
 from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
-from pymongo import MongoClient, errors
-
 from downrange_cli.stack.home import Home, Identity, write_private
 from downrange_cli.stack.processes import Program
-from downrange_runtime.errors import DownrangeError, UnavailableError
+from downrange_cli.stack.replica_set import Member
+from downrange_runtime.errors import DownrangeError
 
 USER = "downrange"
 REPLICA_SET = "downrange"
-_AUTHENTICATION_FAILED = 18
 
 
 def find_mongod() -> str:
@@ -50,6 +49,8 @@ def program(home: Home, identity: Identity) -> Program:
         # The defaults are shares of the whole machine.
         "wiredTigerCacheSizeGB": 1,
         "oplogSize": 256,
+        # Higher levels make samples no smaller, for two to three times the processor time.
+        "zstdDefaultCompressionLevel": 1,
     }
     parameters = {
         "diagnosticDataCollectionEnabled": "false",
@@ -60,34 +61,7 @@ def program(home: Home, identity: Identity) -> Program:
     command = [find_mongod(), "--nounixsocket", "--quiet", "--slowms=10000"]
     command += [f"--{name}={value}" for name, value in options.items()]
     command += [f"--setParameter={name}={value}" for name, value in parameters.items()]
-    return Program(
-        "mongodb", command, home.logs / "mongodb.log", lambda: asyncio.to_thread(_set_up, identity)
-    )
-
-
-def _set_up(identity: Identity) -> None:
-    """Take the next step towards a primary with our user. Raises until there is none left."""
-    host = f"127.0.0.1:{identity.ports['mongodb']}"
-    members = {"_id": REPLICA_SET, "members": [{"_id": 0, "host": host}]}
-    client: MongoClient[dict[str, object]]
-    try:
-        try:
-            with MongoClient(url(identity), serverSelectionTimeoutMS=100) as client:
-                hello = client.admin.command("hello")
-                if hello["isWritablePrimary"]:
-                    return
-                config = client.local["system.replset"].find_one()
-                if config and host not in str(config["members"]):
-                    # The old port was taken by something else.
-                    client.admin.command("replSetReconfig", config | members, force=True)
-        except errors.OperationFailure as error:
-            if error.code != _AUTHENTICATION_FAILED:
-                raise
-            # Until it has a user, the server lets loopback create one.
-            with MongoClient(host, directConnection=True, serverSelectionTimeoutMS=100) as client:
-                if "setName" not in client.admin.command("hello"):
-                    client.admin.command("replSetInitiate", members)
-                client.admin.command("createUser", USER, pwd=identity.password, roles=["root"])
-    except errors.PyMongoError as error:
-        raise UnavailableError(str(error)[:300]) from None
-    raise UnavailableError("it is not primary yet")
+    member = Member(f"127.0.0.1:{identity.ports['mongodb']}", REPLICA_SET, USER, identity.password)
+    # The old port may have been taken by something else.
+    probe = partial(asyncio.to_thread, member.advance, may_have_moved=True)
+    return Program("mongodb", command, home.logs / "mongodb.log", probe)

@@ -1,7 +1,9 @@
 """A private RabbitMQ that shares no file, port or name daemon with the system's own."""
 
+import json
 import os
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 
 from downrange_cli.stack.home import Home, Identity, write_private
@@ -12,6 +14,15 @@ from downrange_runtime.errors import DownrangeError
 USER = "downrange"
 # Debian's and Fedora's command on PATH is a wrapper that switches user; this is what it runs.
 _UNWRAPPED = Path("/usr/lib/rabbitmq/bin/rabbitmq-server")
+# Bounds every queue but the services' own, so that a slow subscriber cannot fill the broker.
+SUBSCRIBERS = {
+    "vhost": "/",
+    "name": "downrange-subscribers",
+    "pattern": r"^(?!downrange\.)",
+    "apply-to": "queues",
+    "priority": 0,
+    "definition": {"max-length-bytes": 256 * 2**20, "max-length": 10**6, "overflow": "drop-head"},
+}
 
 
 def find_rabbitmq() -> tuple[str, str]:
@@ -31,29 +42,27 @@ def url(identity: Identity) -> str:
     return f"amqp://{USER}:{identity.password}@127.0.0.1:{identity.ports['rabbitmq']}/"
 
 
-def programs(home: Home, identity: Identity) -> tuple[Program, Program]:
-    """Erlang's name daemon, which would otherwise start itself and stay, and the broker."""
-    server, epmd = find_rabbitmq()
-    folder, ports = home.path / "rabbitmq", identity.ports
-    config = {
-        "listeners.tcp.1": f"127.0.0.1:{ports['rabbitmq']}",
-        "default_user": USER,
-        "default_pass": identity.password,
-        "log.console": "true",
-        "log.console.level": "warning",
-        "log.console.use_colors": "off",
-        "log.file": "false",
+def definitions(password: str) -> dict[str, object]:
+    """What the broker loads at each start. With any, it makes no default user."""
+    everything = {"configure": ".*", "write": ".*", "read": ".*"}
+    return {
+        "vhosts": [{"name": "/"}],
+        "users": [{"name": USER, "password": password, "tags": "administrator"}],
+        "permissions": [{"user": USER, "vhost": "/"} | everything],
+        "policies": [SUBSCRIBERS],
     }
-    write_private(folder / "rabbitmq.conf", "".join(f"{k} = {v}\n" for k, v in config.items()))
-    write_private(folder / "enabled_plugins", "[].\n")
+
+
+def variables(folder: Path, ports: Mapping[str, int], node: str = "downrange") -> dict[str, str]:
+    """The environment of a node, and of `rabbitmqctl` for it, that keeps to `folder`."""
     foreign = ("RABBITMQ_", "ERL_", "DOWNRANGE_", "NOTIFY_SOCKET")
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(foreign)} | {
+    return {k: v for k, v in os.environ.items() if not k.startswith(foreign)} | {
         "HOME": str(folder),
         "LC_ALL": "C.UTF-8",
         "ERL_EPMD_ADDRESS": "127.0.0.1",
         "ERL_EPMD_PORT": str(ports["epmd"]),
         "ERL_CRASH_DUMP_SECONDS": "0",
-        "RABBITMQ_NODENAME": "downrange@localhost",
+        "RABBITMQ_NODENAME": f"{node}@localhost",
         "RABBITMQ_DIST_PORT": str(ports["erlang"]),
         "RABBITMQ_CONF_ENV_FILE": str(folder / "rabbitmq-env.conf"),
         "RABBITMQ_CONFIG_FILE": str(folder / "rabbitmq.conf"),
@@ -67,6 +76,29 @@ def programs(home: Home, identity: Identity) -> tuple[Program, Program]:
         # Makes the script become the server, where it would otherwise stay as a wrapper.
         "RUNNING_UNDER_SYSTEMD": "true",
     }
+
+
+def programs(
+    home: Home, identity: Identity, node: str = "downrange", settings: Mapping[str, str] = {}
+) -> tuple[Program, Program]:
+    """Erlang's name daemon, which would otherwise start itself and stay, and the broker."""
+    server, epmd = find_rabbitmq()
+    folder, ports = home.path / "rabbitmq", identity.ports
+    config = {
+        "listeners.tcp.1": f"127.0.0.1:{ports['rabbitmq']}",
+        "log.console": "true",
+        "log.console.level": "warning",
+        "log.console.use_colors": "off",
+        "log.file": "false",
+        **settings,
+    }
+    write_private(folder / "rabbitmq.conf", "".join(f"{k} = {v}\n" for k, v in config.items()))
+    write_private(folder / "enabled_plugins", "[].\n")
+    write_private(folder / "definitions.json", json.dumps(definitions(identity.password)))
+    # As an Erlang list of code points a path may hold any character; in rabbitmq.conf it may not.
+    path = [ord(each) for each in str(folder / "definitions.json")]
+    write_private(folder / "advanced.config", f"[{{rabbit, [{{load_definitions, {path}}}]}}].\n")
+    environment = variables(folder, ports, node)
 
     async def probe() -> None:
         # With the exchanges in place, asking a service that is still starting is no error.

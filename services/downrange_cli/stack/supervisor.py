@@ -22,6 +22,8 @@ START_TIMEOUT_S = 120
 MAX_RESTART_PAUSE_S = 5
 # Isolated from the working folder, whose files could shadow a module.
 PYTHON = (sys.executable, "-P", "-m")
+# A free port for each service, which `status` shows.
+MONITOR = {variable("monitor"): "127.0.0.1:0"}
 
 log = get_logger("downrange_cli.supervisor")
 
@@ -52,22 +54,26 @@ class Supervisor:
 
     async def _start(self) -> None:
         given, home = self._environment, self._home
-        self._record.settings = load_settings(given.config).model_dump_json(exclude_unset=True)
+        settings = load_settings(given.config)
+        self._record.settings = settings.model_dump_json(exclude_unset=True)
+        scheme = "https" if dict(settings)["gateway"].tls or given.tls_key else "http"
         identity = home.claim_identity()
         private = {
             "amqp_url": rabbitmq.url(identity),
             "mongo_url": mongodb.url(identity),
-            "http_url": f"http://127.0.0.1:{identity.ports['gateway']}",
+            "http_url": f"{scheme}://127.0.0.1:{identity.ports['gateway']}",
             "token": identity.token,
         }
-        connections = {variable(n): getattr(given, n) or private[n] for n in CONNECTIONS}
+        connections = {
+            variable(n): given.require(n) if getattr(given, n) else private[n] for n in CONNECTIONS
+        }
         helpers, servers = [], []
         if given.mongo_url:
-            await health.ask_mongodb(given.mongo_url)
+            await health.ask_mongodb(given.require("mongo_url"))
         else:
             servers.append(mongodb.program(home, identity))
         if given.amqp_url:
-            await health.ask_rabbitmq(given.amqp_url)
+            await health.ask_rabbitmq(given.require("amqp_url"))
         else:
             epmd, broker = rabbitmq.programs(home, identity)
             helpers.append(epmd)
@@ -78,7 +84,7 @@ class Supervisor:
                 [*PYTHON, "downrange_cli", "serve", name],
                 home.logs / f"{name}.log",
                 partial(health.ask_service, connections[variable("amqp_url")], name),
-                os.environ | connections,
+                os.environ | connections | MONITOR,
             )
             for name in installed_services()
         ]
