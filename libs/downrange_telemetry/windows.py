@@ -1,35 +1,36 @@
 """Reading many channels from the sample store, a window of time at once, in bounded memory."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection
-from contextlib import nullcontext
+from collections.abc import AsyncGenerator, AsyncIterator, Collection
+from contextlib import aclosing
 from dataclasses import dataclass
 from typing import Any
 
-import bson
 import numpy as np
+from pymongo.errors import OperationFailure
 
 from downrange_formats.limits import INTERNAL
-from downrange_runtime.database import Database
-from downrange_telemetry import real_rows
+from downrange_runtime.database import Database, Session
+from downrange_telemetry import raw_rows
 from downrange_telemetry.channels import Channel, Directory, bounds
 from downrange_telemetry.layout import BUCKET_US, LEVELS, REAL
 from downrange_telemetry.rows import RowFinder
 from downrange_telemetry.samples import Samples
 
-_ROWS_AT_ONCE = 2_000
+_ROWS_AT_ONCE = 3_000
+_SNAPSHOT_TOO_OLD = 239
 
 
 @dataclass(frozen=True, slots=True)
 class Windows:
+    """Each window is one snapshot, so rows that are being merged are seen once."""
+
     database: Database
     vehicle: int
     names: Collection[str] | None
     """None is every channel but the internal ones."""
     weight: int
     """The most that a window holds, as `Samples.weight` counts it, unless it is one instant."""
-    consistent: bool = True
-    """Whether each window is one snapshot, which the server keeps for a short time only."""
 
     async def read(
         self, begin: int, end: int, descending: bool = False
@@ -47,7 +48,7 @@ class Windows:
             samples, is_whole = await self._window(low, low + width)
             if not is_whole:
                 # Cutting by time alone would take many tries where the data comes in bursts.
-                middle = int(np.median(samples.beg))
+                middle = int(np.median(samples.beg)) if len(samples) else low + width // 2
                 width = max(1, min(width - 1, end - middle - 1 if descending else middle - low))
                 del samples
                 continue
@@ -64,29 +65,52 @@ class Windows:
         return [directory[name] for name in sorted(names) if directory[name].count]
 
     async def _window(self, low: int, high: int) -> tuple[Samples, bool]:
-        """Its samples, or those that were read until it proved too heavy."""
+        """Its samples, or those that were read until it proved too heavy or too slow."""
         parts, weight = [Samples.empty()], 0
-        async with self.database.snapshot() if self.consistent else nullcontext() as session:
-            directory = Directory(self.database, self.vehicle, session)
-            await directory.load(self.names)
-            channels = [c for c in self._channels(directory) if c.first < high and c.last >= low]
-            finder = RowFinder(self.database, self.vehicle, session)
-            for level in LEVELS:
-                buckets = range(low // BUCKET_US[level], (high - 1) // BUCKET_US[level] + 1)
-                wanted = {each.name: buckets for each in channels if each.levels >> level & 1}
-                for query in finder.queries(wanted):
-                    batches: Any = self.database[REAL[level]].find_raw_batches(
-                        query, session=session, batch_size=_ROWS_AT_ONCE
-                    )
-                    async for batch in batches:
-                        parts.append(await asyncio.to_thread(_decode, level, batch, low, high))
-                        weight += parts[-1].weight()
-                        if weight > self.weight and high - low > 1:
-                            await batches.close()
+        async with self.database.snapshot() as session:
+            try:
+                async with aclosing(self._batches(session, low, high)) as batches:
+                    async for level, batch in batches:
+                        part, more = await asyncio.to_thread(_decode, level, batch, low, high)
+                        parts.append(part)
+                        if (weight := weight + more) > self.weight and high - low > 1:
                             return Samples.join(parts), False
-        return await asyncio.to_thread(lambda: Samples.join(parts).canonical()), True
+            except OperationFailure as error:
+                # The server keeps a snapshot for a short time only, and a busy reader is slow.
+                if error.code != _SNAPSHOT_TOO_OLD or high - low == 1:
+                    raise
+                return Samples.join(parts), False
+        return await asyncio.to_thread(_in_order, parts), True
+
+    async def _batches(
+        self, session: Session, low: int, high: int
+    ) -> AsyncGenerator[tuple[int, bytes], None]:
+        directory = Directory(self.database, self.vehicle, session)
+        await directory.load(self.names)
+        channels = [c for c in self._channels(directory) if c.first < high and c.last >= low]
+        finder = RowFinder(self.database, self.vehicle, session)
+        for level in LEVELS:
+            buckets = range(low // BUCKET_US[level], (high - 1) // BUCKET_US[level] + 1)
+            wanted = {each.name: buckets for each in channels if each.levels >> level & 1}
+            for query in finder.queries(wanted):
+                cursor: Any = self.database[REAL[level]].find_raw_batches(
+                    query, session=session, batch_size=_ROWS_AT_ONCE
+                )
+                try:
+                    async for batch in cursor:
+                        yield level, batch
+                except GeneratorExit:
+                    await cursor.close()
+                    raise
 
 
-def _decode(level: int, batch: bytes, low: int, high: int) -> Samples:
-    samples = real_rows.decode(level, bson.decode_all(batch)).samples
-    return samples[samples.beginning(low, high)].compacted()
+def _decode(level: int, batch: bytes, low: int, high: int) -> tuple[Samples, int]:
+    samples = raw_rows.decode(level, batch)
+    samples = samples[samples.beginning(low, high)].compacted()
+    return samples, samples.weight()
+
+
+def _in_order(parts: list[Samples]) -> Samples:
+    joined = Samples.join(parts)
+    parts.clear()
+    return joined.canonical()

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import bson
+import numpy as np
 from bson.raw_bson import RawBSONDocument
 from pymongo import DeleteMany, ReturnDocument, UpdateOne
 
@@ -19,6 +20,7 @@ from downrange_telemetry.archive.groups import form_groups
 from downrange_telemetry.archive.intervals import Archive, Interval, indexes_of
 from downrange_telemetry.archive.manifest import Basis, Part
 from downrange_telemetry.samples import Samples
+from downrange_telemetry.values import TEXT
 from downrange_telemetry.windows import Windows
 
 WEIGHT_AT_ONCE = 1_100_000
@@ -26,6 +28,7 @@ WEIGHT_AT_ONCE = 1_100_000
 _PART_BITS = 24
 _MAX_PARTS = 500
 _BUILDING_US = 30 * 10**6
+_COMMIT_S = 0.05
 _SEGMENTS = ("times", "columns")
 
 
@@ -38,8 +41,8 @@ class Builder:
         while True:
             generation = await self._start(vehicle, index)
             # Before the data, so that whatever arrives from here on leaves the interval stale.
-            interval = await self.archive.interval(vehicle, index)
-            assert interval
+            while not (interval := await self.archive.interval(vehicle, index, committed=True)):
+                await asyncio.sleep(_COMMIT_S)
             build = _Build(self, vehicle, interval, generation, segments.MAX_SEGMENT_ROWS)
             if done := await build.run([], interval.begin, interval.basis):
                 return done.model_copy(update={"job": job})
@@ -148,7 +151,7 @@ class _Build:
 
     async def _write(self, begin: int) -> list[Part]:
         archive, parts = self.builder.archive, list[Part]()
-        windows = Windows(archive.store, self.vehicle, None, self.builder.weight, consistent=False)
+        windows = Windows(archive.store, self.vehicle, None, self.builder.weight)
         derived = archive.settings.derived_for(self.vehicle)
         async for samples in with_derived(windows, derived, begin, self.interval.end):
             part, documents = await asyncio.get_running_loop().run_in_executor(
@@ -172,13 +175,17 @@ class _Build:
             [RawBSONDocument(bson.encode({"_id": bson.ObjectId()} | each)) for each in made]
             for made in segments.encode(samples, groups, place, self.max_rows)
         ]
-        spans = [(name, samples[span]) for name, span in samples.spans()]
-        weights = [own.weight() for _, own in spans]
+        spans = list(samples.spans())
+        pooled = np.maximum.reduceat(samples.kind, [span.start for _, span in spans]) >= TEXT
+        weights = [
+            samples[span].weight() if is_pooled else span.stop - span.start
+            for (_, span), is_pooled in zip(spans, pooled.tolist(), strict=True)
+        ]
         return Part(
             id=part,
-            first=int(samples.beg.min()),
-            last=int(samples.beg.max()),
-            samples=sum(len(own) for name, own in spans if not name.startswith("_")),
+            first=min(int(each.beg[0]) for each in groups),
+            last=max(int(each.beg[-1]) for each in groups),
+            samples=sum(s.stop - s.start for name, s in spans if not name.startswith("_")),
             bytes=sum(len(each.raw) for made in documents for each in made),
             segments=len(documents[0]),
             groups=len(groups),

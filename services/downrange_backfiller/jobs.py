@@ -10,20 +10,23 @@ from pydantic import BaseModel
 from pymongo import ReturnDocument
 from pymongo.errors import DuplicateKeyError
 
-from downrange.archive_messages import ArchiveCorrupt, Job, Rebuild
+from downrange.archive_messages import ArchiveCorrupt, ArchiveRebuilt, Job, Rebuild
 from downrange_backfiller.builder import Builder
-from downrange_backfiller.leases import LEASE_S, Leases, poll
+from downrange_backfiller.leases import LEASE_S, POLL_S, Leases
 from downrange_formats.limits import MAX_TIME_US
 from downrange_formats.times import now_us
 from downrange_runtime.database import Document, is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.logs import get_logger
+from downrange_runtime.tasks import repeat, run_together
 from downrange_telemetry.archive.intervals import indexes_of
 from downrange_telemetry.layout import INTERVAL_US
 
 Emit = Callable[[str, BaseModel, str | None], Awaitable[None]]
 
 MAX_TAKEOVERS = 10
+# Each holds a window in memory, and a third would only wait for Python's lock.
+INTERVALS_AT_ONCE = 2
 _ACTIVE = {"state": {"$in": ["queued", "running"]}}
 
 log = get_logger(__name__)
@@ -80,12 +83,12 @@ class Jobs:
 
     async def run(self) -> None:
         try:
-            await poll(self.step, self._wake)
+            await repeat(self.step, POLL_S, self._wake, name="jobs")
         finally:
             await self._leases.let_go()
 
     async def step(self) -> bool:
-        """Rebuild one interval. False if there was no job."""
+        """Give one job its turn. False if there was no job."""
         document = await self._leases.claim(_ACTIVE, "served")
         if document is None:
             return False
@@ -103,28 +106,56 @@ class Jobs:
         return True
 
     async def _advance(self, job: Job, start: int) -> None:
-        remaining = range(start, indexes_of(job.begin, job.end).stop)
-        cursor = self._archive.store["intervals"].find(_within(job.vehicle, remaining))
-        indexes = [each["idx"] for each in await cursor.sort("idx").limit(2).to_list(None)]
-        if indexes:
-            work = self._builder.rebuild(job.vehicle, indexes[0], job.job)
-            done = await self._leases.hold(job.job, work, lambda held: Job(**held).is_active)
-            if done is None:
-                return
-            await self._emit("archive.rebuilt", done, None)
-            progress = {
-                "next": done.index + 1,
-                "served": now_us(),
-                "rebuilt": job.rebuilt + 1,
-                "intervals": max(job.intervals, job.rebuilt + len(indexes)),
-                "samples": job.samples + done.samples,
-                "bytes": job.bytes + done.bytes,
-            }
-            settle = self._leases.release if indexes[1:] else self._leases.renew
-            if not await settle(job.job, progress):
-                return
-        if not indexes[1:] and await self._end({"_id": job.job}, "done"):
+        turn = self._take_turn(job, range(start, indexes_of(job.begin, job.end).stop))
+        is_over = await self._leases.hold(job.job, turn, lambda held: Job(**held).is_active)
+        if is_over is False:
+            await self._leases.release(job.job)
+        elif is_over and await self._end({"_id": job.job}, "done"):
             await self._compact_if_due()
+
+    async def _take_turn(self, job: Job, remaining: range) -> bool | None:
+        """Whether the job has no interval left. None if it was cancelled or taken over.
+
+        While no other job waits it goes on, and reads an interval as it compresses the one before.
+        """
+        building: dict[int, asyncio.Task[ArchiveRebuilt]] = {}
+        is_first = True
+        try:
+            while True:
+                indexes, is_awaited = await run_together(
+                    self._first_indexes(job.vehicle, remaining), self._leases.any_free(_ACTIVE)
+                )
+                if not indexes or (is_awaited and not is_first and not building):
+                    return not indexes
+                for index in indexes[: 1 if is_awaited else INTERVALS_AT_ONCE]:
+                    if index not in building:
+                        work = self._builder.rebuild(job.vehicle, index, job.job)
+                        building[index] = asyncio.create_task(work)
+                done = await building[indexes[0]]
+                del building[done.index]
+                await self._emit("archive.rebuilt", done, None)
+                remaining, is_first = range(done.index + 1, remaining.stop), False
+                progress = {
+                    "next": remaining.start,
+                    "served": now_us(),
+                    "takeovers": 0,
+                    "rebuilt": job.rebuilt + 1,
+                    "intervals": max(job.intervals, job.rebuilt + len(indexes)),
+                    "samples": job.samples + done.samples,
+                    "bytes": job.bytes + done.bytes,
+                }
+                held = await self._leases.renew(job.job, progress)
+                if not held or not (job := Job(**held)).is_active:
+                    return None
+        finally:
+            for task in building.values():
+                task.cancel()
+            await asyncio.gather(*building.values(), return_exceptions=True)
+
+    async def _first_indexes(self, vehicle: int, indexes: range) -> list[int]:
+        cursor = self._archive.store["intervals"].find(_within(vehicle, indexes), {"idx": 1})
+        found = await cursor.sort("idx").limit(INTERVALS_AT_ONCE).to_list(None)
+        return [each["idx"] for each in found]
 
     async def _end(self, query: Document, state: str, error: str | None = None) -> Document | None:
         ended: Document | None = await self._jobs.find_one_and_update(

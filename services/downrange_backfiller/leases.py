@@ -2,18 +2,18 @@
 
 import asyncio
 import uuid
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
 from pymongo import ReturnDocument
 
-from downrange_runtime.database import Collection, Document, is_outage
-from downrange_runtime.outages import patiently
+from downrange_runtime.database import Collection, Document
 
 T = TypeVar("T")
 LEASE_S = 8.0
 POLL_S = 1.0
+_LAPSED = {"$expr": {"$lt": ["$until", "$$NOW"]}}
 
 
 class Leases:
@@ -26,7 +26,7 @@ class Leases:
 
     async def claim(self, query: Document, order: str = "_id") -> Document | None:
         """`takeovers` counts the holders that fell silent on it."""
-        free = [{"owner": {"$in": [None, self._me]}}, {"$expr": {"$lt": ["$until", "$$NOW"]}}]
+        free = [{"owner": {"$in": [None, self._me]}}, _LAPSED]
         taken_over = {"$ne": [{"$ifNull": ["$owner", self._me]}, self._me]}
         takeovers = {"$add": [{"$ifNull": ["$takeovers", 0]}, {"$toInt": taken_over}]}
         found: Document | None = await self._collection.find_one_and_update(
@@ -36,6 +36,11 @@ class Leases:
             return_document=ReturnDocument.AFTER,
         )
         return found
+
+    async def any_free(self, query: Document) -> bool:
+        """Whether one of these waits for a holder."""
+        free = {"$or": [{"owner": None}, _LAPSED]}
+        return await self._collection.find_one(query | free, {"_id": 1}) is not None
 
     async def renew(self, key: Any, changes: Document | None = None) -> Document | None:
         """The document, or None if it is no longer ours."""
@@ -69,12 +74,3 @@ class Leases:
         with suppress(Exception):
             mine = self._collection.update_many({"owner": self._me}, {"$set": {"owner": None}})
             await asyncio.wait_for(mine, 1)
-
-
-async def poll(step: Callable[[], Awaitable[object]], wake: asyncio.Event) -> None:
-    """Take steps for ever: at once after one that found work, and else when woken, or soon."""
-    while True:
-        wake.clear()
-        if not await patiently(step, is_outage):
-            with suppress(TimeoutError):
-                await asyncio.wait_for(wake.wait(), POLL_S)

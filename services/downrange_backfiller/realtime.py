@@ -25,7 +25,7 @@ class RealtimeFiller:
 
     async def _flush(self, vehicle: int, index: int, now: int) -> None:
         async with self._slots:
-            interval = await self._builder.archive.interval(vehicle, index)
+            interval = await self._builder.archive.interval(vehicle, index, committed=True)
             # Flushing beside a rebuild would end first, and make it start over.
             if interval is None or interval.manifest.building_until > now:
                 return

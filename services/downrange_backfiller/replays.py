@@ -8,7 +8,7 @@ import numpy as np
 
 from downrange.archive_messages import REPLAY, Replay, StartReplay, SteerReplay
 from downrange_backfiller.jobs import Emit
-from downrange_backfiller.leases import LEASE_S, Leases, poll
+from downrange_backfiller.leases import LEASE_S, POLL_S, Leases
 from downrange_formats.errors import quote
 from downrange_formats.limits import INTERNAL
 from downrange_formats.times import now_us
@@ -16,6 +16,7 @@ from downrange_runtime.bus import Bus
 from downrange_runtime.database import Document, is_outage
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.logs import get_logger
+from downrange_runtime.tasks import repeat
 from downrange_runtime.topology import SAMPLES, Message
 from downrange_runtime.validation import suggest
 from downrange_telemetry.archive.intervals import Archive
@@ -86,7 +87,7 @@ class Replays:
     async def run(self) -> None:
         try:
             async with asyncio.TaskGroup() as players:
-                await poll(lambda: self._take_up(players), self._wake)
+                await repeat(lambda: self._take_up(players), POLL_S, self._wake, name="replays")
         finally:
             await self._leases.let_go()
 

@@ -1,6 +1,5 @@
 """The backfiller service, put together."""
 
-import asyncio
 import os
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +10,7 @@ from downrange import archive_messages as messages
 from downrange.messages import TelemetryStored
 from downrange_backfiller.builder import Builder
 from downrange_backfiller.jobs import Jobs
-from downrange_backfiller.leases import LEASE_S, Leases, poll
+from downrange_backfiller.leases import LEASE_S, POLL_S, Leases
 from downrange_backfiller.realtime import RealtimeFiller
 from downrange_backfiller.replays import Replays
 from downrange_backfiller.scanner import Scanner
@@ -19,7 +18,7 @@ from downrange_formats.times import now_us
 from downrange_runtime.consumer import Consumer, Outcome
 from downrange_runtime.events import Event
 from downrange_runtime.service import Service
-from downrange_runtime.tasks import run_together
+from downrange_runtime.tasks import repeat, run_together
 from downrange_runtime.topology import EVENTS, Message, Queue
 from downrange_runtime.validation import validate
 from downrange_telemetry import layout
@@ -42,9 +41,10 @@ class Leader:
         self._claimed_at = -LEASE_S
 
     async def run(self) -> None:
-        never = asyncio.Event()
         try:
-            await run_together(poll(self._scan, never), poll(self._flush, never))
+            await run_together(
+                repeat(self._scan, POLL_S, name="scan"), repeat(self._flush, POLL_S, name="flush")
+            )
         finally:
             await self._leases.let_go()
 
@@ -108,6 +108,9 @@ async def serve(service: Service) -> None:
         await database["state"].update_one({"_id": "automatic"}, change, upsert=True)
         return {"automatic": await archive.is_automatic()}
 
+    service.measure(
+        "stale_intervals", "Intervals whose archive is behind their samples.", archive.count_stale
+    )
     service.on_command("rebuild", messages.Rebuild, jobs.submit)
     service.on_command("cancel_job", messages.CancelJob, lambda request: jobs.cancel(request.job))
     service.on_command("purge", messages.Purge, purge)

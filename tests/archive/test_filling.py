@@ -3,11 +3,13 @@
 import asyncio
 
 import pytest
+from pymongo.errors import OperationFailure
 
 from downrange import Replace
 from downrange.archive_messages import ArchiveCorrupt, Rebuild
 from downrange_backfiller import builder
 from downrange_backfiller.jobs import Jobs
+from downrange_telemetry.windows import Windows
 from tests.archive.rig import INTERVAL, Rig, S, steady
 
 NO_REALTIME = {"realtimeFiller": {"enabled": False}}
@@ -230,17 +232,57 @@ async def test_jobs_take_turns_start_once_and_can_be_cancelled(rig):
     assert (await rig.work(), list(await rig.stale())) == ([], [1, 2])
 
 
+async def test_a_job_goes_on_until_another_waits_and_ends_what_it_began(rig, monkeypatch):
+    await rig.write({"x": steady(range(6), step=INTERVAL)})
+    await rig.jobs.submit(Rebuild(vehicle=rig.vehicle, job="long"))
+
+    async def emit(kind, data, event_id):
+        rig.emitted.append((kind, data))
+        if len(rig.emitted) == 2:
+            await rig.jobs.submit(Rebuild(vehicle=rig.vehicle, begin=5 * INTERVAL, job="short"))
+
+    monkeypatch.setattr(rig.jobs, "_emit", emit)
+    assert await rig.work() == [("request", 1), ("request", 6)]
+    rebuilt = [(data.job, data.index) for kind, data in rig.emitted if kind == "archive.rebuilt"]
+    assert rebuilt == [("long", i) for i in range(3)] + [("short", 5)] + [
+        ("long", i) for i in range(3, 6)
+    ]
+
+
+async def test_stale_intervals_are_counted_unless_they_were_purged(rig):
+    await rig.write({"x": steady(range(3), step=INTERVAL)})
+    counts = [await rig.archive.count_stale()]
+    await rig.builder.rebuild(rig.vehicle, 0, None)
+    counts.append(await rig.archive.count_stale())
+    await rig.builder.purge(rig.vehicle)
+    assert [*counts, await rig.archive.count_stale()] == [3, 2, 0]
+
+
+async def test_a_window_that_outlives_its_snapshot_is_read_in_shorter_ones(rig, monkeypatch):
+    samples, batches = steady(range(400)), Windows._batches
+    await rig.write({"x": samples})
+
+    async def slow(self, session, low, high):
+        if high - low > 100 * S:
+            raise OperationFailure("too old", 239)
+        async for each in batches(self, session, low, high):
+            yield each
+
+    monkeypatch.setattr(Windows, "_batches", slow)
+    assert await rig.read("x") == samples
+
+
 async def test_a_dead_replicas_job_is_taken_over_and_its_leftovers_removed(
     stack, vehicle, monkeypatch
 ):
     async with Rig(stack, vehicle, lease_s=3_600) as rig:
         await rig.write({"x": steady([1, 2], step=INTERVAL)})
         await rig.jobs.submit(Rebuild(vehicle=vehicle))
-        written, write = asyncio.Event(), builder._Build._write
+        written, write = asyncio.Barrier(3), builder._Build._write
 
         async def hang(self, begin):
             await write(self, begin)
-            written.set()
+            await written.wait()
             await asyncio.Event().wait()
 
         with monkeypatch.context() as patch:

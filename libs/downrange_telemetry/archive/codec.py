@@ -17,6 +17,7 @@ from pcodec import ChunkConfig, standalone
 
 from downrange_telemetry import values
 from downrange_telemetry.layout import Ints
+from downrange_telemetry.samples import run_starts
 from downrange_telemetry.values import FLOAT, OBJECT, TEXT, Kind, Kinds
 
 Node = Mapping[str, Any]
@@ -24,10 +25,13 @@ Node = Mapping[str, Any]
 # Objects whose keys are data, such as ids, would make a column for nearly every value.
 _MAX_MEMBERS = 1_000
 _NULL, _LIST = -1, -2
+_NAMES = [each.name for each in Kind]
+# The default, 8, takes twice as long on telemetry and saves half a percent.
+_CONFIG = ChunkConfig(compression_level=6)
 
 
 def pack_numbers(array: NDArray[Any]) -> bytes:
-    return bytes(standalone.simple_compress(np.ascontiguousarray(array), ChunkConfig()))
+    return bytes(standalone.simple_compress(np.ascontiguousarray(array), _CONFIG))
 
 
 def unpack_numbers(blob: bytes) -> NDArray[Any]:
@@ -36,9 +40,11 @@ def unpack_numbers(blob: bytes) -> NDArray[Any]:
 
 
 def encode(kind: Kinds, bits: Ints, pool: Sequence[Any]) -> Node:
+    if len(kind) and (kind == kind[0]).all():
+        return {_NAMES[kind[0]]: _encode(int(kind[0]), bits, pool)}
     present = np.flatnonzero(np.bincount(kind)).tolist()
-    node = {"kinds": pack_numbers(kind.astype(np.int64))} if len(present) > 1 else {}
-    return node | {Kind(each).name: _encode(each, bits[kind == each], pool) for each in present}
+    node = {"kinds": pack_numbers(kind.astype(np.int64))} if present else {}
+    return node | {_NAMES[each]: _encode(each, bits[kind == each], pool) for each in present}
 
 
 def decode(node: Node, pool: list[Any]) -> tuple[Kinds, Ints]:
@@ -64,10 +70,13 @@ def _encode(kind: int, bits: Ints, pool: Sequence[Any]) -> Any:
         return pack_numbers(bits)
     if kind == OBJECT:
         return _encode_objects([pool[index] for index in bits.tolist()])
-    used, places = np.unique(bits, return_inverse=True)
+    # A state keeps its value for long, so only the changes are sorted.
+    starts = run_starts(bits)
+    used, places = np.unique(bits[starts], return_inverse=True)
     distinct: dict[Any, int] = {}
     numbers = [distinct.setdefault(pool[index], len(distinct)) for index in used.tolist()]
-    return {"values": _zip(list(distinct)), "codes": pack_numbers(np.array(numbers)[places])}
+    codes = np.repeat(np.array(numbers)[places], np.diff(starts, append=len(bits)))
+    return {"values": _zip(list(distinct)), "codes": pack_numbers(codes)}
 
 
 def _decode(kind: int, part: Any, pool: list[Any]) -> Ints:

@@ -5,6 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from pymongo.read_concern import ReadConcern
+
+from downrange_runtime.database import Collection as Documents
 from downrange_runtime.database import Database, Document
 from downrange_runtime.tasks import run_together
 from downrange_telemetry.archive import segments
@@ -73,13 +76,21 @@ class Archive:
     database: Database
     settings: ArchiveSettings
 
-    async def intervals(self, vehicle: int, indexes: range) -> list[Interval]:
-        """Those that have ever had data, in order."""
+    async def intervals(
+        self, vehicle: int, indexes: range, *, committed: bool = False
+    ) -> list[Interval]:
+        """Those that have ever had data, in order.
+
+        A commit shows in a plain read a moment before it shows in a snapshot. With `committed`,
+        every later snapshot holds the revisions that are given.
+        """
+        revisions = self.store["intervals"]
+        if committed:
+            revisions = revisions.with_options(read_concern=ReadConcern("majority"))
         recipe = self.settings.recipe(vehicle)
         query = {"veh": vehicle, "idx": {"$gte": indexes.start - 1, "$lt": indexes.stop}}
         revised, built = await run_together(
-            self._by_index(self.store, "intervals", query),
-            self._by_index(self.database, "manifests", query),
+            _by_index(revisions, query), _by_index(self.database["manifests"], query)
         )
         found = []
         for index in sorted(index for index in revised if index in indexes):
@@ -91,8 +102,19 @@ class Archive:
             )
         return found
 
-    async def interval(self, vehicle: int, index: int) -> Interval | None:
-        return next(iter(await self.intervals(vehicle, range(index, index + 1))), None)
+    async def interval(
+        self, vehicle: int, index: int, *, committed: bool = False
+    ) -> Interval | None:
+        found = await self.intervals(vehicle, range(index, index + 1), committed=committed)
+        return next(iter(found), None)
+
+    async def count_stale(self) -> int:
+        """Of all vehicles. What was purged is empty on purpose, and does not count."""
+        count = 0
+        for vehicle in await self.store["vehicles"].distinct("veh"):
+            intervals = await self.intervals(vehicle, indexes_of(None, None))
+            count += sum(each.stale not in (None, "purged") for each in intervals)
+        return count
 
     async def generations(self, vehicle: int, indexes: list[int]) -> dict[int, int]:
         query = {"veh": vehicle, "idx": {"$in": indexes}}
@@ -151,12 +173,10 @@ class Archive:
                 newest = max(newest, int(beg[beg <= limit][-1]))
         return newest
 
-    @staticmethod
-    async def _by_index(
-        database: Database, collection: str, query: Document
-    ) -> dict[int, Document]:
-        found = await database[collection].find(query, batch_size=100_000).to_list(None)
-        return {each["idx"]: each for each in found}
+
+async def _by_index(collection: Documents, query: Document) -> dict[int, Document]:
+    found = await collection.find(query, batch_size=100_000).to_list(None)
+    return {each["idx"]: each for each in found}
 
 
 def indexes_of(begin: int | None, end: int | None) -> range:

@@ -1,7 +1,8 @@
 """A segment: some rows of one group, as a document of times and a document for each column."""
 
+import math
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -43,41 +44,72 @@ def encode(
     """The times and the columns of a part of an interval. `place` is its `veh`, `idx`, `part`."""
     times: list[Document] = []
     columns: list[Document] = []
-    sizes = samples.sizes()
     for group in groups:
-        end, heaviest = np.zeros_like(group.beg), np.zeros_like(group.beg)
-        for member in reversed(group.members):
-            end[member.rows] = samples.end[member.samples]
-            heaviest[member.rows] = np.maximum(heaviest[member.rows], sizes[member.samples])
-        limits = np.arange(len(end)) // max_rows, np.cumsum(heaviest) // MAX_SEGMENT_BYTES
-        for start, stop in pairwise([*run_starts(*limits).tolist(), len(end)]):
-            own = Times(group.beg[start:stop], end[start:stop])
+        owns = [samples[member.samples] for member in group.members]
+        end = _first_ends(group, owns)
+        cuts = _cuts(group, owns, max_rows)
+        for start, stop in pairwise([*cuts, len(end)]):
+            shared = Times(group.beg[start:stop], end[start:stop])
             where = {**place, "seg": len(times)}
-            made = list(_columns(samples, group, start, own, where))
-            data = {"beg": pack_numbers(own.beg), "end": _pack_ends(own.beg, own.end)}
-            times.append(_seal(where, own.beg, data) | {"channels": [each["chn"] for each in made]})
+            made = []
+            for member, own in zip(group.members, owns, strict=True):
+                rows = member.rows
+                if len(cuts) > 1:
+                    low, high = np.searchsorted(rows, [start, stop])
+                    rows, own = rows[low:high] - start, own[low:high]
+                if len(rows):
+                    made.append(_column(own, rows, shared, where | {"chn": member.name}))
+            data = {"beg": pack_numbers(shared.beg), "end": _pack_ends(shared.beg, shared.end)}
+            channels = [each["chn"] for each in made]
+            times.append(_seal(where, shared.beg, data) | {"channels": channels})
             columns += made
     return times, columns
 
 
-def _columns(
-    samples: Samples, group: Group, start: int, times: Times, where: Document
-) -> Iterator[Document]:
-    for member in group.members:
-        low, high = np.searchsorted(member.rows, [start, start + len(times.beg)])
-        if low == high:
-            continue
-        rows, own = member.rows[low:high] - start, samples[member.samples][low:high]
-        data: Document = {"values": codec.encode(own.kind, own.bits, own.pool)}
-        if len(rows) < len(times.beg):
-            data["rows"] = pack_numbers(rows)
-        if not np.array_equal(own.end, times.end[rows]):
-            data["end"] = _pack_ends(own.beg, own.end)
-        numbers, summary = values.numbers(own.kind, own.bits), None
-        if np.isfinite(numbers).all():
-            with np.errstate(over="ignore", invalid="ignore"):
-                summary = [float(numbers.sum()), float(numbers.min()), float(numbers.max())]
-        yield _seal(where | {"chn": member.name, "summary": summary}, own.beg, data)
+def _first_ends(group: Group, owns: list[Samples]) -> Ints:
+    """For each row, the end of the first member that has it."""
+    if len(owns[0]) == len(group.beg):
+        return owns[0].end
+    end = np.zeros_like(group.beg)
+    for member, own in zip(reversed(group.members), reversed(owns), strict=True):
+        end[member.rows] = own.end
+    return end
+
+
+def _cuts(group: Group, owns: list[Samples], max_rows: int) -> list[int]:
+    """The row at which each segment starts. Numbers are kept small by the count of rows."""
+    heaviest = np.zeros_like(group.beg)
+    for member, own in zip(group.members, owns, strict=True):
+        if own.pool and own.kind.max() >= values.TEXT:
+            heaviest[member.rows] = np.maximum(heaviest[member.rows], own.sizes())
+    limits = np.arange(len(heaviest)) // max_rows, np.cumsum(heaviest) // MAX_SEGMENT_BYTES
+    return list(run_starts(*limits).tolist())
+
+
+def _column(own: Samples, rows: Ints, times: Times, head: Document) -> Document:
+    data: Document = {"values": codec.encode(own.kind, own.bits, own.pool)}
+    is_sparse = len(rows) < len(times.beg)
+    if is_sparse:
+        data["rows"] = pack_numbers(rows)
+    if (own.end != (times.end[rows] if is_sparse else times.end)).any():
+        data["end"] = _pack_ends(own.beg, own.end)
+    return _seal(head | {"summary": _summary(own)}, own.beg, data)
+
+
+def _summary(own: Samples) -> list[float] | None:
+    """The sum and the extremes, if every value is a finite number."""
+    low_kind, high_kind = int(own.kind.min()), int(own.kind.max())
+    if high_kind > values.UINT:
+        return None
+    if low_kind == high_kind:
+        numbers = values.native(low_kind, own.bits).astype(np.float64, copy=False)
+    else:
+        numbers = values.numbers(own.kind, own.bits)
+    low, high = float(numbers.min()), float(numbers.max())
+    if not (math.isfinite(low) and math.isfinite(high)):
+        return None
+    with np.errstate(over="ignore", invalid="ignore"):
+        return [float(numbers.sum()), low, high]
 
 
 def _pack_ends(beg: Ints, end: Ints) -> bytes:
