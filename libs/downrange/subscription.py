@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
 from typing import Generic, Self, TypeVar
 
 from downrange_runtime.bus import Bus, Delivery, Inbox
-from downrange_runtime.errors import UnavailableError
+from downrange_runtime.errors import RefusedError, UnavailableError
 from downrange_runtime.outages import patiently
 from downrange_runtime.topology import Message, Queue
 
@@ -16,7 +17,8 @@ class Subscription(Generic[T]):
     """Use it with `async with`, then `async for`. Nothing published after entering is missed.
 
     That holds across a lost connection, and between runs, only with a named queue. A message is
-    acknowledged when the next is asked for or the block ends without an exception.
+    acknowledged when the next is asked for or the block ends without an exception. A queue that is
+    full drops its oldest messages: a private one at 64 MiB, a named one at 256 MiB.
     """
 
     def __init__(self, bus: Bus, queue: Queue, parse: Callable[[Message], T]) -> None:
@@ -44,9 +46,21 @@ class Subscription(Generic[T]):
 
     async def _connect(self) -> Inbox:
         await self._open.aclose()
-        await self._bus.declare()
-        self._inbox = await self._open.enter_async_context(self._bus.subscribe(self._queue, 16))
+        try:
+            await self._bus.declare()
+        except UnavailableError as error:
+            # An account that may only read finds the exchanges there.
+            if error.code != "forbidden":
+                raise
+        try:
+            self._inbox = await self._subscribe(replace(self._queue, lossy=True))
+        except RefusedError:
+            # A queue of the first release keeps its arguments. The broker's policy bounds it.
+            self._inbox = await self._subscribe(self._queue)
         return self._inbox
+
+    async def _subscribe(self, queue: Queue) -> Inbox:
+        return await self._open.enter_async_context(self._bus.subscribe(queue, 16))
 
     async def _acknowledge(self) -> None:
         delivery, self._in_hand = self._in_hand, None

@@ -2,26 +2,31 @@
 
 A handler never sees the broker and must be safe to run twice. For each message it gives an answer
 or a refusal. An outage is waited out and uses up no attempts. After any other exception the
-messages are tried one by one, so that only the one at fault becomes a dead letter.
+messages are tried one by one, so that only the one at fault becomes a dead letter. So does
+one that kills the process; see `crashes`.
 """
 
 import asyncio
+import logging
+import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from itertools import starmap
 from typing import Any, TypeAlias
 
 import orjson
 
 from downrange_formats.errors import FormatError
+from downrange_runtime import crashes, metrics, tracing
 from downrange_runtime.bus import Bus, Delivery, Inbox
 from downrange_runtime.database import is_outage
+from downrange_runtime.dead_letters import as_dead_letter
 from downrange_runtime.errors import DownrangeError, RefusedError
-from downrange_runtime.logs import get_logger
+from downrange_runtime.logs import get_logger, without_secrets
 from downrange_runtime.outages import patiently
 from downrange_runtime.tasks import run_together
-from downrange_runtime.topology import DEAD_LETTERS, Message, Queue
+from downrange_runtime.topology import Message, Queue
 
 Outcome: TypeAlias = Mapping[str, Any] | DownrangeError
 Handler: TypeAlias = Callable[[list[Message]], Awaitable[Sequence[Outcome]]]
@@ -31,6 +36,27 @@ DRAIN_S = 10
 FETCH_AHEAD_BYTES = 32 * 2**20
 
 log = get_logger(__name__)
+
+_MESSAGES = metrics.counter("messages", "Messages taken from a queue.", "queue", "outcome")
+_REJECTS = metrics.counter("rejects", "Messages that were refused or that failed.", "queue", "code")
+_HANDLING = metrics.seconds("handling", "The time that a handler took for a batch.", "queue")
+
+
+@dataclass(slots=True, eq=False)
+class Reading:
+    """A queue that this process reads."""
+
+    queue: str
+    in_hand: list[float] = field(default_factory=list)
+    """When the first message of each batch in hand was sent."""
+
+    @property
+    def lag_s(self) -> float:
+        now = time.time()
+        return now - min([now, *self.in_hand])
+
+
+READINGS: set[Reading] = set()
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,25 +78,40 @@ class Consumer:
     """Shown the next batch's first message, if it has come, for work that has no effect."""
 
     async def run(self) -> None:
-        await patiently(self._consume, is_outage)
+        reading = Reading(self.queue.name)
+        for outcome in "handled", "rejected", "failed":
+            _MESSAGES.labels(self._label, outcome)
+        READINGS.add(reading)
+        try:
+            await patiently(lambda: self._consume(reading), is_outage)
+        finally:
+            READINGS.remove(reading)
 
-    async def _consume(self) -> None:
+    @property
+    def _label(self) -> str:
+        return self.queue.name or "private"
+
+    async def _consume(self, reading: Reading) -> None:
         prefetch = self.prefetch or max(self.workers, min(self.batch, 8))
         async with self.bus.subscribe(self.queue, prefetch) as inbox:
-            await run_together(*(self._work(inbox) for _ in range(self.workers)))
+            await run_together(*(self._work(inbox, reading) for _ in range(self.workers)))
 
-    async def _work(self, inbox: Inbox) -> None:
+    async def _work(self, inbox: Inbox, reading: Reading) -> None:
         while True:
             deliveries = await inbox.take(self.batch, self.batch_bytes)
-            if self.look_ahead and (following := inbox.peek()):
+            # Work on a message that came back could crash the process, and get these blamed.
+            if self.look_ahead and (following := inbox.peek()) and not following.redelivered:
                 self.look_ahead(following)
             settling = asyncio.ensure_future(self._settle(deliveries))
+            reading.in_hand.append(sent_s := deliveries[0].sent_s)
             try:
                 await asyncio.shield(settling)
             except asyncio.CancelledError:
                 with suppress(Exception):
                     await asyncio.wait_for(settling, DRAIN_S)
                 raise
+            finally:
+                reading.in_hand.remove(sent_s)
             # A private queue would end with its first consumer.
             if self.batch > 1 and self.queue.name and not self.prefetch:
                 await self._fit_prefetch(inbox, deliveries)
@@ -84,62 +125,91 @@ class Consumer:
         elif fitting > 2 * inbox.prefetch and 2 * len(deliveries) >= inbox.prefetch:
             await inbox.fetch_ahead(min(fitting, 8 * inbox.prefetch))
 
-    async def _settle(self, deliveries: list[Delivery]) -> None:
-        outcomes = await self._handle([each.message for each in deliveries], ATTEMPTS)
-        pairs = zip(deliveries, outcomes, strict=True)
-        await run_together(*(self._conclude(*pair) for pair in pairs))
-
-    async def _handle(self, messages: list[Message], attempts: int) -> Sequence[Outcome]:
-        async def attempt() -> Sequence[Outcome]:
-            try:
-                return await self.handler(messages)
-            except Exception:
-                messages[:] = [replace(each, redelivered=True) for each in messages]
-                raise
-
-        try:
-            return await patiently(attempt, is_outage)
-        except Exception as error:
-            if len(messages) > 1:
-                return [(await self._handle([each], attempts))[0] for each in messages]
-            if isinstance(error, FormatError | RefusedError):
-                return [as_refusal(error)]
-            log.exception("handler_failed", queue=self.queue.name, key=messages[0].routing_key)
-            if attempts > 1:
-                return await self._handle(messages, attempts - 1)
-            return [DownrangeError(f"the handler failed: {error!r:.300}", code="handler_failed")]
-
-    async def _conclude(self, delivery: Delivery, outcome: Outcome) -> None:
-        message, settle = delivery.message, delivery.ack
-        if isinstance(outcome, DownrangeError):
-            log.warning("message_refused", key=message.routing_key, reason=str(outcome))
-            if self.keep_answered_refusals or not message.reply_to:
+    async def _settle(self, deliveries: list[Delivery], *, tried: bool = False) -> None:
+        with tracing.following(*(each.message.trace for each in deliveries)):
+            if len(deliveries) == 1:
+                outcomes: Sequence[Outcome] = [await self._handle_alone(deliveries[0], tried)]
+            else:
                 try:
-                    await self.bus.publish("", self._dead_letter(message, outcome))
-                except (RefusedError, TypeError, ValueError):
-                    # Headers that cannot be written again; the broker can still move it.
-                    settle = delivery.discard
-            if self.on_refusal:
-                await self.on_refusal(message, outcome)
+                    outcomes = await self._handle(deliveries, tried)
+                except Exception:
+                    for each in deliveries:
+                        await self._settle([each], tried=True)
+                    return
+        pairs = zip(deliveries, outcomes, strict=True)
+        unsettled = [each for each in await run_together(*starmap(self._conclude, pairs)) if each]
+        # With one worker, all earlier messages are these, and one frame does for them.
+        in_order = self.workers == 1
+        for each in unsettled[-1:] if in_order else unsettled:
+            await each.ack(and_earlier=in_order)
+
+    async def _handle_alone(self, delivery: Delivery, tried: bool) -> Outcome:
+        for attempt in range(ATTEMPTS):
+            try:
+                [outcome] = await self._handle([delivery], tried or attempt > 0)
+                return outcome
+            except (FormatError, RefusedError) as error:
+                return as_refusal(error)
+            except crashes.CrashedError as error:
+                return error
+            except Exception as error:
+                log.exception("handler_failed", queue=self._label, key=delivery.message.routing_key)
+                cause = without_secrets(repr(error))[:300]
+        return DownrangeError(f"the handler failed: {cause}", code="handler_failed")
+
+    async def _handle(self, deliveries: list[Delivery], tried: bool) -> Sequence[Outcome]:
+        arrived = [each.message for each in deliveries]
+        notes = crashes.NOTES.get()() if any(each.redelivered for each in arrived) else None
+
+        async def attempt() -> Sequence[Outcome]:
+            nonlocal tried
+            messages = [replace(each, redelivered=True) for each in arrived] if tried else arrived
+            tried = True
+            async with notes.watching(self.queue.name, arrived) if notes else nullcontext():
+                return await self.handler(messages)
+
+        with _HANDLING.labels(self._label).time():
+            return await patiently(attempt, is_outage)
+
+    async def _conclude(self, delivery: Delivery, outcome: Outcome) -> Delivery | None:
+        """Answer its sender. The delivery is returned if it has yet to be acknowledged."""
+        message, is_kept = delivery.message, True
+        if isinstance(outcome, DownrangeError):
+            with tracing.following(message.trace):
+                is_kept = await self._refuse(message, outcome)
             outcome = {"error": str(outcome), "code": outcome.code}
+        else:
+            _MESSAGES.labels(self._label, "handled").inc()
+            if log.isEnabledFor(logging.DEBUG):
+                log.debug("message_handled", key=message.routing_key, trace=message.trace)
         if message.reply_to:
+            body, correlation = orjson.dumps(outcome), message.correlation_id
             answer = Message(
-                message.reply_to, orjson.dumps(outcome), correlation_id=message.correlation_id
+                message.reply_to, body, correlation_id=correlation, trace=message.trace
             )
             await self.bus.publish("", answer, mandatory=False)
-        await settle()
+        if is_kept:
+            return delivery
+        await delivery.discard()
+        return None
 
-    def _dead_letter(self, message: Message, reason: DownrangeError) -> Message:
-        # The broker would route by CC and BCC.
-        headers = {k: v for k, v in message.headers.items() if k not in ("CC", "BCC")} | {
-            "reason": str(reason)[:2000],
-            "code": reason.code,
-            "queue": self.queue.name,
-            "exchange": message.exchange,
-            "routing_key": message.routing_key,
-            "time": datetime.now(UTC).isoformat(),
-        }
-        return replace(message, routing_key=DEAD_LETTERS, headers=headers)
+    async def _refuse(self, message: Message, reason: DownrangeError) -> bool:
+        """False if it takes the broker to make the dead letter."""
+        is_kept, is_bad_input = True, isinstance(reason, RefusedError)
+        log.warning(
+            "message_refused", key=message.routing_key, code=reason.code, reason=str(reason)
+        )
+        _MESSAGES.labels(self._label, "rejected" if is_bad_input else "failed").inc()
+        _REJECTS.labels(self._label, reason.code).inc()
+        if self.keep_answered_refusals or not message.reply_to:
+            try:
+                await self.bus.publish("", as_dead_letter(message, self.queue.name, reason))
+            except (RefusedError, TypeError, ValueError):
+                # Headers that cannot be written again.
+                is_kept = False
+        if self.on_refusal:
+            await self.on_refusal(message, reason)
+        return is_kept
 
 
 def as_refusal(error: FormatError | RefusedError) -> RefusedError:

@@ -9,6 +9,7 @@ import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any, Self, TypeAlias, TypeVar
+from urllib.parse import parse_qs
 
 from motor.motor_asyncio import (
     AsyncIOMotorClient,
@@ -20,7 +21,7 @@ from pymongo.read_concern import ReadConcern
 from pymongo.write_concern import WriteConcern
 
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError, address
-from downrange_runtime.logs import get_logger
+from downrange_runtime.logs import get_logger, keep_out_of_logs, without_secrets
 
 T = TypeVar("T")
 Document: TypeAlias = dict[str, Any]
@@ -30,6 +31,13 @@ Session: TypeAlias = AsyncIOMotorClientSession
 log = get_logger(__name__)
 
 _APP = "downrange-"
+# The driver would wait for ever on a stalled connection. A silent server is noticed after the
+# first two together; a single silent connection after the third, twice a transaction's lifetime.
+_STALL_LIMITS_MS = {
+    "heartbeatFrequencyMS": 5_000,
+    "connectTimeoutMS": 10_000,
+    "socketTimeoutMS": 120_000,
+}
 _NAMESPACE_EXISTS = 48
 _DRIVER_DETAIL = re.compile(r" \(configured timeouts|, full error|, Timeout: ")
 # BadValue, Overflow, TransactionTooLargeForCache, BSONObjectTooLarge
@@ -52,15 +60,22 @@ class Database:
     def __init__(self, url: str, name: str, *, timeout_s: float = 5) -> None:
         self.name = name
         self._where = f"MongoDB at {address(url)}"
+        given = {name.lower() for name in parse_qs(url.partition("?")[2])}
+        limits: Document = {k: v for k, v in _STALL_LIMITS_MS.items() if k.lower() not in given}
         try:
             self._client: AsyncIOMotorClient[Any] = AsyncIOMotorClient(
                 url,
-                appname=f"{_APP}{uuid.uuid4().hex}",
+                appname=f"{_APP}{uuid.uuid4().hex}:{name}",
                 serverSelectionTimeoutMS=int(timeout_s * 1000),
                 w="majority",
+                **limits,
             )
         except (errors.ConfigurationError, ValueError) as error:
-            raise RefusedError(f"DOWNRANGE_MONGO_URL is not a MongoDB URL: {error}") from None
+            keep_out_of_logs([url])
+            cause = without_secrets(str(error))
+            raise RefusedError(f"DOWNRANGE_MONGO_URL is not a MongoDB URL: {cause}") from None
+        except OSError as error:
+            raise RefusedError(f"Cannot use a TLS file of DOWNRANGE_MONGO_URL: {error}") from None
         self._database = self._client[name]
         self._swept_at = 0.0
 
@@ -104,8 +119,14 @@ class Database:
 
     async def check_format(self, version: int) -> None:
         with self.reporting_outages():
-            found = await self["format"].find_one({"_id": "version"})
-        if found and found["version"] > version:
+            notes = {each["_id"]: each for each in await self["format"].find().to_list(None)}
+        if "restoring" in notes:
+            raise DownrangeError(
+                f"A restore of the database {self.name} is under way or broke off. "
+                "Let it end, or run `downrange restore` again.",
+                code="restoring",
+            )
+        if (found := notes.get("version")) and found["version"] > version:
             raise DownrangeError(
                 f"The database {self.name} has format {found['version']}, and this release "
                 f"knows formats up to {version}. Upgrade Downrange.",

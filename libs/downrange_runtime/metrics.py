@@ -17,7 +17,7 @@ from prometheus_client import (
     disable_created_metrics,
     generate_latest,
 )
-from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from downrange_runtime.logs import get_logger
 
@@ -53,16 +53,18 @@ class Measure:
     read: Callable[[], Awaitable[Reading]]
     label: str = ""
     """With a label, `read` gives a figure for each of its values."""
+    only_rises: bool = False
 
     async def take(self) -> Metric:
         """Without a figure if it cannot be had: an old one would hide the trouble."""
         labels = [self.label] if self.label else []
-        family = GaugeMetricFamily(f"{PREFIX}_{self.name}", self.meaning, labels=labels)
+        kind = CounterMetricFamily if self.only_rises else GaugeMetricFamily
+        family = kind(f"{PREFIX}_{self.name}", self.meaning, labels=labels)
         try:
             async with asyncio.timeout(LOOK_UP_S):
                 reading = await self.read()
         except Exception as error:
-            log.warning("metric_unavailable", metric=self.name, cause=repr(error)[:200])
+            log.debug("metric_unavailable", metric=self.name, cause=repr(error)[:200])
             return family
         if isinstance(reading, Mapping):
             for key, value in reading.items():

@@ -2,13 +2,16 @@
 
 import asyncio
 import os
-from collections.abc import Awaitable, Callable, Mapping
-from contextlib import suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from http import HTTPStatus
 from typing import TypeAlias
 
 from downrange_runtime.errors import DownrangeError, RefusedError
+from downrange_runtime.logs import get_logger
+
+log = get_logger(__name__)
 
 VARIABLE = "DOWNRANGE_MONITOR"
 REQUEST_S = 15
@@ -16,17 +19,25 @@ Page: TypeAlias = Callable[[], Awaitable[tuple[int, str, bytes]]]
 """Gives a status, a content type and a body."""
 
 
-async def open_monitor(pages: Mapping[str, Page]) -> asyncio.Server | None:
-    """Listen where `DOWNRANGE_MONITOR` says, if it is set. Port 0 is any that is free."""
+@asynccontextmanager
+async def open_monitor(pages: Mapping[str, Page]) -> AsyncIterator[str | None]:
+    """Listen where `DOWNRANGE_MONITOR` says, if it is set, and give the address. Port 0 is any."""
     if not (where := os.environ.get(VARIABLE)):
-        return None
+        yield None
+        return
     host, _, port = where.rpartition(":")
     if not host or not port.isdecimal() or int(port) > 65_535:
         raise RefusedError(f"{VARIABLE} must be HOST:PORT, as 127.0.0.1:9100, and is {where!r}.")
     try:
-        return await asyncio.start_server(partial(_answer, pages), host.strip("[]"), int(port))
+        server = await asyncio.start_server(partial(_answer, pages), host.strip("[]"), int(port))
     except OSError as error:
         raise DownrangeError(f"Cannot listen on {where} ({VARIABLE}): {error}") from None
+    where = f"{host}:{server.sockets[0].getsockname()[1]}"
+    log.info("monitor_listening", address=where)
+    try:
+        yield where
+    finally:
+        server.close()
 
 
 async def _answer(

@@ -9,11 +9,14 @@ from typing import Any
 import orjson
 from pydantic import BaseModel
 
+from downrange_runtime import tracing
 from downrange_runtime.bus import Bus
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 from downrange_runtime.topology import COMMANDS, Message, Queue
 
 COMMAND_TIMEOUT_S = 30.0
+AFTER_NACK_S = 5
+_OUR_FAULTS = "handler_failed", "crashed"
 
 
 class Requester:
@@ -42,6 +45,7 @@ class Requester:
     async def request(
         self, exchange: str, message: Message, service: str, *, timeout_s: float | None
     ) -> dict[str, Any]:
+        message = replace(message, trace=message.trace or tracing.current() or tracing.new_id())
         cause = f"The {service} service did not answer"
         try:
             async with asyncio.timeout(timeout_s):
@@ -50,6 +54,8 @@ class Requester:
                         answer: dict[str, Any] = orjson.loads(await self._ask(exchange, message))
                         break
                     except UnavailableError as error:
+                        if error.code == "forbidden":
+                            raise RefusedError(str(error), code=error.code) from None
                         # A broker that was never there is a wrong address, not an outage.
                         if not self._reached or error.code == "unroutable":
                             raise
@@ -60,7 +66,7 @@ class Requester:
                 f"{cause} within {timeout_s:g} s. See `downrange status`.", code="timeout"
             ) from None
         if answer.get("error") and "code" in answer:
-            kind = DownrangeError if answer.get("code") == "handler_failed" else RefusedError
+            kind = DownrangeError if answer["code"] in _OUR_FAULTS else RefusedError
             raise kind(answer["error"], code=answer.get("code"))
         return answer
 
@@ -72,12 +78,19 @@ class Requester:
         reply_to = await asyncio.shield(self._reply_to)
         key = uuid.uuid4().hex
         answer = self._pending[key] = asyncio.Future[bytes]()
+        either: list[asyncio.Future[Any]] = [answer, listener]
         try:
             await self._bus.publish(
                 exchange, replace(message, reply_to=reply_to, correlation_id=key)
             )
-            either: list[asyncio.Future[Any]] = [answer, listener]
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+        except UnavailableError as error:
+            if error.code != "nacked":
+                raise
+            # The queue that refused may be an onlooker's, and the service's may have taken it.
+            await asyncio.wait(either, timeout=AFTER_NACK_S, return_when=asyncio.FIRST_COMPLETED)
+            if not answer.done():
+                raise
         finally:
             del self._pending[key]
         if not answer.done():

@@ -2,36 +2,45 @@
 
 import asyncio
 import os
+import re
 import signal
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
 from contextlib import AsyncExitStack, suppress
 from importlib.metadata import EntryPoint, entry_points
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import structlog
 from pydantic import BaseModel
 
 from downrange_formats.errors import quote
+from downrange_runtime import crashes
 from downrange_runtime.bus import Bus
 from downrange_runtime.consumer import Consumer, Outcome
+from downrange_runtime.crashes import CrashNotes
 from downrange_runtime.database import Database, is_outage
-from downrange_runtime.environment import Environment
+from downrange_runtime.environment import CONNECTIONS, Environment
 from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.events import Event, publish_event
-from downrange_runtime.logs import configure_logs, get_logger
+from downrange_runtime.logs import configure_logs, get_logger, keep_out_of_logs
 from downrange_runtime.memory import tune_memory
 from downrange_runtime.metrics import Measure, Reading
+from downrange_runtime.monitor import open_monitor
 from downrange_runtime.outages import patiently
 from downrange_runtime.properties import tolerate_odd_properties
 from downrange_runtime.settings import Settings
-from downrange_runtime.topology import COMMANDS, Message, Queue
+from downrange_runtime.topology import Message, command_queue
 from downrange_runtime.validation import M, Strict, suggest, validate
+from downrange_runtime.watch import Watch, find_problems, queues_read
 
 T = TypeVar("T")
 Answer = Mapping[str, Any] | BaseModel | None
 log = get_logger(__name__)
 
 COMMAND_WORKERS = 16
+# A broker ends a connection that misses two, so no step may hold the event loop for 20 s.
+HEARTBEAT_S = 10
+# Programs ask these every second, and they change nothing.
+_POLLED = "health", "ping", "status", "list", "rejected"
 
 
 class Service:
@@ -39,7 +48,10 @@ class Service:
 
     def __init__(self, name: str, environment: Environment, settings: Settings) -> None:
         self.name, self.environment, self.settings = name, environment, settings
-        self.bus = Bus(environment.require("amqp_url"))
+        self.bus = Bus(environment.require("amqp_url"), heartbeat_s=HEARTBEAT_S)
+        self.phase: Literal["starting", "running", "draining"] = "starting"
+        self.monitor: str | None = None
+        self._crash_notes: CrashNotes | None = None
         self.closing = AsyncExitStack()
         self.closing.push_async_exit(self.bus)
         self._databases: dict[str, Database] = {}
@@ -84,23 +96,29 @@ class Service:
 
     async def answer_commands(self, *, single_active: bool = False) -> None:
         """Start this last: a service that answers `health` is taken to be ready."""
-        keys = (f"{self.name}.#",)
-        queue = Queue(f"downrange.{self.name}.commands", COMMANDS, keys, single_active)
-        await self.wait_for(self.bus.declare)
+        queue = command_queue(self.name, single_active=single_active)
+        # The first release's queue made a dead letter of every command that expired.
+        await self.wait_for(lambda: self.bus.retire(f"downrange.{self.name}.commands", queue))
+        if self.phase == "starting":
+            self.phase = "running"
         log.info("service_ready")
         await Consumer(
             self.bus, queue, self._dispatch, workers=COMMAND_WORKERS, keep_answered_refusals=False
         ).run()
 
     async def health(self) -> dict[str, Any]:
-        problems = []
+        problems = [] if self.phase == "running" else [f"it is {self.phase}"]
         # They are all on one server.
+        pings = [each.ping for each in list(self._databases.values())[:1]]
+        problems += await find_problems(self.bus, *pings)
+        found = {"name": self.name, "ok": not problems, "pid": os.getpid(), "problems": problems}
+        return found | {"queues": queues_read(), "monitor": self.monitor}
+
+    def crash_notes(self) -> CrashNotes | None:
         for database in list(self._databases.values())[:1]:
-            try:
-                await database.ping()
-            except DownrangeError as error:
-                problems.append(str(error))
-        return {"name": self.name, "ok": not problems, "pid": os.getpid(), "problems": problems}
+            notes = database.sibling(self.settings.database_prefix + crashes.DATABASE)
+            self._crash_notes = self._crash_notes or CrashNotes(notes[crashes.COLLECTION])
+        return self._crash_notes
 
     async def _dispatch(self, messages: list[Message]) -> list[Outcome]:
         [message] = messages
@@ -110,6 +128,8 @@ class Service:
                 f"unknown command {quote(key)}{suggest(key, self._commands)}", code="invalid"
             )
         answer = await self._commands[key](message.body)
+        if key.partition(".")[2] not in _POLLED:
+            log.info("command_handled", command=key)
         return [answer.model_dump(mode="json") if isinstance(answer, BaseModel) else answer or {}]
 
 
@@ -118,17 +138,48 @@ def installed_services() -> dict[str, EntryPoint]:
 
 
 async def run_service(name: str, environment: Environment, settings: Settings) -> None:
+    await run(installed_services()[name].load(), name, environment, settings)
+
+
+async def run(
+    serve: Callable[[Service], Coroutine[Any, Any, None]],
+    name: str,
+    environment: Environment,
+    settings: Settings,
+) -> None:
     """Run until SIGTERM or SIGINT, then finish the messages in hand."""
     configure_logs(settings.log.level, settings.log.format)
+    keep_out_of_logs(_secrets(environment))
     structlog.contextvars.bind_contextvars(service=name)
     service = Service(name, environment, settings)
-    async with service.closing:
-        serve = installed_services()[name].load()
+    crashes.NOTES.set(service.crash_notes)
+    watch = Watch(service.bus, service.health, service.measures)
+    async with open_monitor(watch.pages) as service.monitor, service.closing:
         tune_memory()
         tolerate_odd_properties()
         serving = asyncio.create_task(serve(service))
+
+        def drain() -> None:
+            service.phase = "draining"
+            log.info("service_draining")
+            serving.cancel()
+
         for number in signal.SIGTERM, signal.SIGINT:
-            asyncio.get_running_loop().add_signal_handler(number, serving.cancel)
-        with suppress(asyncio.CancelledError):
+            asyncio.get_running_loop().add_signal_handler(number, drain)
+        try:
             await serving
+        except asyncio.CancelledError:
+            pass
+        except Exception:
+            log.exception("service_failed")
+            raise
     log.info("service_stopped")
+
+
+def _secrets(environment: Environment) -> Iterator[str]:
+    for connection in CONNECTIONS:
+        with suppress(DownrangeError):
+            yield environment.require(connection)
+    for name, value in os.environ.items():
+        if re.fullmatch(r"DOWNRANGE_\w*(TOKENS?|PASSWORD)", name):
+            yield from value.replace(",", " ").split()

@@ -11,9 +11,18 @@ COMMANDS = "downrange.commands"
 DOWNLINK = "downrange.downlink"
 # Declared with no arguments, so that any client can declare them again.
 EXCHANGES = (TELEMETRY, SAMPLES, EVENTS, COMMANDS, DOWNLINK)
+# Only the services' queues are bound to these: no subscriber can make them refuse a message.
+OWN = {EVENTS: f"{EVENTS}.own", DOWNLINK: f"{DOWNLINK}.own"}
 
 JSON = "application/json"
 DEAD_LETTERS = "downrange.dead-letters"
+
+# Headers. The first is the one that a broker can be set to stamp on every message.
+SENT = "timestamp_in_ms"
+FIRST_EXCHANGE, FIRST_KEY = "first_exchange", "first_routing_key"
+
+PRIVATE_BOUND = {"x-max-length-bytes": 64 * 2**20, "x-max-length": 100_000}
+SUBSCRIBER_BOUND = {"x-max-length-bytes": 256 * 2**20, "x-max-length": 1_000_000}
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +38,8 @@ class Message:
     exchange: str = ""
     redelivered: bool = False
     """It may have been handled before, up to any point."""
+    trace: str = ""
+    """Left empty, it is published with that of the work in hand; see `tracing`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,24 +50,41 @@ class Queue:
     exchange: str = ""
     keys: tuple[str, ...] = ()
     single_active: bool = False
+    exclusive: bool = False
+    """Private although it has a name, so that subscribing to it takes a lock."""
+    lossy: bool = False
+    """It drops its oldest messages when full, and those that expire, and makes no dead letters."""
+
+    @property
+    def is_private(self) -> bool:
+        return self.exclusive or not self.name
 
     @property
     def arguments(self) -> dict[str, Any]:
         # A broker refuses to declare a queue again with other arguments: these cannot change.
-        if not self.name:
-            return {"x-max-length-bytes": 64 * 2**20}
+        if self.is_private:
+            return dict(PRIVATE_BOUND)
         if self.name == DEAD_LETTERS:
             return {"x-queue-type": "quorum", "x-delivery-limit": 2**31 - 1}
-        return {
-            "x-queue-type": "quorum",
-            # A consumer's crash counts against every message it had fetched ahead, so this is
-            # only the last resort against a message that kills its process.
-            "x-delivery-limit": 1000,
+        # Every lost connection counts against every message that was fetched ahead, so the limit
+        # is only a last resort; see `crashes`.
+        common = {"x-queue-type": "quorum", "x-delivery-limit": 1000}
+        if self.single_active:
+            common["x-single-active-consumer"] = True
+        if self.lossy:
+            return common | SUBSCRIBER_BOUND | {"x-overflow": "drop-head"}
+        return common | {
             "x-dead-letter-exchange": "",
             "x-dead-letter-routing-key": DEAD_LETTERS,
             "x-dead-letter-strategy": "at-least-once",
             "x-overflow": "reject-publish",
-        } | ({"x-single-active-consumer": True} if self.single_active else {})
+        }
+
+
+def command_queue(service: str, *, single_active: bool = False) -> Queue:
+    """Lossy, because a command that expires is not at fault, and its sender has been told."""
+    name = f"downrange.{service}.requests"
+    return Queue(name, COMMANDS, (f"{service}.#",), single_active, lossy=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,3 +94,8 @@ class Split:
     exchange: str
     matching: Queue
     rest: Queue
+
+    @property
+    def bypass(self) -> str:
+        """A direct exchange ahead of both: a key that is bound to it reaches neither."""
+        return f"{self.exchange}.bypass"

@@ -9,7 +9,6 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property
 
 HEADER = "trace"
 MOST_IDS = 32
@@ -33,10 +32,14 @@ class _Trace:
     """Nothing is worked out until a log line or a message needs it."""
 
     def __init__(self, traces: Iterable[str]) -> None:
-        self._traces = traces
+        self._traces, self._text = traces, ""
 
-    @cached_property
+    @property
     def text(self) -> str:
+        self._text = self._text or self._join()
+        return self._text
+
+    def _join(self) -> str:
         ids = list(dict.fromkeys(each for trace in self._traces for each in trace.split(",")))
         if len(ids) <= MOST_IDS:
             return ",".join(ids) or new_id()
@@ -53,10 +56,15 @@ def current() -> str | None:
     return trace.text if (trace := _current.get()) else None
 
 
+def follow(trace: str) -> None:
+    """As `following`, for the rest of the task."""
+    _current.set(_Trace([trace]))
+
+
 @contextmanager
-def following(*traces: str) -> Iterator[None]:
+def following(*traces: str | None) -> Iterator[None]:
     """What is logged or published inside carries these ids; with none, a new one."""
-    token = _current.set(_Trace(filter(None, traces)))
+    token = _current.set(_Trace([each for each in traces if each]))
     try:
         yield
     finally:

@@ -20,6 +20,7 @@ from downrange.store_paths import split
 from downrange_formats.times import now_us
 from downrange_quota.edit import Edit
 from downrange_quota.storage import BATCH, Storage
+from downrange_runtime import tracing
 from downrange_runtime.database import Document, Session, is_outage
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.events import Event
@@ -46,6 +47,7 @@ class Job:
 class _Waiting:
     job: Job
     answer: asyncio.Future[Document] = field(default_factory=asyncio.Future)
+    trace: str | None = field(default_factory=tracing.current)
 
 
 class Editor:
@@ -92,7 +94,8 @@ class Editor:
 
     async def _settle(self, batch: list[_Waiting]) -> None:
         try:
-            answers = await self._commit([each.job for each in batch])
+            with tracing.following(*(each.trace for each in batch)):
+                answers = await self._commit([each.job for each in batch])
         except Exception as error:
             for each in batch:
                 if len(batch) > 1 and not is_outage(error):
@@ -115,6 +118,7 @@ class Editor:
             entry: Document = {"_id": uuid.uuid4().hex, "requests": requests, "events": edit.events}
             if requests or edit.events:
                 entry["unsent" if edit.events else "sent"] = datetime.now(UTC)
+                entry["trace"] = tracing.current()
                 await self._journal.insert_one(entry, session=session)
             return edit, answers, entry
 
@@ -173,7 +177,8 @@ class Editor:
             for index, (kind, data) in enumerate(entry["events"])
         ]
         if events:
-            await run_together(*map(self._publish, events))
+            with tracing.following(entry.get("trace")):
+                await run_together(*map(self._publish, events))
             self._sent.add(entry["_id"])
             self._on_sent()
 

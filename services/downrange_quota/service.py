@@ -84,6 +84,16 @@ class QuotaService:
         on("copy", m.Copy, partial(copying.copy, self._storage, self._editor))
         on("settle", m.Settle, self._settle)
         on("validate", m.Validate, self._validate)
+        service.measure(
+            "outstanding_deltas",
+            "Containers whose change of size has yet to reach their parent.",
+            partial(self._storage.nodes.count_documents, layout.HAS_DELTA),
+        )
+        service.measure(
+            "unharvested_artifacts",
+            "Artifacts whose size has yet to reach their container.",
+            partial(self._storage.artifacts.records.count_documents, layout.UNHARVESTED),
+        )
         record = partial(announcements.record_all, self._editor)
         await run_together(
             *(each.run() for each in (*self._workers, *self._timed)),

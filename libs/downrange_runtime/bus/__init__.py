@@ -1,0 +1,202 @@
+"""The one door to RabbitMQ. Each call is one attempt, on a connection that is opened as needed."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing, asynccontextmanager, suppress
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import aio_pika
+from aio_pika.abc import AbstractChannel
+from aio_pika.exceptions import ChannelNotFoundEntity
+
+from downrange_runtime import tracing
+from downrange_runtime.bus.declaring import declare_all, declare_queue
+from downrange_runtime.bus.inbox import Delivery, Inbox, received
+from downrange_runtime.bus.link import Link, close_soon, translated
+from downrange_runtime.errors import UnavailableError
+from downrange_runtime.topology import FIRST_EXCHANGE, FIRST_KEY, OWN, SENT, Message, Queue, Split
+
+__all__ = ["Bus", "Delivery", "Depth", "Inbox"]
+
+CONFIRM_TIMEOUT_S = 60
+
+
+class Depth(NamedTuple):
+    messages: int
+    """Those that wait. What a consumer has fetched ahead is not among them."""
+    consumers: int
+
+
+class Bus:
+    def __init__(self, url: str, *, heartbeat_s: int | None = None) -> None:
+        """A silent connection ends after some three heartbeats. One in the URL comes first."""
+        self._url = url
+        # A broker under pressure blocks publishing connections; acknowledgements must still pass.
+        self._out, self._in = Link(url, heartbeat_s), Link(url, heartbeat_s)
+        self._publisher: AbstractChannel | None = None
+        self._opening = asyncio.Lock()
+        self.overflows = Counter[str]()
+        """By exchange, the messages that some subscriber's queue did not take."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await asyncio.gather(self._in.close(), self._out.close())
+
+    async def ping(self) -> None:
+        async with self._channel():
+            pass
+
+    async def is_blocked(self) -> bool:
+        return await self._out.is_blocked()
+
+    async def depth(self, queue: str) -> Depth | None:
+        """None if there is no such queue."""
+        async with self._channel() as channel:
+            with translated(self._url), suppress(ChannelNotFoundEntity):
+                found = (await channel.declare_queue(queue, passive=True)).declaration_result
+                return Depth(found.message_count or 0, found.consumer_count or 0)
+        return None
+
+    async def count_consumers(self, queue: str) -> int | None:
+        return depth.consumers if (depth := await self.depth(queue)) else None
+
+    async def publish(self, exchange: str, message: Message, *, mandatory: bool = True) -> None:
+        """Return once the broker has confirmed. If `mandatory`, some queue must take it.
+
+        A subscriber's full queue does not hold it up.
+        """
+        try:
+            await self._publish(exchange, message, mandatory)
+        except UnavailableError as error:
+            if error.code != "nacked" or (mandatory and exchange not in OWN):
+                raise
+            # The broker does not say which queue refused, so ours get it again by themselves.
+            if exchange in OWN:
+                await self._publish(OWN[exchange], message, mandatory)
+            self.overflows[exchange] += 1
+
+    async def hand_to(self, queue: str, message: Message) -> None:
+        """Publish to one queue, whose reader sees the exchange and the key that it first had."""
+        route = {FIRST_EXCHANGE: message.exchange, FIRST_KEY: message.routing_key}
+        # The broker would route by CC and BCC.
+        headers = {k: v for k, v in message.headers.items() if k not in ("CC", "BCC")} | route
+        await self.publish("", replace(message, routing_key=queue, headers=headers))
+
+    async def _publish(self, exchange: str, message: Message, mandatory: bool) -> None:
+        trace = message.trace or tracing.current() or tracing.new_id()
+        outgoing = aio_pika.Message(
+            message.body,
+            content_type=message.content_type,
+            headers={**message.headers, tracing.HEADER: trace, SENT: time.time_ns() // 10**6},
+            delivery_mode=aio_pika.DeliveryMode.PERSISTENT,
+            message_id=message.message_id,
+            correlation_id=message.correlation_id,
+            reply_to=message.reply_to,
+            expiration=message.expires_s,
+        )
+        with translated(self._url):
+            async with self._opening:
+                if self._publisher is None or self._publisher.is_closed:
+                    self._publisher = await self._out.channel()
+            channel = self._publisher
+            target = channel.default_exchange
+            if exchange:
+                target = await channel.get_exchange(exchange, ensure=False)
+            await target.publish(
+                outgoing, message.routing_key, mandatory=mandatory, timeout=CONFIRM_TIMEOUT_S
+            )
+
+    async def declare(self, *parts: Queue | Split) -> None:
+        """Declare the exchanges, the dead-letter queue and `parts`."""
+        async with self._channel() as channel:
+            with translated(self._url):
+                await declare_all(channel, *parts)
+
+    async def retire(self, old: str, new: Queue) -> None:
+        """Move a queue's bindings and messages to its successor, and delete it once unused."""
+        await self.declare(new)
+        if not await self.depth(old):
+            return
+        async with self._channel() as channel:
+            with translated(self._url):
+                queue = await channel.get_queue(old)
+                for key in new.keys:
+                    await queue.unbind(new.exchange, key)
+            # A single-active queue gives its messages to a consumer only.
+            inbox = Inbox(self._url, channel, queue)
+            await inbox.fetch_ahead(1)
+            with suppress(TimeoutError):
+                while True:
+                    [delivery] = await asyncio.wait_for(inbox.take(), 1)
+                    await self.hand_to(new.name, delivery.message)
+                    await delivery.ack()
+            await inbox.stop()
+            if inbox.peek():
+                raise UnavailableError(f"The queue {old} is not empty yet.")
+            if await self.depth(old) == (0, 0):
+                with translated(self._url):
+                    await channel.queue_delete(old)
+
+    @asynccontextmanager
+    async def subscribe(self, queue: Queue, prefetch: int) -> AsyncIterator[Inbox]:
+        async with self._channel() as channel:
+            with translated(self._url):
+                inbox = Inbox(self._url, channel, await declare_queue(channel, queue))
+                channel.close_callbacks.add(inbox.lose)
+                underlay = await channel.get_underlay_channel()
+                underlay.on_consumer_cancel_callbacks.add(inbox.lose)
+            await inbox.fetch_ahead(prefetch)
+            try:
+                yield inbox
+            finally:
+                if not queue.is_private:
+                    await inbox.stop()
+
+    @asynccontextmanager
+    async def browse(self, name: str) -> AsyncIterator[AsyncIterator[Delivery]]:
+        """The messages that a queue holds now. Those not acknowledged are back in it afterwards."""
+        held = 0
+
+        async def deliveries() -> AsyncGenerator[Delivery, None]:
+            nonlocal held
+            for _ in range(queue.declaration_result.message_count or 0):
+                with translated(self._url):
+                    raw = await queue.get(fail=False, timeout=None)
+                if raw is None:
+                    return
+                held += 1
+                try:
+                    yield received(raw, self._url)
+                finally:
+                    held -= raw.processed
+
+        async with self._channel() as channel:
+            with translated(self._url):
+                queue = await channel.declare_queue(name, passive=True)
+            async with aclosing(deliveries()) as each:
+                yield each
+            with translated(self._url):
+                # As `Inbox.stop`: this is answered after the acknowledgements have counted.
+                held += bool(await queue.get(fail=False, timeout=None))
+        # The broker puts them back a moment after the channel has closed.
+        for _ in range(100):
+            if (depth := await self.depth(name)) is None or depth.messages >= held:
+                break
+            await asyncio.sleep(0.02)
+
+    @asynccontextmanager
+    async def _channel(self) -> AsyncIterator[AbstractChannel]:
+        with translated(self._url):
+            channel = await self._in.channel()
+        try:
+            yield channel
+        finally:
+            await close_soon(channel, self._url)

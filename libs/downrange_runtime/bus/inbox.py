@@ -1,0 +1,115 @@
+"""Messages as they come from a queue, and settling them."""
+
+import asyncio
+import time
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+
+from aio_pika.abc import AbstractChannel, AbstractIncomingMessage, AbstractQueue
+
+from downrange_runtime import tracing
+from downrange_runtime.bus.link import CLOSE_TIMEOUT_S, translated
+from downrange_runtime.errors import DownrangeError, UnavailableError, address
+from downrange_runtime.topology import FIRST_EXCHANGE, FIRST_KEY, SENT, Message
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    message: Message
+    _raw: AbstractIncomingMessage
+    _url: str
+
+    async def ack(self, *, and_earlier: bool = False) -> None:
+        with translated(self._url):
+            await self._raw.ack(multiple=and_earlier)
+
+    async def discard(self) -> None:
+        """Leave it to the broker to move the message to the dead letters."""
+        with translated(self._url):
+            await self._raw.reject(requeue=False)
+
+    @property
+    def sent_s(self) -> float:
+        """When it was published, if its sender or the broker says so, and else now."""
+        sent_ms, now = self.message.headers.get(SENT), time.time()
+        return min(now, sent_ms / 1000) if isinstance(sent_ms, int) else now
+
+
+def received(raw: AbstractIncomingMessage, url: str) -> Delivery:
+    headers, exchange, key = raw.headers, raw.exchange or "", raw.routing_key or ""
+    # Only an account that may write to any queue can use the default exchange, and so claim this.
+    if not exchange and FIRST_KEY in headers:
+        exchange, key = str(headers.get(FIRST_EXCHANGE, "")), str(headers[FIRST_KEY])
+    message = Message(
+        key,
+        raw.body,
+        raw.content_type,
+        headers,
+        raw.message_id,
+        raw.correlation_id,
+        raw.reply_to,
+        exchange=exchange,
+        redelivered=bool(raw.redelivered),
+        trace=tracing.adopt(headers.get(tracing.HEADER), raw.message_id),
+    )
+    return Delivery(message, raw, url)
+
+
+class Inbox:
+    """The messages of one queue, in order. What is not acknowledged returns to the queue."""
+
+    def __init__(self, url: str, channel: AbstractChannel, queue: AbstractQueue) -> None:
+        self.name = queue.name
+        self.prefetch = 0
+        self._url, self._channel, self._queue = url, channel, queue
+        self._waiting: deque[Delivery] = deque()
+        self._changed = asyncio.Event()
+        self._tag: str | None = None
+        self._lost = False
+
+    async def fetch_ahead(self, count: int) -> None:
+        """A quorum queue takes a new prefetch count only from a new consumer."""
+        with translated(self._url):
+            await self._cancel()
+            await self._channel.set_qos(prefetch_count=count)
+            self._tag = await self._queue.consume(self._arrived)
+        self.prefetch = count
+
+    async def take(self, most: int = 1, most_bytes: int = 0) -> list[Delivery]:
+        """Wait for one message, and add those behind it that have come and fit."""
+        while not self._waiting and not self._lost:
+            self._changed.clear()
+            await self._changed.wait()
+        if self._lost:
+            raise UnavailableError(f"RabbitMQ at {address(self._url)} ended the subscription.")
+        taken = [self._waiting.popleft()]
+        size = len(taken[0].message.body)
+        while self._waiting and len(taken) < most:
+            size += len(self._waiting[0].message.body)
+            if size > most_bytes:
+                break
+            taken.append(self._waiting.popleft())
+        return taken
+
+    def peek(self) -> Message | None:
+        return self._waiting[0].message if self._waiting else None
+
+    async def stop(self) -> None:
+        """A closing channel may drop its last acknowledgements. This is answered after them."""
+        with suppress(DownrangeError), translated(self._url):
+            async with asyncio.timeout(CLOSE_TIMEOUT_S):
+                await self._cancel()
+
+    def lose(self, *_: object) -> None:
+        self._lost = True
+        self._changed.set()
+
+    async def _cancel(self) -> None:
+        if tag := self._tag:
+            self._tag = None
+            await self._queue.cancel(tag)
+
+    async def _arrived(self, raw: AbstractIncomingMessage) -> None:
+        self._waiting.append(received(raw, self._url))
+        self._changed.set()

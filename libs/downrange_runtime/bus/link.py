@@ -1,0 +1,137 @@
+"""A connection that is opened as needed, and the library's failures in our words."""
+
+import asyncio
+import random
+import re
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from urllib.parse import parse_qs, urlsplit
+
+import aio_pika
+from aio_pika import exceptions
+from aio_pika.abc import AbstractChannel, AbstractConnection
+from aiormq.exceptions import ChannelAccessRefused, ChannelLockedResource
+
+from downrange_runtime.errors import RefusedError, UnavailableError, address
+
+CONNECT_TIMEOUT_S = 10
+CLOSE_TIMEOUT_S = 2
+_URL = re.compile(r"(amqps?://(?:[^/?#]*@)?)([^/?#]*)(.*)", re.DOTALL)
+
+
+@contextmanager
+def translated(url: str) -> Iterator[None]:
+    try:
+        yield
+    except asyncio.CancelledError:
+        # aiormq also cancels the calls that wait on a connection when it is lost.
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
+        raise UnavailableError(f"RabbitMQ at {address(url)} closed the connection.") from None
+    except exceptions.CONNECTION_EXCEPTIONS as error:
+        raise _failure(f"RabbitMQ at {address(url)}", error) from None
+
+
+def _failure(where: str, error: BaseException) -> RefusedError | UnavailableError:
+    match error:
+        case exceptions.PublishError():
+            cause = "has no queue for this message: its service has never run there."
+            return UnavailableError(f"{where} {cause}", code="unroutable")
+        case exceptions.DeliveryError():
+            cause = "has a queue that is full, or has no leader, and did not take the message."
+            return UnavailableError(f"{where} {cause}", code="nacked")
+        case exceptions.AuthenticationError() | exceptions.ProbableAuthenticationError():
+            cause = "refused the user or password in DOWNRANGE_AMQP_URL."
+            return UnavailableError(f"{where} {cause}", code="unauthorized")
+        case ChannelAccessRefused():
+            # Like a wrong password, it is no message's fault, and an operator can mend it.
+            return UnavailableError(f"{where} refused: {error}", code="forbidden")
+        case ChannelLockedResource():
+            return UnavailableError(f"{where} refused: {error}", code="locked")
+        case exceptions.ChannelPreconditionFailed() if "acknowledgement" not in str(error):
+            return RefusedError(f"{where} refused: {error}")
+    return UnavailableError(f"{where} does not answer: {str(error) or type(error).__name__}")
+
+
+def node_urls(url: str, heartbeat_s: int | None) -> list[str]:
+    """One URL for each of the hosts that `url` lists with commas."""
+    if not (parts := _URL.fullmatch(url)):
+        raise RefusedError("DOWNRANGE_AMQP_URL must start with amqp:// or amqps://.")
+    start, hosts, rest = parts.groups()
+    query = rest.partition("?")[2]
+    if heartbeat_s and "heartbeat" not in parse_qs(query):
+        rest = f"{rest.removesuffix('?')}{'&' if query else '?'}heartbeat={heartbeat_s}"
+    urls = [start + host + rest for host in hosts.split(",")]
+    try:
+        for each in urls:
+            urlsplit(each).port  # noqa: B018
+    except ValueError:
+        # The parser's own words would quote a part of the password.
+        raise RefusedError(
+            "DOWNRANGE_AMQP_URL has a port that is no number. "
+            "In a password, write / as %2F, ? as %3F and # as %23."
+        ) from None
+    return urls
+
+
+class Link:
+    def __init__(self, url: str, heartbeat_s: int | None) -> None:
+        self._url = url
+        nodes = node_urls(url, heartbeat_s)
+        self._nodes = deque(random.SystemRandom().sample(nodes, len(nodes)))
+        self._connection: AbstractConnection | None = None
+        self._opening = asyncio.Lock()
+
+    async def channel(self) -> AbstractChannel:
+        # The limit covers the wait for a turn, or callers would add up their timeouts.
+        async with asyncio.timeout(CONNECT_TIMEOUT_S), self._opening:
+            if self._connection is None or not self._connection.connected.is_set():
+                await self.close()
+                self._connection = await self._connect()
+            return await self._connection.channel(on_return_raises=True)
+
+    async def _connect(self) -> AbstractConnection:
+        *others, _ = self._nodes
+        for _ in others:
+            with suppress(UnavailableError), translated(self._url):
+                async with asyncio.timeout(CONNECT_TIMEOUT_S / len(self._nodes)):
+                    return await self._connect_next()
+        return await self._connect_next()
+
+    async def _connect_next(self) -> AbstractConnection:
+        self._nodes.rotate()
+        return await aio_pika.connect(self._nodes[0])
+
+    async def is_blocked(self) -> bool:
+        """Whether the broker has said that it reads no more, for want of memory or disk."""
+        connection = self._connection
+        if not (connection and connection.transport and connection.connected.is_set()):
+            return False
+        try:
+            async with asyncio.timeout(0):
+                await connection.transport.connection.ready()
+        except TimeoutError:
+            return True
+        return False
+
+    async def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            await close_soon(connection, self._url)
+
+
+_closing: set[asyncio.Task[None]] = set()
+
+
+async def close_soon(opened: AbstractChannel | AbstractConnection, url: str) -> None:
+    """On a stalled connection the library waits for an answer even when it is cancelled."""
+
+    async def close() -> None:
+        with suppress(RefusedError, UnavailableError), translated(url):
+            await opened.close()
+
+    _closing.add(task := asyncio.create_task(close()))
+    task.add_done_callback(_closing.discard)
+    await asyncio.wait([task], timeout=CLOSE_TIMEOUT_S)
+    task.cancel()

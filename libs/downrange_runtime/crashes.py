@@ -1,0 +1,68 @@
+"""Finding the message that kills its process.
+
+The broker's count of deliveries cannot tell: it also rises for every message that was fetched
+ahead, and with every lost connection. So a message that comes back is handled under a note in the
+database, which is removed however the handler ends. A note that is still there shows a crash.
+"""
+
+import asyncio
+import hashlib
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, nullcontext, suppress
+from contextvars import ContextVar
+
+from downrange_runtime.database import Collection, is_outage
+from downrange_runtime.errors import DownrangeError
+from downrange_runtime.outages import patiently
+from downrange_runtime.topology import SENT, Message
+
+DATABASE, COLLECTION = "runtime", "attempts"
+# One crash may be a kill from outside, and a second the work of a message on another queue.
+MOST_CRASHES = 3
+KEEP_S = 7 * 86_400
+
+
+class CrashedError(DownrangeError):
+    code = "crashed"
+
+
+def _key(queue: str, message: Message) -> str:
+    # The time of sending gives a dead letter that is retried a clean record.
+    names = queue, message.routing_key, message.message_id, message.headers.get(SENT)
+    return hashlib.sha256(repr(names).encode() + message.body).hexdigest()
+
+
+class CrashNotes:
+    def __init__(self, notes: Collection) -> None:
+        self._notes = notes
+        self._suspect = asyncio.Lock()
+
+    @asynccontextmanager
+    async def watching(self, queue: str, messages: Sequence[Message]) -> AsyncIterator[None]:
+        """Raises for a batch that was in a crash, and for one message that was in too many."""
+        keys = [_key(queue, each) for each in messages]
+        notes = await self._notes.find({"_id": {"$in": keys}}).to_list(None)
+        crashes = max((each["begun"] for each in notes), default=0)
+        if crashes >= (MOST_CRASHES if len(messages) == 1 else 1):
+            await self._notes.create_index("time", expireAfterSeconds=KEEP_S)
+            raise CrashedError(f"the process died {crashes} times while it handled this message")
+        note = {"_id": keys[0]}
+        change = {"$set": {"begun": crashes + 1}, "$currentDate": {"time": True}}
+        # Suspects take turns, so that none is blamed for another's crash.
+        async with self._suspect if crashes else nullcontext():
+            try:
+                await self._notes.update_one(note, change, upsert=True)
+                yield
+            finally:
+                await self._remove(note)
+
+    async def _remove(self, note: dict[str, str]) -> None:
+        if (task := asyncio.current_task()) and task.cancelling():
+            with suppress(Exception):
+                await asyncio.wait_for(self._notes.delete_one(note), 1)
+        else:
+            await patiently(lambda: self._notes.delete_one(note), is_outage)
+
+
+NOTES: ContextVar[Callable[[], CrashNotes | None]] = ContextVar("notes", default=lambda: None)
+"""Where the consumers of the running service get theirs."""

@@ -1,0 +1,135 @@
+"""The routes for operators, and the id, the log line and the count of every request."""
+
+import asyncio
+import time
+from http import HTTPMethod
+from typing import Annotated
+
+from fastapi import APIRouter, FastAPI, Query
+from pydantic import BaseModel
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from downrange_runtime import metrics, tracing
+from downrange_runtime.dead_letters import Choice, DeadLetters, Listing, WholeLetter
+from downrange_runtime.errors import DownrangeError
+from downrange_runtime.logs import get_logger
+from downrange_runtime.requests import Requester
+from downrange_runtime.service import Service, installed_services
+from downrange_runtime.topology import command_queue
+from downrange_runtime.watch import depths
+
+REQUEST_ID = "X-Request-ID"
+HEALTH_S = 4
+# A service names its queues when it answers. These matter most while it does not.
+_DATA_QUEUES = "downrange.ingest.realtime", "downrange.ingest.dump", "downrange.catalog.downlink"
+_REQUESTS = metrics.counter("http_requests", "Requests that were answered.", "method", "status")
+
+log = get_logger(__name__)
+
+
+class ServiceStatus(BaseModel):
+    name: str
+    ok: bool
+    problems: list[str]
+
+
+class QueueStatus(BaseModel):
+    name: str
+    messages: int
+    consumers: int
+
+
+class Status(BaseModel):
+    services: list[ServiceStatus]
+    queues: list[QueueStatus]
+    dead_letters: int
+
+
+async def routes(service: Service, requester: Requester) -> APIRouter:
+    router, letters, names = APIRouter(), DeadLetters(service.bus), sorted(installed_services())
+    queues = {*_DATA_QUEUES, *(command_queue(name).name for name in names)}
+
+    async def ask(name: str) -> ServiceStatus:
+        try:
+            if name == service.name:
+                answer = await service.health()
+            else:
+                answer = await requester.command(f"{name}.health", timeout_s=HEALTH_S)
+        except DownrangeError as error:
+            return ServiceStatus(name=name, ok=False, problems=[str(error)])
+        queues.update(answer.get("queues", ()))
+        return ServiceStatus(**answer)
+
+    @router.get("/status")
+    async def status() -> Status:
+        """How each service is, as one of its replicas says, and what waits in the queues."""
+        await service.bus.ping()
+        services = await asyncio.gather(*map(ask, names))
+        found = await depths(service.bus, sorted(queues))
+        return Status(
+            services=services,
+            queues=[QueueStatus(name=name, **depth._asdict()) for name, depth in found.items()],
+            dead_letters=await letters.count(),
+        )
+
+    @router.get("/dead-letters")
+    async def list_dead_letters(
+        limit: Annotated[int, Query(ge=1, le=1_000)] = 100,
+        queue: str | None = None,
+        code: str | None = None,
+    ) -> Listing:
+        """The oldest dead letters. They stay where they are."""
+        return await letters.list(limit, Choice(queue=queue or None, code=code or None))
+
+    @router.get("/dead-letters/{letter}")
+    async def show_dead_letter(letter: str) -> WholeLetter:
+        return await letters.show(letter)
+
+    @router.post("/dead-letters/{letter}/retry")
+    async def retry_dead_letter(letter: str) -> dict[str, str]:
+        """Put it back into the queue that it came from."""
+        (await letters.retry(Choice(frozenset([letter])))).check()
+        return {"retried": letter}
+
+    @router.delete("/dead-letters/{letter}")
+    async def drop_dead_letter(letter: str) -> dict[str, str]:
+        (await letters.drop(Choice(frozenset([letter])))).check()
+        return {"dropped": letter}
+
+    return router
+
+
+class _Traced:
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        trace = tracing.adopt(Headers(scope=scope).get(REQUEST_ID))
+        # Each request has a task of its own, in which the server also logs a failure.
+        tracing.follow(trace)
+        began, status = time.monotonic(), 500
+        method = scope["method"] if scope["method"] in HTTPMethod.__members__ else "other"
+
+        async def send_with_id(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                MutableHeaders(scope=message)[REQUEST_ID] = trace
+            await send(message)
+
+        try:
+            await self._app(scope, receive, send_with_id)
+        finally:
+            _REQUESTS.labels(method, status).inc()
+            # The console reads every second. The query is left out: it may hold anything.
+            say = log.debug if method in ("GET", "HEAD") and status < 400 else log.info
+            took_ms = round(1000 * (time.monotonic() - began))
+            say("request_handled", method=method, path=scope["path"], status=status, ms=took_ms)
+
+
+def mount(app: FastAPI) -> None:
+    app.add_middleware(_Traced)
