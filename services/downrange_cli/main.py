@@ -12,6 +12,7 @@ from downrange_cli.commands import (
     archive,
     catalog,
     console,
+    dead_letters,
     demo,
     importing,
     plan,
@@ -41,6 +42,7 @@ app.add_typer(catalog.app, name="catalog")
 app.add_typer(quota.app, name="quota")
 app.add_typer(store.app, name="store")
 app.add_typer(plan.app, name="plan")
+app.add_typer(dead_letters.app, name="dead-letters")
 
 
 def _print_version(asked: bool) -> None:

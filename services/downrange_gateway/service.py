@@ -25,6 +25,9 @@ class _Server(uvicorn.Server):
 
 async def serve(service: Service) -> None:
     settings = service.settings.section(GatewaySettings)
+    certificate, key = service.environment.tls_certificate, service.environment.tls_key
+    if certificate and key and not settings.tls:
+        settings = settings.model_copy(update={"tls": Tls(certificate=certificate, key=key)})
     tls = _tls_context(settings.tls) if settings.tls else None
     requester = Requester(service.bus)
     service.closing.push_async_callback(requester.close)
@@ -49,7 +52,7 @@ async def serve(service: Service) -> None:
 def _tls_context(tls: Tls) -> ssl.SSLContext:
     def no_passphrase() -> str:
         # OpenSSL would ask for it on the terminal.
-        raise RefusedError(f"gateway.tls: the key {tls.key} has a passphrase. Remove it.")
+        raise RefusedError(f"The TLS key {tls.key} has a passphrase. Remove it.")
 
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
@@ -58,11 +61,10 @@ def _tls_context(tls: Tls) -> ssl.SSLContext:
         context.load_cert_chain(tls.certificate, tls.key, no_passphrase)
     except ssl.SSLError:
         raise RefusedError(
-            f"gateway.tls: {tls.certificate} and {tls.key} are not a certificate and its key, "
-            "in PEM."
+            f"{tls.certificate} and {tls.key} are not a certificate and its key, in PEM."
         ) from None
     except OSError as error:
-        raise RefusedError(f"gateway.tls: cannot read {error.filename}: {error.strerror}") from None
+        raise RefusedError(f"Cannot read the TLS file {error.filename}: {error.strerror}") from None
     return context
 
 
