@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from downrange import Client, DownrangeError
+from downrange_cli.stack.home import free_port
 from downrange_cli.stack.mongodb import find_mongod
 from downrange_cli.stack.rabbitmq import find_rabbitmq
 from downrange_cli.stack.rabbitmq import variables as broker_variables
@@ -17,13 +18,20 @@ DOWNRANGE = str(Path(sys.executable).with_name("downrange"))
 MONGO_IMAGE, RABBITMQ_IMAGE = "mongo:8.0", "rabbitmq:4.1"
 
 
-def eventually(check, timeout_s=60):
+def eventually(check, timeout_s=60, pause_s=0.05):
     """The first true result of `check`. The limit only keeps a failure from hanging."""
     deadline = time.monotonic() + timeout_s
     while not (result := check()):
         assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.05)
+        time.sleep(pause_s)
     return result
+
+
+def free_ports(*names, avoid=()):
+    ports = {}
+    for name in names:
+        ports[name] = free_port([*avoid, *ports.values()])
+    return ports
 
 
 def rabbitmqctl(environment, *arguments):
@@ -85,13 +93,13 @@ class Stack:
 @contextmanager
 def running_stack(home, *options):
     with ExitStack() as closing:
-        stack = Stack(home, **(_containers(closing) if _needs_containers() else {}))
+        stack = Stack(home, **(_containers(closing) if needs_containers() else {}))
         closing.callback(stack.run, "down")
         stack.run("up", "--detach", *options)
         yield stack
 
 
-def _needs_containers():
+def needs_containers():
     try:
         find_mongod(), find_rabbitmq()
     except DownrangeError:

@@ -2,24 +2,21 @@
 
 from typing import Any
 
-from downrange.messages import REALTIME, NameVehicle, RegisterXtce
+from downrange.messages import NameVehicle, RegisterXtce
 from downrange_formats.times import now_us
 from downrange_ingest.announce import Announcer
 from downrange_ingest.handler import TelemetryHandler
 from downrange_ingest.settings import IngestSettings
+from downrange_ingest.sharing.lanes import QUEUES, Lane
+from downrange_ingest.sharing.replica import Replica
 from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.service import Service
 from downrange_runtime.tasks import run_together
-from downrange_runtime.topology import TELEMETRY, Queue, Split
+from downrange_runtime.topology import Queue
 from downrange_telemetry import layout
 
-QUEUES = Split(
-    TELEMETRY,
-    matching=Queue("downrange.ingest.realtime", keys=(f"{REALTIME}.*",)),
-    rest=Queue("downrange.ingest.dump"),
-)
 BATCH_MESSAGES = 2_000
 # Live messages all touch the same rows, so the more of them share a commit the better.
 LIVE_BATCH_BYTES, DUMP_BATCH_BYTES = 16 * 2**20, 2**20
@@ -51,10 +48,10 @@ async def serve(service: Service) -> None:
             look_ahead=handler.look_ahead if queue is QUEUES.rest else None,
         )
 
+    def consumers(lane: Lane) -> tuple[Consumer, Consumer]:
+        return consumer(lane.live, LIVE_BATCH_BYTES), consumer(lane.dump, DUMP_BATCH_BYTES)
+
     service.on_command("register_xtce", RegisterXtce, definitions.register)
     service.on_command("name_vehicle", NameVehicle, name_vehicle)
-    await run_together(
-        consumer(QUEUES.matching, LIVE_BATCH_BYTES).run(),
-        consumer(QUEUES.rest, DUMP_BATCH_BYTES).run(),
-        service.answer_commands(),
-    )
+    replica = Replica(service.bus, settings.streams, consumers)
+    await run_together(replica.run(), service.answer_commands())

@@ -5,7 +5,7 @@ import json
 import os
 import secrets
 import socket
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal, TypeVar
@@ -78,9 +78,7 @@ class Home:
         identity = _read(self._identity, Identity) or Identity()
         for name in PORTS:
             port = identity.ports.pop(name, None)
-            while port is None or port in identity.ports.values() or not _is_free(port):
-                port = secrets.choice(PORT_RANGE)
-            identity.ports[name] = port
+            identity.ports[name] = free_port(identity.ports.values(), preferred=port)
         write_private(self._identity, identity.model_dump_json())
         return identity
 
@@ -119,6 +117,13 @@ def _read(path: Path, model: type[M]) -> M | None:
         return None
     except ValidationError:
         raise DownrangeError(f"{path} is damaged. Restore it from a backup.") from None
+
+
+def free_port(taken: Collection[int], preferred: int | None = None) -> int:
+    port = preferred
+    while port is None or port in taken or not _is_free(port):
+        port = secrets.choice(PORT_RANGE)
+    return port
 
 
 def _is_free(port: int) -> bool:
