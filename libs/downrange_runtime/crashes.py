@@ -8,7 +8,7 @@ database, which is removed however the handler ends. A note that is still there 
 import asyncio
 import hashlib
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, nullcontext, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, nullcontext, suppress
 from contextvars import ContextVar
 
 from downrange_runtime.database import Collection, is_outage
@@ -19,6 +19,7 @@ from downrange_runtime.topology import SENT, Message
 DATABASE, COLLECTION = "runtime", "attempts"
 # One crash may be a kill from outside, and a second the work of a message on another queue.
 MOST_CRASHES = 3
+TURN_WAIT_S = 5
 KEEP_S = 7 * 86_400
 
 
@@ -48,13 +49,22 @@ class CrashNotes:
             raise CrashedError(f"the process died {crashes} times while it handled this message")
         note = {"_id": keys[0]}
         change = {"$set": {"begun": crashes + 1}, "$currentDate": {"time": True}}
-        # Suspects take turns, so that none is blamed for another's crash.
-        async with self._suspect if crashes else nullcontext():
+        async with self._turn() if crashes else nullcontext():
             try:
                 await self._notes.update_one(note, change, upsert=True)
                 yield
             finally:
                 await self._remove(note)
+
+    @asynccontextmanager
+    async def _turn(self) -> AsyncIterator[None]:
+        """Suspects take turns, so that none is blamed for another's crash."""
+        async with AsyncExitStack() as held:
+            # The one before may be waiting for this one.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(TURN_WAIT_S):
+                    await held.enter_async_context(self._suspect)
+            yield
 
     async def _remove(self, note: dict[str, str]) -> None:
         if (task := asyncio.current_task()) and task.cancelling():

@@ -78,6 +78,8 @@ class Database:
             raise RefusedError(f"Cannot use a TLS file of DOWNRANGE_MONGO_URL: {error}") from None
         self._database = self._client[name]
         self._swept_at = 0.0
+        self.is_sharded = False
+        """Known after `ping` or `prepare`."""
 
     async def __aenter__(self) -> Self:
         return self
@@ -111,7 +113,8 @@ class Database:
 
     async def ping(self) -> None:
         hello = await self.command({"hello": 1})
-        if "setName" not in hello and hello.get("msg") != "isdbgrid":
+        self.is_sharded = hello.get("msg") == "isdbgrid"
+        if "setName" not in hello and not self.is_sharded:
             raise DownrangeError(
                 f"{self._where} is a standalone server, and transactions need a replica set. "
                 "Start it with --replSet and run rs.initiate()."
@@ -180,7 +183,7 @@ class Database:
                 # The driver would try again at once, and take the winner's processor.
                 await asyncio.sleep(random.uniform(0.5, 1) * min(0.005 * attempts, 0.1))
             if attempts > 3:
-                await self._end_orphans()
+                await self.end_orphans()
             return await work(session)
 
         with self.reporting_outages():
@@ -190,7 +193,7 @@ class Database:
                 )
                 return result
 
-    async def _end_orphans(self) -> None:
+    async def end_orphans(self) -> None:
         """The server keeps a killed process's transaction, and its locks, for a minute or more."""
         if time.monotonic() - self._swept_at < 1:
             return

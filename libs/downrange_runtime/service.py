@@ -28,6 +28,7 @@ from downrange_runtime.monitor import open_monitor
 from downrange_runtime.outages import patiently
 from downrange_runtime.properties import tolerate_odd_properties
 from downrange_runtime.settings import Settings
+from downrange_runtime.tasks import repeat
 from downrange_runtime.topology import Message, command_queue
 from downrange_runtime.validation import M, Strict, suggest, validate
 from downrange_runtime.watch import Watch, find_problems, queues_read
@@ -39,6 +40,7 @@ log = get_logger(__name__)
 COMMAND_WORKERS = 16
 # A broker ends a connection that misses two, so no step may hold the event loop for 20 s.
 HEARTBEAT_S = 10
+ORPHANS_EVERY_S = 10
 # Programs ask these every second, and they change nothing.
 _POLLED = "health", "ping", "status", "list", "rejected"
 
@@ -108,17 +110,24 @@ class Service:
 
     async def health(self) -> dict[str, Any]:
         problems = [] if self.phase == "running" else [f"it is {self.phase}"]
-        # They are all on one server.
-        pings = [each.ping for each in list(self._databases.values())[:1]]
-        problems += await find_problems(self.bus, *pings)
+        problems += await find_problems(self.bus, self._first_database())
         found = {"name": self.name, "ok": not problems, "pid": os.getpid(), "problems": problems}
         return found | {"queues": queues_read(), "monitor": self.monitor}
 
     def crash_notes(self) -> CrashNotes | None:
-        for database in list(self._databases.values())[:1]:
+        if database := self._first_database():
             notes = database.sibling(self.settings.database_prefix + crashes.DATABASE)
             self._crash_notes = self._crash_notes or CrashNotes(notes[crashes.COLLECTION])
         return self._crash_notes
+
+    async def end_orphans(self) -> None:
+        """Also a write outside any transaction would wait for a killed process's locks."""
+        if database := self._first_database():
+            await database.end_orphans()
+
+    def _first_database(self) -> Database | None:
+        """They are all on one server."""
+        return next(iter(self._databases.values()), None)
 
     async def _dispatch(self, messages: list[Message]) -> list[Outcome]:
         [message] = messages
@@ -158,6 +167,8 @@ async def run(
         tune_memory()
         tolerate_odd_properties()
         serving = asyncio.create_task(serve(service))
+        # It starts once `serve` has opened its database.
+        sweeping = asyncio.create_task(repeat(service.end_orphans, ORPHANS_EVERY_S))
 
         def drain() -> None:
             service.phase = "draining"
@@ -173,6 +184,8 @@ async def run(
         except Exception:
             log.exception("service_failed")
             raise
+        finally:
+            sweeping.cancel()
     log.info("service_stopped")
 
 

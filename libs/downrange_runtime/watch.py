@@ -9,6 +9,7 @@ import orjson
 
 from downrange_runtime.bus import Bus, Depth
 from downrange_runtime.consumer import READINGS
+from downrange_runtime.database import Database
 from downrange_runtime.dead_letters import DeadLetters
 from downrange_runtime.errors import DownrangeError
 from downrange_runtime.metrics import Measure, exposition
@@ -20,7 +21,7 @@ PROBE_S = 2.5
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 
 
-async def find_problems(bus: Bus, *database_pings: Callable[[], Awaitable[None]]) -> list[str]:
+async def find_problems(bus: Bus, database: Database | None) -> list[str]:
     async def probe(server: str, ping: Callable[[], Awaitable[None]]) -> str | None:
         try:
             async with asyncio.timeout(PROBE_S):
@@ -31,7 +32,7 @@ async def find_problems(bus: Bus, *database_pings: Callable[[], Awaitable[None]]
             return str(error)
         return None
 
-    probes = [probe("RabbitMQ", bus.ping), *(probe("MongoDB", each) for each in database_pings)]
+    probes = [probe("RabbitMQ", bus.ping), *([probe("MongoDB", database.ping)] if database else [])]
     problems = [each for each in await run_together(*probes) if each]
     if await bus.is_blocked():
         problems.append("RabbitMQ is short of memory or disk, and blocks publishers")

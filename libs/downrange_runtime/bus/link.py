@@ -101,7 +101,14 @@ class Link:
 
     async def _connect_next(self) -> AbstractConnection:
         self._nodes.rotate()
-        return await aio_pika.connect(self._nodes[0])
+        connection = aio_pika.Connection(aio_pika.connection.make_url(self._nodes[0]))
+        try:
+            await connection.connect()
+        except BaseException:
+            # Left open, it would try to close itself in whichever thread collects it.
+            await connection.close()
+            raise
+        return connection
 
     async def is_blocked(self) -> bool:
         """Whether the broker has said that it reads no more, for want of memory or disk."""
