@@ -1,15 +1,21 @@
 """`client.catalog`: build a vehicle's catalog of data products, and downlink it."""
 
+import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, cast
+from urllib.parse import quote
 
 from pydantic import BaseModel
 
 from downrange import catalog_messages as messages
+from downrange.pass_messages import MOST_PASSES, Backlog, ListPasses, Locate
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.requests import Requester
-from downrange_runtime.validation import validate
+from downrange_runtime.validation import Strict, validate
+
+if TYPE_CHECKING:
+    from downrange.client import Client
 
 Answer = dict[str, Any]
 OnProgress = Callable[[Answer], None]
@@ -64,7 +70,8 @@ class Catalog:
         on_progress: OnProgress | None = None,
         **options: Any,
     ) -> Answer:
-        """`options` are the filters, `max_bytes`, `rate` and `remain_active`."""
+        """`options` are the filters, `max_bytes`, `rate`, `remain_active` and `resume`."""
+        options = {"resume": not wait} | options
         started = await self._ask("start", messages.Start, vehicle=vehicle, **options)
         return await self.wait(vehicle, started["transmission"], on_progress) if wait else started
 
@@ -113,6 +120,43 @@ class Catalog:
         """Add a product that lists the catalog. `options` are the filters, and its `priority`."""
         options = {"time": time.time_ns() // 1000} | options
         return await self._ask("write_listing", messages.WriteListing, vehicle=vehicle, **options)
+
+    async def vehicles(self) -> Answer:
+        """The `vehicles` whose catalog is built."""
+        return await self._ask("vehicles", Strict)
+
+    async def backlog(self, vehicle: int) -> Backlog:
+        return Backlog.model_validate(
+            await self._ask("backlog", messages.ForVehicle, vehicle=vehicle)
+        )
+
+    async def passes(self, vehicle: int, **query: Any) -> Answer:
+        """The newest `passes` of played plans. `query` is `plan`, `play` and `limit`."""
+        return await self._ask("passes", ListPasses, vehicle=vehicle, **query)
+
+    async def wait_for_passes(self, vehicle: int, play: str) -> Answer:
+        """An ended play's `passes`, once the downlink has sent them or cannot go on."""
+        while True:
+            found = await self.passes(vehicle, play=play, limit=MOST_PASSES)
+            unsent = [each for each in found["passes"] if each["state"] != "closed"]
+            if not unsent or unsent[0]["reason"]:
+                return found
+            await asyncio.sleep(0.1 + len(found["passes"]) / 1000)
+
+    async def locate(self, file: str, vehicle: int | None = None) -> Answer:
+        """Where a product is, up to its telemetry. `trace` adds the archive."""
+        return await self._ask("locate", Locate, file=file, vehicle=vehicle)
+
+    async def trace(self, file: str, vehicle: int | None = None) -> Answer:
+        """Where a product is: on board, in the store, in which channels and which intervals."""
+        wanted = validate(Locate, {"file": file, "vehicle": vehicle}, "product")
+        route = f"/products/{quote(wanted.file, safe='')}/trace"
+        return dict(await cast("Client", self._client).gateway.json(route, {"vehicle": vehicle}))
+
+    async def ingest(self, vehicle: int, file: str) -> Answer:
+        """Publish a stored product's records again, as after mending the dictionary."""
+        asked = {"vehicle": vehicle, "file": file}
+        return await self._ask("ingest", messages.ForFile, BUILD_TIMEOUT_S, **asked)
 
     async def _pages(
         self, command: str, model: type[BaseModel], **fields: Any

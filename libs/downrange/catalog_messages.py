@@ -17,6 +17,7 @@ TRANSFER_HEADER = "transfer"
 Unsigned = Annotated[int, Field(ge=0, le=MAX_UNSIGNED)]
 State = Literal["pending", "partial", "sent"]
 Ending = Literal["complete", "max_bytes", "stopped", "cleared", "refused", "failed"]
+FileName = Annotated[str, Field(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 TransmissionId = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:-]{1,100}$")]
 
 
@@ -53,6 +54,8 @@ class StartOptions(Filter):
     rate: Annotated[float, BeforeValidator(parse_rate)] | None = None
     remain_active: bool = False
     """With nothing left to send, wait for new products until a stop."""
+    resume: bool = False
+    """After a full quota has ended it, go on once there is room."""
     transmission: TransmissionId = Field(default_factory=_new_id)
     """A start that repeats an earlier one's id starts nothing."""
 
@@ -85,6 +88,13 @@ class Position(Strict):
 
 class ListProducts(Filter, ForVehicle):
     after: Position | None = None
+    limit: Annotated[int, Field(ge=1, le=PAGE)] = PAGE
+    contains: Annotated[str, Field(max_length=256)] = ""
+    """Text in the file's name, in any case."""
+    states: tuple[State, ...] = ()
+    """None means all."""
+    keys: bool = False
+    """Give each its `key`, which copies of a product share."""
 
 
 class ListRejected(ForVehicle):
@@ -105,7 +115,7 @@ class WriteListing(ListingOptions, ForVehicle):
 class ForFile(ForVehicle):
     """The commands `catalog.add` and `catalog.delete`."""
 
-    file: Annotated[str, Field(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
+    file: FileName
     """A name, or a whole path where two directories hold that name."""
 
 
@@ -162,6 +172,8 @@ class Summary(BaseModel):
     pending_bytes: int = 0
     rejected: int = 0
     sending: Progress | None = None
+    paused: str | None = None
+    """Why the downlink waits for room in the store."""
 
 
 class DirectoryRead(BaseModel):

@@ -44,6 +44,11 @@ class PlanOptions(Strict):
     data_rate: Annotated[_Amount, _with_unit(parse_rate)] | None = None
     off: list[Annotated[int, Field(gt=-(2**63), lt=2**63)]] = []  # noqa: RUF012
     """The ids of activities to switch off."""
+    pending: Annotated[list[_Amount], Field(max_length=MAX_BINS)] | None = None
+    """Bits on board at the start, by bin. A submit takes the catalog's, unless they are given."""
+
+    def stored(self) -> dict[str, Any]:
+        return self.model_dump(exclude=set() if any(self.pending or ()) else {"pending"})
 
 
 class PlanRef(Strict):
@@ -126,3 +131,13 @@ class Playback(BaseModel):
     """Bits that have gone down in this pass so far."""
     bins: list[BinShare]
     reason: Literal["goal", "plan_ended", "stopped"] | None = None
+    earlier: float = 0
+    """Bits that went down in the play's earlier passes."""
+    ahead: list[tuple[float, float]] = []
+    """`t` and `volume` at each bend up to the pass's next event, and at that event."""
+    name: str = ""
+    """The pass's own name. This and the rest are only in `playback.started`."""
+    planned: dict[int, float] = {}
+    """Bits that the whole pass is to bring down, by bin."""
+    bin_names: dict[int, str] = {}
+    bin_count: int | None = None

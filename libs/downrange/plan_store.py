@@ -10,7 +10,7 @@ from downrange_runtime.database import Database, Document, Session
 from downrange_runtime.errors import RefusedError
 
 DATABASE = "planner"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DAY_S = 86_400
 COLLECTIONS = {
     "plans": [IndexModel(["vehicle", "name"], unique=True)],
@@ -88,7 +88,7 @@ class PlanReader:
             return [each["data"] async for each in found.sort("index")]
 
     async def part(self, revision: Mapping[str, Any], part: str) -> bytes:
-        """A revision's `file`, `report` or `cues`, gzipped."""
+        """A revision's `file`, `report` or `cues`, or a play's own `cues`, gzipped."""
         data = b"".join(await self.chunks(revision["_id"], part))
         if len(data) != revision["parts"][part]:
             raise RefusedError(f"The plan {quote(revision['name'])} is gone.", code="not_found")

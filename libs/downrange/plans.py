@@ -57,6 +57,11 @@ async def submit_plan(
     )
 
 
+async def play_plan(requester: Requester, request: PlayPlan) -> dict[str, Any]:
+    await requester.command("planner.health")
+    return await requester.command("planner.play", request, timeout_s=SIMULATION_TIMEOUT_S)
+
+
 class Plans:
     """`options` are `bins`, `max_volume`, `data_rate` and `off`. No `revision` means the newest."""
 
@@ -143,9 +148,13 @@ class Plans:
     ) -> dict[str, Any]:
         """Start the plan's clock, and return at once."""
         request = {"vehicle": vehicle, "name": name, "revision": revision, "speed": speed}
-        return await self._client.requester.command(
-            "planner.play", validate(PlayPlan, request, "play")
-        )
+        return await play_plan(self._client.requester, validate(PlayPlan, request, "play"))
+
+    async def forecast(
+        self, vehicle: int, name: str, revision: int | None = None
+    ) -> dict[str, Any]:
+        """In which pass, and when, each product that is pending now will be on the ground."""
+        return await self._json(f"{_path(vehicle, name)}/forecast", {"revision": revision})
 
     async def stop(self, vehicle: int, name: str | None = None) -> dict[str, Any]:
         request = validate(StopPlay, {"vehicle": vehicle, "name": name}, "stop")

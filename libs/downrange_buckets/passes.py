@@ -7,8 +7,17 @@ from typing import Any
 from downrange_buckets.exact import RATE_TIE, STEP, VOLUME_STEP
 from downrange_buckets.simulation import Pass, Result
 
+# A volume that has been through doubles may fall this far short of a whole byte, in 2^40 bits.
+BIT_TIE = 2**-8
 
-def _phases(each: Pass) -> Iterator[tuple[int, int, int, list[tuple[int, int]]]]:
+
+def whole_bytes(bits: float) -> int:
+    """Of all that a play has carried, so that the odd bits of one pass count in the next."""
+    return int((bits + BIT_TIE * (1 + bits / 2**40)) // 8)
+
+
+def phases(each: Pass) -> Iterator[tuple[int, int, int, list[tuple[int, int]]]]:
+    """From when, for how long, the link's rate, and the bins' shares."""
     ends = [t for t, _, _ in each.phases[1:]] + [each.end]
     for (t, link, shares), end in zip(each.phases, ends, strict=False):
         yield t, end - t, link, shares
@@ -16,7 +25,7 @@ def _phases(each: Pass) -> Iterator[tuple[int, int, int, list[tuple[int, int]]]]
 
 def describe(each: Pass, bins: int) -> dict[str, Any]:
     volumes, capacity, idle, caught_up = [0] * bins, 0, 0, 0
-    for _, length, link, shares in _phases(each):
+    for _, length, link, shares in phases(each):
         capacity += link * length
         idle += 0 if shares else length
         for index, rate in shares:
@@ -48,15 +57,22 @@ def cues(result: Result) -> Iterator[dict[str, Any]]:
         volumes: Counter[int] = Counter()
         current: int | None = None
         rate = None
-        for t, length, link, shares in _phases(each):
+        for t, length, link, shares in phases(each):
             lowest = shares[-1][0] if shares else None
             kind = "rate_changed" if link != rate else "shared"
             kind = "started" if rate is None else "bin_changed" if lowest != current else kind
             current, rate = lowest, link
-            yield _cue(result, each, kind, t, link, current, volumes, dict(shares))
+            cue = _cue(result, each, kind, t, link, current, volumes, dict(shares))
+            yield cue | _names(result, each) if kind == "started" else cue
             volumes.update({index: share * length for index, share in shares})
         last = _cue(result, each, "finished", each.end, rate or 0, current, volumes, {})
         yield last | {"reason": "goal" if each.finished else "plan_ended"}
+
+
+def _names(result: Result, each: Pass) -> dict[str, Any]:
+    used = sorted({index for _, _, shares in each.phases for index, _ in shares})
+    names = {str(index): name for index in used if (name := result.tree.leaves[index].name)}
+    return {"name": each.activity.name, "bin_names": names}
 
 
 def _cue(

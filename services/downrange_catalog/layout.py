@@ -7,7 +7,7 @@ from pymongo import IndexModel
 from downrange_runtime.database import Document
 
 DATABASE = "catalog"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEPT_FOR = timedelta(days=30)
 
 _EXPIRING = [IndexModel("expires", expireAfterSeconds=0)]
@@ -19,6 +19,11 @@ COLLECTIONS: dict[str, list[IndexModel]] = {
     "streams": [],
     "transfers": [*_EXPIRING, IndexModel("held", partialFilterExpression={"held": True})],
     "pieces": _EXPIRING,
+    "passes": [
+        IndexModel(["vehicle", "opened"]),
+        IndexModel(["vehicle", "open", "opened"], partialFilterExpression={"open": True}),
+    ],
+    "arrivals": [IndexModel("file")],
 }
 
 

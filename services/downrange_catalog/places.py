@@ -1,5 +1,6 @@
-"""Where a vehicle's products lie, and which layouts they may have."""
+"""A vehicle's settings, its directories and its dictionary, read again when their files change."""
 
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -7,35 +8,85 @@ from downrange_catalog.settings import CatalogSettings, VehicleSettings
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.dictionary import MAX_DICTIONARY_BYTES, Dictionary
 from downrange_formats.fprime.products import STANDARD, Layout
+from downrange_formats.yaml_text import parse_yaml
 from downrange_runtime.errors import RefusedError
+from downrange_runtime.settings import MAX_SETTINGS_BYTES
+from downrange_runtime.validation import validate
 
 
 class Places:
     def __init__(self, settings: CatalogSettings, home: Path) -> None:
         self._vehicles, self._home = settings.vehicles, home
+        self._good = dict(settings.vehicles)
+
+    def settings(self, vehicle: int) -> VehicleSettings:
+        """The keys of `products/N.yaml` beat those of the settings file."""
+        found, path = self._given(vehicle), self._home / "products" / f"{vehicle}.yaml"
+        try:
+            own = _own_settings(path, _signature(path))
+            found = found.model_copy(
+                update={key: getattr(own, key) for key in own.model_fields_set}
+            )
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except (OSError, FormatError) as error:
+            raise _unreadable(f"vehicle {vehicle}'s settings", path, error) from None
+        self._good[vehicle] = found
+        return found
+
+    def last_good(self, vehicle: int) -> VehicleSettings:
+        """For a pass, which a slip in an editor must not cost."""
+        with suppress(RefusedError):
+            return self.settings(vehicle)
+        return self._good.get(vehicle) or self._given(vehicle)
 
     def directories(self, vehicle: int) -> list[Path]:
-        given = self._vehicles.get(vehicle, VehicleSettings()).directories
+        given = self.settings(vehicle).directories
         paths = [self._home / each.expanduser() for each in given or [self.default(vehicle)]]
         return list(dict.fromkeys(each.resolve() for each in paths))
 
     def default(self, vehicle: int) -> Path:
         return (self._home / "products" / str(vehicle)).resolve()
 
-    def layouts(self, vehicle: int) -> tuple[Layout, ...]:
-        if not (given := self._vehicles.get(vehicle, VehicleSettings()).dictionary):
-            return STANDARD
+    def dictionary(self, vehicle: int) -> Dictionary | None:
+        if not (given := self.settings(vehicle).dictionary):
+            return None
         path = self._home / given.expanduser()
         try:
-            return _layouts(path, path.stat().st_ctime_ns)
+            return _dictionary(path, _signature(path))
         except (OSError, FormatError) as error:
-            cause = error.strerror if isinstance(error, OSError) else error
-            raise RefusedError(
-                f"Cannot read vehicle {vehicle}'s dictionary, {path}: {cause}", code="invalid"
-            ) from None
+            raise _unreadable(f"vehicle {vehicle}'s dictionary", path, error) from None
+
+    def layouts(self, vehicle: int) -> tuple[Layout, ...]:
+        dictionary = self.dictionary(vehicle)
+        return dictionary.layouts if dictionary else STANDARD
+
+    def _given(self, vehicle: int) -> VehicleSettings:
+        return self._vehicles.get(vehicle) or VehicleSettings()
 
 
-@lru_cache(maxsize=1024)
-def _layouts(path: Path, _changed: int) -> tuple[Layout, ...]:
+def _signature(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_ctime_ns, status.st_size
+
+
+def _unreadable(what: str, path: Path, error: Exception) -> RefusedError:
+    cause = error.strerror if isinstance(error, OSError) else error
+    return RefusedError(f"Cannot read {what}, {path}: {cause}", code="invalid")
+
+
+@lru_cache(maxsize=4096)
+def _own_settings(path: Path, _signature: object) -> VehicleSettings:
     with path.open("rb") as file:
-        return Dictionary.parse(file.read(MAX_DICTIONARY_BYTES + 1)).layouts
+        if len(data := file.read(MAX_SETTINGS_BYTES + 1)) > MAX_SETTINGS_BYTES:
+            raise FormatError("a settings file may have 1 MiB at most")
+    tree = parse_yaml(data)
+    if isinstance(tree, dict):
+        tree = {key: value for key, value in tree.items() if value is not None}
+    return validate(VehicleSettings, {} if tree is None else tree, str(path))
+
+
+@lru_cache(maxsize=64)
+def _dictionary(path: Path, _signature: object) -> Dictionary:
+    with path.open("rb") as file:
+        return Dictionary.parse(file.read(MAX_DICTIONARY_BYTES + 1))

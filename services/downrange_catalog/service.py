@@ -1,25 +1,31 @@
 """The catalog service, put together."""
 
-import asyncio
-from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any
 
 from downrange import catalog_messages as messages
+from downrange.pass_messages import Advance, HoldPlay, ListPasses, Locate
 from downrange_catalog import layout
+from downrange_catalog.passes.listener import NEWS, Listener, catch_up, wake
 from downrange_catalog.places import Places
 from downrange_catalog.receiver.handler import Receiver
 from downrange_catalog.receiver.storage import Transfers
 from downrange_catalog.receiver.storing import Storer
+from downrange_catalog.records.arrivals import Arrivals
+from downrange_catalog.records.extractor import RECEIVED, Extractor
+from downrange_catalog.records.locator import Locator
+from downrange_catalog.records.publisher import REPORTS, Publisher
 from downrange_catalog.sender.fleet import Fleet
 from downrange_catalog.sender.vehicle import Vehicle
 from downrange_catalog.settings import CatalogSettings
 from downrange_files import Files
 from downrange_files.layout import TREE_DATABASE
 from downrange_files.tree import Tree
-from downrange_runtime.consumer import Consumer
+from downrange_runtime.consumer import Consumer, Handler
+from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
-from downrange_runtime.tasks import run_together
+from downrange_runtime.tasks import repeat, run_together
 from downrange_runtime.topology import COMMANDS, DOWNLINK, EVENTS, Message, Queue
 from downrange_runtime.validation import Strict
 
@@ -27,6 +33,7 @@ PACKETS = Queue("downrange.catalog.downlink", DOWNLINK, ("#",), single_active=Tr
 ROOM = Queue("downrange.catalog.room", EVENTS, ("quota.cleared",), single_active=True)
 BATCH_PACKETS = 256
 BATCH_BYTES = 8 * 2**20
+BATCH_EVENTS = 64
 ADOPT_EVERY_S = 5
 RETRY_HELD_EVERY_S = 300
 
@@ -44,6 +51,8 @@ _COMMANDS: tuple[tuple[str, type[messages.ForVehicle], Any, bool], ...] = (
     ("status", messages.ForVehicle, Vehicle.status, False),
     ("list", messages.ListProducts, Vehicle.list_products, False),
     ("rejected", messages.ListRejected, Vehicle.list_rejected, False),
+    ("backlog", messages.ForVehicle, Vehicle.backlog, False),
+    ("hold", HoldPlay, Vehicle.hold, False),
 )
 
 
@@ -52,16 +61,36 @@ async def serve(service: Service) -> None:
     database = service.database(layout.DATABASE)
     requester = Requester(service.bus)
     service.closing.push_async_callback(requester.close)
-    # The queue comes first: it keeps packets safe while the database is away.
-    await service.wait_for(lambda: service.bus.declare(PACKETS, ROOM))
+    # The queues come first: they keep packets safe while the database is away.
+    await service.wait_for(lambda: service.bus.declare(PACKETS, ROOM, NEWS, RECEIVED, REPORTS))
     await service.wait_for(lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS))
 
     places = Places(settings, service.environment.home)
     files = await Files.open(service, requester)
     storer = Storer(files, Tree(service.database(TREE_DATABASE)))
     receiver = Receiver(Transfers(database), storer, places, service.emit)
-    fleet = Fleet(settings, places, database, service.bus, service.emit)
+    fleet = Fleet(settings, places, database, service.bus, service.emit, files.check_room)
     service.closing.push_async_callback(fleet.close)
+    arrivals, publisher = Arrivals(database), Publisher(service)
+    extractor = Extractor(arrivals, files, places, publisher, service.emit)
+    locator = Locator(fleet, arrivals, files, extractor)
+
+    async def vehicles(_: Strict) -> dict[str, Any]:
+        return {"vehicles": await fleet.built()}
+
+    async def advance(request: Advance) -> dict[str, Any]:
+        if request.vehicle is None:
+            fleet.look_for_room()
+            return {}
+        woken = messages.ForVehicle(vehicle=request.vehicle)
+        # It is reported to whoever gives the next command, and would only be a dead letter here.
+        with suppress(RefusedError):
+            await fleet.command(Vehicle.advance, changes=False)(woken)
+        return {}
+
+    async def passes(request: ListPasses) -> dict[str, Any]:
+        await catch_up(requester)
+        return await fleet.command(Vehicle.passes, changes=False)(request)
 
     async def ping(request: messages.Ping) -> dict[str, int]:
         return {"key": request.key}
@@ -79,22 +108,30 @@ async def serve(service: Service) -> None:
 
     async def on_room(events: list[Message]) -> list[dict[str, Any]]:
         await receiver.retry_held()
+        await wake(service.bus)
         return [{} for _ in events]
-
-    async def repeat(step: Callable[[], Awaitable[None]], every_s: float) -> None:
-        while True:
-            await service.wait_for(step)
-            await asyncio.sleep(every_s)
 
     service.on_command("ping", messages.Ping, ping)
     service.on_command("adopt", Strict, adopt)
+    service.on_command("vehicles", Strict, vehicles)
+    service.on_command("advance", Advance, advance)
+    service.on_command("passes", ListPasses, passes)
+    service.on_command("locate", Locate, locator.locate)
+    service.on_command("ingest", messages.ForFile, locator.ingest)
     for name, model, method, changes in _COMMANDS:
         service.on_command(name, model, fleet.command(method, changes=changes))
     packets = Consumer(
         service.bus, PACKETS, receiver, BATCH_PACKETS, BATCH_BYTES, prefetch=2 * BATCH_PACKETS
     )
+
+    def events(queue: Queue, handler: Handler) -> Consumer:
+        return Consumer(service.bus, queue, handler, BATCH_EVENTS, 2**20, prefetch=2 * BATCH_EVENTS)
+
     await run_together(
         packets.run(),
+        events(NEWS, Listener(database, places, service.bus)).run(),
+        events(RECEIVED, extractor).run(),
+        Consumer(service.bus, REPORTS, publisher.on_reports).run(),
         Consumer(service.bus, ROOM, on_room).run(),
         fleet.watch(),
         repeat(call_for_adoption, ADOPT_EVERY_S),

@@ -1,12 +1,31 @@
 """The `catalog:` section of the settings."""
 
+from datetime import date
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from downrange.messages import Duration, Vehicle
+from downrange.catalog_messages import Unsigned
+from downrange.messages import Duration, Time, Vehicle
+from downrange_buckets.plan import MAX_BINS
 from downrange_runtime.validation import Strict
+
+Period = Annotated[Duration, Field(gt=0)]
+
+
+def _rising(bins: dict[int, int]) -> dict[int, int]:
+    bins = dict(sorted(bins.items()))
+    if list(bins.values()) != sorted(bins.values()):
+        raise ValueError(
+            "a higher priority number cannot have a lower bin: both go down lowest first"
+        )
+    return bins
+
+
+def _date_as_text(value: Any) -> Any:
+    """YAML reads a bare date as a date."""
+    return value.isoformat() if isinstance(value, date) else value
 
 
 class VehicleSettings(Strict):
@@ -15,7 +34,18 @@ class VehicleSettings(Strict):
     directories: tuple[Path, ...] = ()
     """By default `products/N`."""
     dictionary: Path | None = None
-    """Needed only where it declares widths of its own."""
+    """Without it, records do not become telemetry."""
+    bins: Annotated[
+        dict[Unsigned, Annotated[int, Field(ge=0, lt=MAX_BINS)]], AfterValidator(_rising)
+    ] = Field(default_factory=dict)
+    """The bin from each priority on. Before the first, it is bin 0."""
+    follow_plans: bool = True
+    epoch: Annotated[Time, BeforeValidator(_date_as_text)] = 0
+    """What a product's time counts from."""
+    period: Period = 1
+    """Between an array's elements, and the repeats of a record."""
+    periods: dict[str, Period] = Field(default_factory=dict)
+    """The same for single records or channels."""
 
 
 class CatalogSettings(Strict):

@@ -18,6 +18,7 @@ from downrange_planner.script import Script, playback
 from downrange_runtime.database import Database, Document, is_outage
 from downrange_runtime.logs import get_logger
 from downrange_runtime.outages import patiently
+from downrange_runtime.tasks import pause
 
 LEASE_US = 4 * 10**6
 RENEW_S = 1.0
@@ -88,13 +89,14 @@ class Player:
         if not (play := await self._save(identity, {})):
             return
         revision = await self._reader.revision(play["vehicle"], play["name"], play["revision"])
-        cues = await self._reader.part(revision, "cues")
+        cues = await self._reader.part(play.get("cues", revision), "cues")
         script = await asyncio.to_thread(lambda: Script(gzip.decompress(cues)))
         while play:
             sent, t = play["sent"], plan_seconds(play, play["stop"] or self._now_us())
             if sent < play["claimed"]:
                 for index in range(sent, play["claimed"]):
-                    await self._say(play, script[index], index)
+                    if script[index]["kind"] != "shared":
+                        await self._say(play, script.told(index), index)
                 play = await self._save(identity, {"sent": play["claimed"]})
             elif play["stop"]:
                 t, closing = script.stopped(sent, t)
@@ -115,10 +117,7 @@ class Player:
                     play = await self._save(identity, {})
 
     async def _say(self, play: Document, cue: Document, mark: int | str) -> None:
-        if cue["kind"] != "shared":
-            await self._emit(
-                f"playback.{cue['kind']}", playback(play, cue), f"{play['_id']}:{mark}"
-            )
+        await self._emit(f"playback.{cue['kind']}", playback(play, cue), f"{play['_id']}:{mark}")
 
     async def _end(self, identity: str, state: str, t: float) -> Document | None:
         await self._save(identity, {"active": False, "state": state, "t": t})
@@ -127,9 +126,7 @@ class Player:
 
 
 async def _pause(wake: asyncio.Event, seconds: float) -> bool:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await wake.wait()
+    await pause(seconds, wake)
     woken = wake.is_set()
     wake.clear()
     return woken

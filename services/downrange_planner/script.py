@@ -1,11 +1,15 @@
 """What a play says and when. No clock is read here."""
 
+from bisect import bisect_left
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import Any
 
 import orjson
 
 from downrange.plan_messages import Playback
+
+MOST_BENDS = 1_000
 
 
 class Script:
@@ -13,12 +17,28 @@ class Script:
 
     def __init__(self, lines: bytes) -> None:
         self._lines = lines.splitlines()
+        # Only the cue that finishes a pass has a reason.
+        self._ends = [at for at, line in enumerate(self._lines) if b'"reason":' in line]
+        self._earlier = [0, *accumulate(self[at]["volume"] for at in self._ends)]
 
     def __len__(self) -> int:
         return len(self._lines)
 
     def __getitem__(self, index: int) -> dict[str, Any]:
         return dict(orjson.loads(self._lines[index]))
+
+    def told(self, index: int) -> dict[str, Any]:
+        """A cue, with what the downlink needs to follow the pass without running ahead."""
+        cue, place = self[index], bisect_left(self._ends, index)
+        ahead = []
+        for at in range(index + 1, min(self._ends[place], index + MOST_BENDS) + 1):
+            ahead.append(((following := self[at])["t"], following["volume"]))
+            if following["kind"] != "shared":
+                break
+        if cue["kind"] == "started":
+            shares = self[self._ends[place]]["bins"]
+            cue["planned"] = {each["bin"]: each["volume"] for each in shares}
+        return cue | {"earlier": self._earlier[place], "ahead": ahead}
 
     def due(self, first: int, t: float, most: int) -> int:
         """The index after the last cue whose time has come, at most `most` on from `first`."""
@@ -43,7 +63,8 @@ class Script:
         ]
         volume = sum(each["volume"] for each in bins)
         closing = {"kind": "finished", "reason": "stopped", "t": t, "volume": volume, "bins": bins}
-        return t, last | closing
+        earlier = self._earlier[bisect_left(self._ends, sent - 1)]
+        return t, last | closing | {"earlier": earlier, "name": "", "bin_names": {}}
 
 
 def playback(play: Mapping[str, Any], cue: Mapping[str, Any]) -> Playback:
@@ -54,5 +75,6 @@ def playback(play: Mapping[str, Any], cue: Mapping[str, Any]) -> Playback:
         play=play["_id"],
         speed=play["speed"],
         plan_time=play["start"] + round(cue["t"] * 1e6),
+        bin_count=play.get("bins") if cue["kind"] == "started" else None,
         **{key: value for key, value in cue.items() if key != "kind"},
     )

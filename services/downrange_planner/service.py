@@ -1,17 +1,17 @@
 """The planner service, put together."""
 
-import asyncio
-
 from downrange import plan_store
 from downrange.plan_messages import DeletePlan, PlayPlan, StopPlay, SubmitPlan, UploadPart
 from downrange.plan_workers import PlanWorkers
 from downrange_formats.times import now_us
+from downrange_planner.downlink import Downlink
 from downrange_planner.handlers import Handlers
 from downrange_planner.player import Player
 from downrange_planner.settings import PlannerSettings
 from downrange_planner.storage import PlanWriter
+from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
-from downrange_runtime.tasks import run_together
+from downrange_runtime.tasks import repeat, run_together
 
 
 async def serve(service: Service) -> None:
@@ -23,16 +23,16 @@ async def serve(service: Service) -> None:
     await service.wait_for(service.bus.declare)
     writer, player = PlanWriter(database, now_us), Player(database, service.emit, now_us)
     workers = PlanWorkers(settings.workers, settings.timeout / 1e6)
-    handlers = Handlers(plan_store.PlanReader(database), writer, workers, player, now_us)
-
-    async def sweep_daily() -> None:
-        while True:
-            await service.wait_for(writer.sweep)
-            await asyncio.sleep(plan_store.DAY_S)
+    requester = Requester(service.bus)
+    service.closing.push_async_callback(requester.close)
+    reader = plan_store.PlanReader(database)
+    handlers = Handlers(reader, writer, workers, player, Downlink(requester), now_us)
 
     service.on_command("upload", UploadPart, handlers.upload)
     service.on_command("submit", SubmitPlan, handlers.submit)
     service.on_command("delete", DeletePlan, writer.delete)
     service.on_command("play", PlayPlan, handlers.play)
     service.on_command("stop", StopPlay, handlers.stop)
-    await run_together(player.run(), sweep_daily(), service.answer_commands())
+    await run_together(
+        player.run(), repeat(writer.sweep, plan_store.DAY_S), service.answer_commands()
+    )

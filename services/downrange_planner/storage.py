@@ -1,7 +1,7 @@
 """Every change that a command makes to the planner's database."""
 
 import uuid
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 
 from downrange.plan_messages import PART_BYTES, DeletePlan, PlayPlan, StopPlay, SubmitPlan
@@ -44,18 +44,23 @@ class PlanWriter:
     async def drop_upload(self, identity: str) -> None:
         await self._database["chunks"].delete_many({"owner": identity, "part": "upload"})
 
-    async def add_revision(
-        self, request: SubmitPlan, found: Document, parts: Mapping[str, bytes]
-    ) -> Document:
-        # The parts can outgrow a transaction. Nothing refers to them until the revision commits.
+    async def _write_parts(self, parts: Mapping[str, bytes]) -> Document:
+        """They can outgrow a transaction, so they go first, while nothing refers to them."""
         owner = uuid.uuid4().hex
         for part, data in parts.items():
             for index, start in enumerate(range(0, len(data), PART_BYTES)):
                 await self.write_chunk(owner, part, index, data[start : start + PART_BYTES])
+        return {"_id": owner, "parts": {part: len(data) for part, data in parts.items()}}
+
+    async def add_revision(
+        self, request: SubmitPlan, found: Document, parts: Mapping[str, bytes]
+    ) -> Document:
+        written = await self._write_parts(parts)
+        owner = written["_id"]
         key = {"vehicle": request.vehicle, "name": request.name}
 
         async def add(session: Session) -> Document:
-            facts = found | {"submitted": self._now_us(), "options": request.options.model_dump()}
+            facts = found | {"submitted": self._now_us(), "options": request.options.stored()}
             plan = await self._database["plans"].find_one_and_update(
                 key,
                 {"$inc": {"revision": 1}, "$set": facts},
@@ -63,10 +68,7 @@ class PlanWriter:
                 return_document=True,
                 session=session,
             )
-            sizes = {part: len(data) for part, data in parts.items()}
-            await self._database["revisions"].insert_one(
-                summary(plan) | {"_id": owner, "parts": sizes}, session=session
-            )
+            await self._database["revisions"].insert_one(summary(plan) | written, session=session)
             return summary(plan)
 
         answer = await self._once("submit", request.id, add)
@@ -94,14 +96,21 @@ class PlanWriter:
         return key | {"revisions": len(owners)}
 
     async def sweep(self) -> None:
-        """Drop the chunks that a crash or an abandoned upload left behind over a day ago."""
+        """Drop the chunks that a crash, an upload or a play left behind over a day ago."""
         chunks, old = self._database["chunks"], {"$lt": datetime.now(UTC) - timedelta(days=1)}
         owners = await chunks.distinct("owner", {"written": old})
         kept = await self._database["revisions"].distinct("_id", {"_id": {"$in": owners}})
+        kept += await self._database["plays"].distinct("cues._id", {"active": True})
         await chunks.delete_many({"owner": {"$in": list(set(owners) - set(kept))}, "written": old})
 
-    async def start_play(self, request: PlayPlan) -> Document:
+    async def start_play(
+        self, request: PlayPlan, pending: Sequence[float] = (), cues: bytes | None = None
+    ) -> Document:
+        """`cues` are the play's own, where `pending` is not what its revision started from."""
         plays, key = self._database["plays"], {"vehicle": request.vehicle, "name": request.name}
+        own: Document = {"pending": list(pending)}
+        if cues is not None:
+            own["cues"] = await self._write_parts({"cues": cues}) | {"name": request.name}
 
         async def start(session: Session) -> Document:
             revision = await self._reader.revision(
@@ -122,6 +131,7 @@ class PlanWriter:
                 "speed": request.speed,
                 "start": revision["plan"]["start"],
                 "duration": revision["plan"]["duration"],
+                "bins": revision["plan"]["bins"],
                 "started": self._now_us(),
                 "state": "playing",
                 "active": True,
@@ -131,7 +141,7 @@ class PlanWriter:
                 "owner": None,
                 "lease": 0,
             }
-            await plays.insert_one(play, session=session)
+            await plays.insert_one(play | own, session=session)
             return play_status(play, play["started"])
 
         return await self._once("play", request.id, start)

@@ -32,6 +32,13 @@ class Source:
     def run(self) -> Result:
         return simulate(self.read())
 
+    def run_from(self, pending: Sequence[Number]) -> Result:
+        """With other data on board at the start, unless that makes its passes overlap."""
+        try:
+            return Source(self.data, {**self.options, "pending": pending}).run()
+        except PlanError:
+            return self.run()
+
 
 def document(result: Result, at: Sequence[Number] = (), names: Sequence[str] = ()) -> Any:
     """The report, with the volumes at some times and the profiles of some resources."""
@@ -95,6 +102,25 @@ def revision(source: Source) -> tuple[dict[str, Any], dict[str, bytes]]:
     result = source.run()
     found = document(result)
     summary = {"plan": found["plan"], "total": found["total"], "passes": len(found["passes"])}
-    cues = b"".join(orjson.dumps(each) + b"\n" for each in passes.cues(result))
-    parts = {"file": source.data, "report": orjson.dumps(found), "cues": cues}
+    parts = {"file": source.data, "report": orjson.dumps(found), "cues": _cue_lines(result)}
     return summary, {name: packed(data) for name, data in parts.items()}
+
+
+def cues(source: Source, pending: Sequence[Number]) -> bytes:
+    return packed(_cue_lines(source.run_from(pending)))
+
+
+def forecast(
+    source: Source,
+    pending: Sequence[Number],
+    queue: tuple[Sequence[int], Sequence[int]],
+    spent_bytes: int,
+) -> dict[str, Any]:
+    # It needs numpy, which takes longer to load than most plans take to run.
+    from downrange_buckets.forecast import forecast
+
+    return forecast(source.run_from(pending), *queue, spent_bytes)
+
+
+def _cue_lines(result: Result) -> bytes:
+    return b"".join(orjson.dumps(each) + b"\n" for each in passes.cues(result))

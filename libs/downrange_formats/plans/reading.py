@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,8 +32,12 @@ def read_plan(
     max_volume: Number | None = None,
     data_rate: Number | None = None,
     off: Collection[int] = (),
+    pending: Sequence[Number] | None = None,
 ) -> Plan:
     """The options beat the file's own settings; `off` has the ids of activities to switch off.
+
+    `pending` has bits that each bin holds at the start, on top of its own `initial`. The last bin
+    also takes those of bins that the plan lacks.
 
     Raises `PlanError`. What is wrong within an activity stays in it, and `simulate` reports it
     together with what only a run can find.
@@ -57,6 +61,8 @@ def read_plan(
         plan = replace(plan, max_volume=max_volume)
     if data_rate is not None:
         plan = replace(plan, data_rate=data_rate)
+    if pending and any(pending):
+        plan = replace(plan, bins=_loaded(plan.bins, pending))
     if unwanted := set(off):
         for activity in plan.activities:
             activity.enabled &= activity.id not in unwanted
@@ -70,6 +76,20 @@ def read_plan(
             problems += error.problems
         raise PlanError(problems)
     return plan
+
+
+def _loaded(bins: Sequence[p.Bin], pending: Sequence[Number]) -> Sequence[p.Bin]:
+    def leaves(group: Sequence[p.Bin]) -> int:
+        return sum(leaves(each.bins) or 1 for each in group)
+
+    def load(each: p.Bin, volumes: Iterator[Number]) -> p.Bin:
+        if each.bins:
+            return replace(each, bins=[load(child, volumes) for child in each.bins])
+        return replace(each, initial=each.initial + next(volumes, 0))
+
+    last = leaves(bins) - 1
+    volumes = iter([*pending[:last], sum(pending[last:])])
+    return [load(each, volumes) for each in bins]
 
 
 def _parse(data: bytes) -> dict[str, Any]:

@@ -54,7 +54,7 @@ class Storer:
     async def _store_together(self, wave: list[Arrival]) -> None:
         # Most names are free, and one query shows that for them all.
         view = self._tree.view()
-        await view.load(split(_path(each.vehicle, each.file)) for each in wave)
+        await view.load(split(store_path(each.vehicle, each.file)) for each in wave)
         for each in wave:
             await self._unless_refused(each, partial(self._choose_path, view))
         new = [each for each in wave if each.is_new and not each.refusal]
@@ -97,7 +97,7 @@ class Storer:
 
     async def _choose_path(self, view: View, arrival: Arrival) -> None:
         for name in arrival.file, tagged(arrival.file, arrival.spool.sha256):
-            arrival.path = _path(arrival.vehicle, name)
+            arrival.path = store_path(arrival.vehicle, name)
             chain = await view.walk(parts := split(arrival.path))
             if chain and len(chain) <= len(parts) and chain[-1]["kind"] == CONTAINER:
                 return
@@ -107,7 +107,7 @@ class Storer:
                 return
 
 
-def _path(vehicle: int, name: str) -> str:
+def store_path(vehicle: int, name: str) -> str:
     return f"/vehicles/{vehicle}/products/{name}"
 
 

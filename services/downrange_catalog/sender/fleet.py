@@ -12,6 +12,8 @@ from contextlib import nullcontext, suppress
 from typing import TypeVar
 
 from downrange.catalog_messages import ForVehicle, Trouble
+from downrange_catalog.passes.book import PassBook
+from downrange_catalog.passes.conductor import CheckRoom
 from downrange_catalog.places import Places
 from downrange_catalog.sender.reporting import Emit
 from downrange_catalog.sender.state import VehicleState
@@ -29,10 +31,16 @@ WATCH_SHARE = 0.05
 
 class Fleet:
     def __init__(
-        self, settings: CatalogSettings, places: Places, database: Database, bus: Bus, emit: Emit
+        self,
+        settings: CatalogSettings,
+        places: Places,
+        database: Database,
+        bus: Bus,
+        emit: Emit,
+        check_room: CheckRoom,
     ) -> None:
         self._settings, self._places, self._database = settings, places, database
-        self._bus, self._emit = bus, emit
+        self._bus, self._emit, self._check_room = bus, emit, check_room
         self._owner = uuid.uuid4().hex
         self._vehicles: dict[int, Vehicle] = {}
 
@@ -55,6 +63,23 @@ class Fleet:
                 raise
 
         return handle
+
+    def holding(self, name: str) -> list[int]:
+        """The vehicles that have a file of this name on board."""
+        return [
+            number
+            for number, vehicle in self._vehicles.items()
+            for kind in (vehicle.catalog.products, vehicle.catalog.rejected)
+            if any(name in files for files in kind.values())
+        ]
+
+    def look_for_room(self) -> None:
+        for vehicle in self._vehicles.values():
+            if vehicle.paused:
+                vehicle.conductor.nudge()
+
+    async def built(self) -> list[int]:
+        return sorted(await self._database["vehicles"].distinct("_id", {"built": True}))
 
     async def strays(self) -> list[int]:
         others = {"built": True, "owner": {"$ne": self._owner}}
@@ -86,13 +111,16 @@ class Fleet:
 
     async def close(self) -> None:
         for vehicle in self._vehicles.values():
+            await vehicle.conductor.close()
             await vehicle.unload()
 
     def _vehicle(self, number: int) -> Vehicle:
         if number not in self._vehicles:
             state = VehicleState(self._database, number, self._owner)
             parts = self._settings, self._places, state, self._bus, self._emit
-            self._vehicles[number] = Vehicle(number, *parts)
+            self._vehicles[number] = Vehicle(
+                number, *parts, PassBook(self._database), self._check_room
+            )
         return self._vehicles[number]
 
     async def _load(self, vehicle: Vehicle) -> None:

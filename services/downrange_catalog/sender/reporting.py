@@ -12,7 +12,7 @@ from downrange_runtime.database import is_outage
 from downrange_runtime.outages import patiently
 from downrange_runtime.tasks import run_together
 
-Emit = Callable[[str, BaseModel], Awaitable[None]]
+Emit = Callable[[str, BaseModel, str | None], Awaitable[None]]
 
 # Past this many files in one look, only `catalog.directory_read` counts the rest.
 MAX_FILE_EVENTS = 1_000
@@ -24,16 +24,16 @@ class Reporter:
 
     def __init__(self, vehicle: int, emit: Emit, max_files: int) -> None:
         self._vehicle, self._emit, self._max_files = vehicle, emit, max_files
-        self._noted: list[tuple[str, BaseModel]] = []
+        self._noted: list[tuple[str, BaseModel, str | None]] = []
         self._news = asyncio.Event()
         self._turn = asyncio.Lock()
 
-    def note(self, kind: str, data: BaseModel) -> None:
-        self._noted.append((f"catalog.{kind}", data))
+    def note(self, kind: str, data: BaseModel, event_id: str | None = None) -> None:
+        self._noted.append((f"catalog.{kind}", data, event_id))
         self._news.set()
 
-    async def tell(self, kind: str, data: BaseModel) -> None:
-        self.note(kind, data)
+    async def tell(self, kind: str, data: BaseModel, event_id: str | None = None) -> None:
+        self.note(kind, data, event_id)
         await self.publish()
 
     async def publish(self) -> None:
@@ -48,8 +48,8 @@ class Reporter:
             self._news.clear()
             await self.publish()
 
-    async def _publish(self, kind: str, data: BaseModel) -> None:
-        await patiently(lambda: self._emit(kind, data), is_outage)
+    async def _publish(self, kind: str, data: BaseModel, event_id: str | None) -> None:
+        await patiently(lambda: self._emit(kind, data, event_id), is_outage)
 
     def product(self, catalog: Catalog, product: Product) -> messages.Product:
         return messages.Product(

@@ -11,6 +11,7 @@ from typing_extensions import TypedDict
 
 from downrange.catalog_messages import PAGE, Progress, Start, Unsigned
 from downrange_catalog.layout import expiry, under
+from downrange_catalog.passes.ledger import Ledger
 from downrange_catalog.sender.order import Mark
 from downrange_runtime.database import Database, Document, Session
 from downrange_runtime.errors import RefusedError, UnavailableError
@@ -22,11 +23,16 @@ class Standing(BaseModel):
     generation: Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
     """New with each clear, so that the receiver takes nothing for a transfer that it has seen."""
     running: str | None
+    paused: str | None = None
 
 
 class Journal(BaseModel):
     options: Start
     progress: Progress
+    ledger: Ledger | None = None
+    """Only a pass has one."""
+    paused_at: int | None = None
+    """When a full quota ended it, if it is to go on."""
 
 
 class _StoredMark(TypedDict):
@@ -84,13 +90,19 @@ class VehicleState:
         marks: Mapping[str, Mark | None],
         journal: Journal | None = None,
         delivered: Sequence[str] = (),
+        counted: Mapping[str, Mark] | None = None,
     ) -> None:
-        """All at once. `delivered` are the last files that the journal counts."""
+        """All at once. `delivered` are the last files that the journal counts.
+
+        `counted` has the marks as they stood when the journal was taken, so that the two agree on
+        what was sent.
+        """
         standing: Document = {"built": True}
         entries: dict[str, Document] = {}
         if journal:
             progress = journal.progress
             standing["running"] = None if progress.ending else progress.transmission
+            standing["paused"] = progress.transmission if journal.paused_at else None
             key, first = self._key(progress.transmission), progress.products - len(delivered)
             # As JSON, because BSON has no unsigned 64-bit integer.
             entries["transmissions"] = {"_id": key, "journal": journal.model_dump_json()}
@@ -103,11 +115,15 @@ class VehicleState:
             result = await self._vehicles.update_one(self._mine, change, session=session)
             if not result.matched_count:
                 raise DeposedError(f"Another replica has taken over vehicle {self._vehicle}.")
-            if writes := [self._write_mark(key, mark) for key, mark in marks.items()]:
+            writes = [
+                self._write_mark(key, mark, (counted or {}).get(key)) for key, mark in marks.items()
+            ]
+            if writes:
                 await self._database["marks"].bulk_write(writes, ordered=False, session=session)
             for name, entry in entries.items():
+                lasting = entry | ({} if standing["paused"] else expiry())
                 await self._database[name].replace_one(
-                    {"_id": entry["_id"]}, entry | expiry(), upsert=True, session=session
+                    {"_id": entry["_id"]}, lasting, upsert=True, session=session
                 )
 
         # Marks are read in their turn, so that an older value never lands on a newer.
@@ -131,10 +147,13 @@ class VehicleState:
     def _key(self, name: str) -> str:
         return f"{self._vehicle}/{name}"
 
-    def _write_mark(self, key: str, mark: Mark | None) -> DeleteOne | ReplaceOne[Document]:
+    def _write_mark(
+        self, key: str, mark: Mark | None, counted: Mark | None
+    ) -> DeleteOne | ReplaceOne[Document]:
         if mark is None:
             return DeleteOne({"_id": self._key(key)})
         priority = None if mark.priority is None else str(mark.priority)
+        mark = counted or mark
         document = {"sent": mark.sent, "sent_bytes": mark.sent_bytes, "priority": priority}
         return ReplaceOne({"_id": self._key(key)}, document, upsert=True)
 

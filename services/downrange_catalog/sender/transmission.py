@@ -3,16 +3,21 @@
 Files leave one after another, without waiting for the receiver's word on each; only that word marks
 one as sent. Whenever it is in doubt what has arrived (a partial product, a lost connection, a
 restart), the START packet asks, and only what is missing follows.
+
+In a pass, an allowance takes the place of the rate and the limit. Each byte of a product then
+counts once, however often it has to leave, and the product at which the volume ends is cut.
 """
 
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
+from copy import copy
 from functools import partial
 
-from downrange.catalog_messages import Ending, Progress, Reception
+from downrange.catalog_messages import Ending, Reception
+from downrange_catalog.passes.allowance import Allowance
 from downrange_catalog.sender.directories import Outgoing, read_file
 from downrange_catalog.sender.link import Link
 from downrange_catalog.sender.order import Catalog, Mark, Product
@@ -22,6 +27,7 @@ from downrange_catalog.sender.state import DeposedError, Journal, VehicleState
 from downrange_formats.errors import quote
 from downrange_formats.fprime.packets import MAX_PATH_BYTES, Cancel, Data, End, Start, shorten
 from downrange_formats.fprime.products import Layout
+from downrange_formats.times import now_us
 from downrange_runtime.bus import Bus
 from downrange_runtime.database import is_outage
 from downrange_runtime.logs import get_logger
@@ -50,8 +56,14 @@ class Transmission:
         layouts: Sequence[Layout],
         packet_bytes: int,
         in_doubt: bool,
+        allowance: Allowance | None = None,
+        on_end: Callable[[Journal], None] = lambda _: None,
     ) -> None:
         self.options, self.progress = journal.options, journal.progress
+        self.allowance, self._ledger, self._on_end = allowance, journal.ledger, on_end
+        self._paused_at: int | None = None
+        self._was_spent = False
+        self._unchecked: set[str] = set()
         self._catalog, self._state, self._reporter, self._bus = catalog, state, reporter, bus
         self._generation, self._layouts, self._packet_bytes = generation, layouts, packet_bytes
         self._to_ask = UNANSWERED_FILES if in_doubt else 0
@@ -70,6 +82,16 @@ class Transmission:
     def halt(self, ending: Ending, *, now: bool) -> None:
         self._ending, self._at_once = self._ending or ending, self._at_once or now
         self.wake()
+
+    def allow(self, allowance: Allowance) -> None:
+        self.allowance = allowance
+        self._estimate()
+        self.wake()
+
+    def journal(self) -> Journal:
+        """As it stands now."""
+        ledger = self._ledger.model_copy(deep=True) if self._ledger else None
+        return Journal(options=self.options, progress=self.progress.model_copy(), ledger=ledger)
 
     def wake(self) -> None:
         """Call it when the catalog has changed."""
@@ -99,6 +121,8 @@ class Transmission:
             self._cursor = 0
         if self._ending:
             return
+        if self._ledger:
+            self._cursor, self._unchecked = 0, set(self._ledger.unstored)
         async with Link.open(self._bus, self.options.vehicle, self._changed) as link:
             while not self._ending:
                 if product := self._next():
@@ -106,21 +130,30 @@ class Transmission:
                     await link.until(
                         lambda: len(self._unanswered) < UNANSWERED_FILES or self._ending
                     )
-                elif self._unanswered or self.options.remain_active:
+                elif not self._is_done():
                     await link.until(lambda: self._ending or self._next() or self._is_done())
                     self._pacer.due_s = time.monotonic()
                 else:
-                    self._ending = "refused" if self.progress.reason else "complete"
+                    is_cut = self._is_spent() and any(map(self._is_wanted, self._catalog.order))
+                    ending: Ending = "max_bytes" if is_cut else "complete"
+                    self._ending = "refused" if self.progress.reason else ending
             await link.until(lambda: link.is_quiet or self._at_once)
             await link.until(lambda: link.is_quiet, LAST_ANSWERS_S)
 
     def _is_done(self) -> bool:
-        return not self._unanswered and not self.options.remain_active
+        is_open = not self.allowance.is_final if self.allowance else self.options.remain_active
+        return not self._unanswered and not is_open
+
+    def _is_spent(self) -> bool:
+        allowance = self.allowance
+        return bool(allowance and allowance.is_final and self.progress.bytes >= allowance.planned)
 
     def _next(self) -> Product | None:
         if self._revision != self._catalog.revision:
             self._cursor, self._revision = 0, self._catalog.revision
             self._estimate()
+        if self._was_spent != self._is_spent():
+            self._cursor, self._was_spent = 0, self._is_spent()
         order = self._catalog.order
         while self._cursor < len(order):
             product = order[self._cursor]
@@ -130,6 +163,14 @@ class Transmission:
         return None
 
     def _is_due(self, product: Product) -> bool:
+        # With no volume left, what needs none still goes: an END, or the question what arrived.
+        return self._is_wanted(product) and (
+            not self._was_spent
+            or product.key in self._unchecked
+            or not self._catalog.remaining(product)
+        )
+
+    def _is_wanted(self, product: Product) -> bool:
         return (
             self._catalog.state(product) != "sent"
             and self.options.admits(product.id, product.priority, product.time)
@@ -142,10 +183,14 @@ class Transmission:
 
     def _estimate(self) -> None:
         ahead = 0
-        for product in filter(self._is_due, self._catalog.order):
+        left = self.allowance.planned - self.progress.bytes if self.allowance else None
+        for product in filter(self._is_wanted, self._catalog.order):
             if not self._fits(ahead + (remaining := self._catalog.remaining(product))):
                 break
             ahead += remaining
+            if left is not None and ahead >= left:
+                ahead = max(left, 0)
+                break
         self.progress.total_bytes = self.progress.bytes + ahead
 
     async def _send(self, link: Link, product: Product) -> None:
@@ -154,6 +199,10 @@ class Transmission:
             await link.until(lambda: not self._unanswered or self._ending)
             if self._next() is product:
                 self.halt("max_bytes", now=False)
+            return
+        needed = 0 if product.key in self._unchecked else self._catalog.remaining(product)
+        # Until its first byte may leave, a more important product can still take its place.
+        if self.allowance and needed and not await self._granted(link, needed, begun=False):
             return
         try:
             # Handing a small file to a thread would take longer than reading it.
@@ -167,6 +216,7 @@ class Transmission:
                 return
             self._unanswered.add(product.key)
             if not await self._send_packets(link, product, outgoing):
+                self._unchecked.discard(product.key)
                 link.send(self._transfer(product), Cancel())
                 self._unanswered.discard(product.key)
 
@@ -188,8 +238,8 @@ class Transmission:
             if answers[0].state == "stored":
                 self._answered(product, answers[0])
                 return False
-            missing, mark.sent_bytes = answers[0].missing, answers[0].received
-            self._mark(product)
+            missing = answers[0].missing
+            self._has_arrived(product, answers[0].received)
             if not self._fits(product.size - mark.sent_bytes):
                 return False
         for offset, end in missing:
@@ -201,31 +251,72 @@ class Transmission:
                         await self._read_again(product, error)
                         return False
                 first = offset - outgoing.block_offset
-                size = min(self._pacer.packet_bytes(self._packet_bytes), end - offset)
-                content = outgoing.block[first : first + size]
-                delay_s = self._pacer.delay_s(len(content), time.monotonic())
-                await link.until(lambda: self._at_once, delay_s)
-                await link.until(lambda: self._at_once or link.has_room)
-                if self._at_once or not self._catalog.holds(product):
+                wanted = min(self._packet_bytes, end - offset, len(outgoing.block) - first)
+                size = await self._paced(link, wanted)
+                if not size or self._at_once or not self._catalog.holds(product):
                     return False
-                link.send(transfer, Data(offset, content))
-                offset += len(content)
-                self.progress.bytes += len(content)
-                self._mark(product).sent_bytes += len(content)
+                link.send(transfer, Data(offset, outgoing.block[first : first + size]))
+                offset += size
+                self._charge(product, size)
+                self._mark(product).sent_bytes += size
         link.send(transfer, End(outgoing.checksum), partial(self._answered, product))
         return True
+
+    async def _paced(self, link: Link, wanted: int) -> int:
+        """How many of these bytes go into the next packet, once it is due."""
+        await link.until(lambda: self._at_once or link.has_room)
+        if self.allowance:
+            return await self._granted(link, wanted, begun=True)
+        size = self._pacer.packet_bytes(wanted)
+        await link.until(lambda: self._at_once, self._pacer.delay_s(size, time.monotonic()))
+        return size
+
+    async def _granted(self, link: Link, wanted: int, *, begun: bool) -> int:
+        """None once the pass's volume is spent, or it is halted."""
+
+        def is_halted() -> bool:
+            return self._at_once or (self._ending is not None and not begun)
+
+        def has_news(since: Allowance, sent: int) -> bool:
+            return is_halted() or self.allowance is not since or self.progress.bytes != sent
+
+        while self.allowance and not is_halted():
+            size, wait_s = self.allowance.grant(self.progress.bytes, wanted, time.time())
+            if size or self.allowance.is_final:
+                return size
+            await link.until(partial(has_news, self.allowance, self.progress.bytes), wait_s)
+        return 0
+
+    def _charge(self, product: Product, size: int) -> None:
+        self.progress.bytes += size
+        if self._ledger:
+            self._ledger.charge(product.key, product.priority, size)
+
+    def _has_arrived(self, product: Product, received: int) -> None:
+        """The receiver's word, which a crash or an outage can set apart from what we counted."""
+        mark = self._mark(product)
+        more, mark.sent_bytes = received - mark.sent_bytes, received
+        self._unchecked.discard(product.key)
+        if self._ledger and more < 0:
+            self.progress.bytes -= self._ledger.refund(product.key, -more)
+        elif self.allowance and more > 0:
+            self._charge(product, max(min(more, self.allowance.planned - self.progress.bytes), 0))
 
     def _answered(self, product: Product, answer: Reception) -> None:
         self._unanswered.discard(product.key)
         if answer.state == "stored":
-            mark = self._mark(product)
-            mark.sent, mark.sent_bytes = True, product.size
+            self._has_arrived(product, product.size)
+            self._mark(product).sent = True
             self._stored.append(product)
+            if self._ledger:
+                self._ledger.unstored.pop(product.key, None)
             return
-        self._mark(product).sent_bytes = 0 if answer.state == "corrupt" else answer.received
+        self._has_arrived(product, 0 if answer.state == "corrupt" else answer.received)
         self._cursor = 0
         missing = product.size - answer.received
         if answer.code == "quota_exceeded":
+            if self.options.resume and not self._ending:
+                self._paused_at, self.progress.reason = now_us(), None
             self._give_up(product, answer.reason, answer.code)
             self.halt("refused", now=True)
         elif 0 < missing < self._fewest_missing.get(product.key, product.size + 1):
@@ -274,20 +365,25 @@ class Transmission:
 
     async def _save(self, over: bool) -> None:
         keys, stored, self._unsaved, self._stored = self._unsaved, self._stored, set(), []
-        progress: Progress = self.progress.model_copy()
+        journal = self.journal()
+        progress, current = journal.progress, self._catalog.marks
+        counted = {key: copy(current[key]) for key in keys if key in current}
         progress.products += len(stored)
         progress.total_bytes = max(progress.total_bytes, progress.bytes)
         if over:
             progress.ending, progress.file = self._ending, None
-        journal = Journal(options=self.options, progress=progress)
+            journal.paused_at = self._paused_at
 
         async def save() -> None:
             marks = {key: self._catalog.marks.get(key) for key in keys}
-            await self._state.save(marks, journal, [each.file for each in stored])
+            await self._state.save(marks, journal, [each.file for each in stored], counted)
 
         await patiently(save, lambda error: is_outage(error) and type(error) is not DeposedError)
         self.progress.products, self.progress.ending = progress.products, progress.ending
         for product in stored:
             self._reporter.note("product_sent", self._reporter.product(self._catalog, product))
         if over:
-            self._reporter.note("finished", progress)
+            # A pass that is paused is not over.
+            if not (self._ledger and self._paused_at):
+                self._reporter.note("finished", progress)
+            self._on_end(journal)

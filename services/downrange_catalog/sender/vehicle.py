@@ -3,15 +3,19 @@
 import asyncio
 import os
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from downrange import catalog_messages as messages
 from downrange.catalog_messages import PAGE, Ending, Progress
+from downrange.pass_messages import HoldPlay, ListPasses
+from downrange_catalog.passes.allowance import Allowance
+from downrange_catalog.passes.book import PassBook
+from downrange_catalog.passes.conductor import CheckRoom, Conductor
 from downrange_catalog.places import Places
-from downrange_catalog.sender import listings
+from downrange_catalog.sender import listings, names
 from downrange_catalog.sender.directories import Directory, Look, read_file
 from downrange_catalog.sender.order import Catalog, Product, Rejection, as_text, rank
 from downrange_catalog.sender.reporting import Emit, Reporter
@@ -39,13 +43,17 @@ class Vehicle:
         state: VehicleState,
         bus: Bus,
         emit: Emit,
+        book: PassBook,
+        check_room: CheckRoom,
     ) -> None:
         self.number, self.state, self.lock = number, state, asyncio.Lock()
         self.reporter = Reporter(number, emit, settings.max_files)
         self.loaded = False
-        self._settings, self._places, self._bus = settings, places, bus
+        self.paused: Journal | None = None
+        self.conductor = Conductor(self, book, check_room)
+        self._settings, self.places, self._bus = settings, places, bus
         self._generation = ""
-        self._catalog = Catalog({}, 0)
+        self.catalog = Catalog({}, 0)
         self._directories: list[Directory] = []
         self._layouts: tuple[Layout, ...] = STANDARD
         self._transmission: Transmission | None = None
@@ -64,16 +72,20 @@ class Vehicle:
             journal = await self.state.journal(standing.running) if standing.running else None
             if standing.built:
                 await self._scan()
-                if journal:
-                    await self._transmit(journal, resumed=True)
+                # A pass goes on when the conductor has its allowance.
+                if journal and not journal.ledger:
+                    await self.transmit(journal, resumed=True)
+                elif standing.paused:
+                    self.paused = await self.state.journal(standing.paused)
             self.loaded = True
+            self.conductor.nudge()
 
     async def unload(self) -> None:
         if self._task:
             self._task.cancel()
             await asyncio.wait([self._task])
-        self._task = self._transmission = None
-        self._catalog, self._directories = Catalog({}, 0), []
+        self._task = self._transmission = self.paused = None
+        self.catalog, self._directories = Catalog({}, 0), []
         self.loaded = False
 
     async def build(self, _: messages.ForVehicle) -> Answer:
@@ -92,6 +104,7 @@ class Vehicle:
         return summary.model_dump()
 
     async def clear(self, _: messages.ForVehicle) -> Answer:
+        await self.conductor.cancel("cleared")
         await self._end("cleared")
         await self.unload()
         self._generation, self.loaded = (await self.state.reset()).generation, True
@@ -103,21 +116,69 @@ class Vehicle:
             return repeated.progress.model_dump()
         self._require_built()
         await self._require_idle("start again")
-        if self._settings.watch_interval:
-            await self.refresh()
+        await self.end_pause()
+        await self.look()
         progress = Progress(vehicle=self.number, transmission=request.transmission)
-        await self._transmit(Journal(options=request, progress=progress), resumed=False)
+        await self.transmit(Journal(options=request, progress=progress))
         return progress.model_dump()
 
     async def stop(self, request: messages.Stop) -> Answer:
-        if not (sending := self._sending()):
-            return {"stopped": None}
+        if sending := self.sending():
+            sending.halt("stopped", now=request.now)
+        await self.conductor.cancel("stopped")
+        # The next pass may have begun meanwhile.
+        if not (sending := self.sending() or sending):
+            async with self.lock if self.paused else nullcontext():
+                ended = await self.end_pause()
+            return {"stopped": ended.model_dump() if ended else None}
         sending.halt("stopped", now=request.now)
         await self.reporter.tell("stopping", progress := sending.progress.model_copy())
         return {"stopped": progress.model_dump()}
 
+    async def end_pause(self) -> Progress | None:
+        """Gives up the transmission that waits for room, if there is one."""
+        if not (paused := self.paused):
+            return None
+        progress = paused.progress.model_copy(update={"ending": "stopped"})
+        await self.state.save(
+            {}, paused.model_copy(update={"progress": progress, "paused_at": None})
+        )
+        self.paused = None
+        self.conductor.nudge()
+        await self.reporter.tell("finished", progress)
+        return progress
+
+    async def advance(self, _: messages.ForVehicle) -> Answer:
+        self.conductor.nudge()
+        return {}
+
+    async def hold(self, request: HoldPlay) -> Answer:
+        self.conductor.hold(request.play)
+        return {}
+
+    async def backlog(self, _: messages.ForVehicle) -> Answer:
+        async with self.lock:
+            await self.look()
+        return self.conductor.backlog().model_dump(mode="json")
+
+    async def passes(self, request: ListPasses) -> Answer:
+        return {"passes": [each.model_dump() for each in await self.conductor.reports(request)]}
+
+    async def find(self, request: messages.ForFile) -> Answer:
+        """The product of that name, or nothing. A path that is elsewhere counts as its name."""
+        directories = [each.path for each in self._directories]
+        places = [(each, Path(request.file).name) for each in directories]
+        with suppress(RefusedError):
+            places = names.places_of(request.file, directories, self.number)
+        if not (known := names.known_at(self.catalog, places)):
+            return {}
+        found = known[names.only(list(known), request.file, "the catalog")]
+        if isinstance(found, Rejection):
+            raise self._no_product(found)
+        return self.reporter.product(self.catalog, found).model_dump()
+
     async def follow(self, request: messages.Follow) -> Answer:
-        sending = self._sending()
+        sending = self.sending()
         is_running = sending and sending.progress.transmission == request.transmission
         if self._task and is_running:
             await asyncio.wait([self._task], timeout=FOLLOW_S)
@@ -138,18 +199,25 @@ class Vehicle:
 
     async def list_products(self, request: messages.ListProducts) -> Answer:
         after = rank(request.after) if request.after else None
+        text, states = request.contains.casefold(), request.states
+        chosen = (
+            each
+            for each in self.catalog.select(request, after)
+            if text in each.file.casefold() and (not states or self.catalog.state(each) in states)
+        )
         page = [
-            self.reporter.product(self._catalog, each).model_dump()
-            for each in islice(self._catalog.select(request, after), PAGE)
+            self.reporter.product(self.catalog, each).model_dump()
+            | ({"key": each.key} if request.keys else {})
+            for each in islice(chosen, request.limit)
         ]
         last = {key: page[-1][key] for key in messages.Position.model_fields} if page else None
-        return {"products": page, "next": last if len(page) == PAGE else None}
+        return {"products": page, "next": last if len(page) == request.limit else None}
 
     async def list_rejected(self, request: messages.ListRejected) -> Answer:
         def place(each: Rejection) -> tuple[str, str]:
             return as_text(each.directory), each.file
 
-        every = (each for names in self._catalog.rejected.values() for each in names.values())
+        every = (each for names in self.catalog.rejected.values() for each in names.values())
         later = (each for each in every if place(each) > (request.after or ("", "")))
         page = sorted(later, key=place)[:PAGE]
         rejected = [self.reporter.rejected(each).model_dump() for each in page]
@@ -157,15 +225,16 @@ class Vehicle:
 
     async def add(self, request: messages.ForFile) -> Answer:
         places = [each for each in self._places_of(request.file) if os.path.lexists(Path(*each))]
-        found = await self._take_in(*self._only(places, request.file, "directories"))
-        return self.reporter.product(self._catalog, found).model_dump()
+        where = f"vehicle {self.number}'s directories"
+        found = await self._take_in(*names.only(places, request.file, where))
+        return self.reporter.product(self.catalog, found).model_dump()
 
     async def set_priority(self, request: messages.SetPriority) -> Answer:
         known = self._known(request.file)
         if isinstance(known, Rejection):
             raise self._no_product(known)
-        self._catalog.set_priority(known.key, request.priority)
-        await self.state.save({known.key: self._catalog.marks[known.key]})
+        self.catalog.set_priority(known.key, request.priority)
+        await self.state.save({known.key: self.catalog.marks[known.key]})
         return await self._changed("priority_changed", known)
 
     async def delete(self, request: messages.ForFile) -> Answer:
@@ -174,36 +243,46 @@ class Vehicle:
             await asyncio.to_thread(Path(known.directory, known.name).unlink, missing_ok=True)
         except OSError as error:
             raise RefusedError(f"Cannot delete {quote(known.file)}: {error.strerror}") from None
-        self._catalog.update([], [(known.directory, known.name)])
+        self.catalog.update([], [(known.directory, known.name)])
         if isinstance(known, Rejection):
             await self.reporter.tell("rejected_deleted", data := self.reporter.rejected(known))
             return data.model_dump()
         answer = await self._changed("product_deleted", known)
-        if all(each.key != known.key for each in self._catalog.order):
-            self._catalog.marks.pop(known.key, None)
+        if all(each.key != known.key for each in self.catalog.order):
+            self.catalog.marks.pop(known.key, None)
             await self.state.save({known.key: None})
         return answer
 
     async def write_listing(self, request: messages.WriteListing) -> Answer:
         self._require_built()
         made = time.time_ns() // 1000 if request.time is None else request.time
-        entries = listings.entries(self._catalog, request, made)
+        entries = listings.entries(self.catalog, request, made)
         directory = self._directories[0].path
-        names = await asyncio.to_thread(listings.write, directory, entries, request.priority, made)
-        parts = [await self._take_in(directory, name) for name in names]
+        files = await asyncio.to_thread(listings.write, directory, entries, request.priority, made)
+        parts = [await self._take_in(directory, name) for name in files]
         products = [await self._changed("listing_written", each) for each in parts]
         return {"entries": len(entries), "products": products}
 
+    async def look(self) -> None:
+        if self.built and self._settings.watch_interval:
+            await self.refresh()
+
     async def refresh(self) -> None:
-        look = await asyncio.to_thread(self._look, self._catalog, self._directories)
+        look = await asyncio.to_thread(self._look, self.catalog, self._directories)
         await self._update(look)
 
     async def _update(self, look: Look) -> None:
-        changes = self._catalog.update(look.found, look.gone)
-        self.reporter.note_changes(self._catalog, changes)
-        if sending := self._sending():
-            sending.wake()
+        changes = self.catalog.update(look.found, look.gone)
+        self.reporter.note_changes(self.catalog, changes)
+        self._wake(has_changed=bool(changes.added or changes.removed))
         await self.reporter.publish()
+
+    def _wake(self, *, has_changed: bool) -> None:
+        if sending := self.sending():
+            sending.wake()
+        elif self.paused and has_changed:
+            # What is first now may fit.
+            self.conductor.nudge()
 
     @staticmethod
     def _look(catalog: Catalog, directories: list[Directory]) -> Look:
@@ -215,9 +294,9 @@ class Vehicle:
         return whole
 
     async def _scan(self) -> None:
-        self._layouts = await asyncio.to_thread(self._places.layouts, self.number)
-        paths, most = self._places.directories(self.number), self._settings.max_directories
-        if paths == [self._places.default(self.number)]:
+        self._layouts = await asyncio.to_thread(self.places.layouts, self.number)
+        paths, most = self.places.directories(self.number), self._settings.max_directories
+        if paths == [self.places.default(self.number)]:
             # If it cannot be made, the look says why.
             with suppress(OSError):
                 paths[0].mkdir(parents=True, exist_ok=True)
@@ -227,7 +306,7 @@ class Vehicle:
         reason = f"the directory is not read: catalog.max_directories is {most}"
         look.found += [Rejection(str(each), "", reason) for each in paths[most:]]
         changes = await asyncio.to_thread(catalog.update, look.found)
-        self._catalog, self._directories = catalog, directories
+        self.catalog, self._directories = catalog, directories
         self.reporter.note_changes(catalog, changes, building=True)
         if left_out := len(paths[most:]):
             limit = messages.LimitReached(
@@ -235,10 +314,16 @@ class Vehicle:
             )
             self.reporter.note("limit_reached", limit)
 
-    async def _transmit(self, journal: Journal, *, resumed: bool) -> None:
+    async def transmit(
+        self, journal: Journal, allowance: Allowance | None = None, *, resumed: bool = False
+    ) -> None:
+        def on_end(last: Journal) -> None:
+            self.paused = last if last.paused_at else None
+            self.conductor.nudge()
+
         transmission = Transmission(
             journal,
-            self._catalog,
+            self.catalog,
             self.state,
             self.reporter,
             self._bus,
@@ -246,6 +331,8 @@ class Vehicle:
             layouts=self._layouts,
             packet_bytes=self._settings.packet_bytes,
             in_doubt=self._in_doubt,
+            allowance=allowance,
+            on_end=on_end,
         )
         try:
             await self.state.save({}, journal)
@@ -256,10 +343,10 @@ class Vehicle:
         self.reporter.note("resumed" if resumed else "started", journal.progress.model_copy())
         self._transmission, self._task = transmission, asyncio.create_task(transmission.run())
         # A resumed one can be ended before it has asked about anything.
-        self._resumed = self._in_doubt = resumed
+        self._in_doubt, self._resumed, self.paused = resumed, resumed and not allowance, None
         await self.reporter.publish()
 
-    def _sending(self) -> Transmission | None:
+    def sending(self) -> Transmission | None:
         running = self._task and not self._task.done() and self._transmission
         return running if running and not running.progress.ending else None
 
@@ -269,7 +356,7 @@ class Vehicle:
             await asyncio.wait([self._task])
 
     async def _require_idle(self, action: str) -> None:
-        if self._sending() and not self._resumed:
+        if self.sending() and not self._resumed:
             raise RefusedError(
                 f"Vehicle {self.number} is sending, so its catalog cannot {action}. "
                 "Wait for the end, or use `catalog stop`.",
@@ -285,49 +372,13 @@ class Vehicle:
                 code="not_built",
             )
 
-    def _places_of(self, file: str) -> list[tuple[str, str]]:
+    def _places_of(self, file: str) -> list[names.Place]:
         self._require_built()
-        folder, name = os.path.split(file)
-        paths = [each.path for each in self._directories]
-        if folder:
-            paths = [each for each in paths if each == os.path.realpath(folder)]
-        if not paths or name in ("", ".", ".."):
-            raise RefusedError(
-                f"{quote(file, 300)} is not a file in one of vehicle {self.number}'s directories: "
-                f"{', '.join(as_text(each.path) for each in self._directories)}",
-                code="invalid",
-            )
-        return [(each, name) for each in paths]
-
-    def _only(self, places: list[tuple[str, str]], file: str, where: str) -> tuple[str, str]:
-        if not places:
-            raise RefusedError(
-                f"There is no {quote(file, 300)} in vehicle {self.number}'s {where}.",
-                code="not_found",
-            )
-        if len(places) > 1:
-            raise RefusedError(
-                f"{quote(file, 300)} is in several directories. Give one of these paths: "
-                f"{', '.join(as_text(f'{folder}/{name}') for folder, name in places)}",
-                code="ambiguous",
-            )
-        return places[0]
+        return names.places_of(file, [each.path for each in self._directories], self.number)
 
     def _known(self, file: str) -> Product | Rejection:
-        catalog, known = self._catalog, {}
-        places = self._places_of(file)
-        if "\ufffd" in file:
-            # A name that is not text can only be given as it is shown.
-            places = [
-                (folder, name)
-                for folder, shown in places
-                for name in (*catalog.products[folder], *catalog.rejected[folder])
-                if as_text(name) == shown
-            ]
-        for folder, name in places:
-            if found := catalog.products[folder].get(name) or catalog.rejected[folder].get(name):
-                known[folder, name] = found
-        return known[self._only(list(known), file, "catalog")]
+        known = names.known_at(self.catalog, self._places_of(file))
+        return known[names.only(list(known), file, f"vehicle {self.number}'s catalog")]
 
     async def _take_in(self, directory: str, name: str) -> Product:
         await self._update(
@@ -343,13 +394,12 @@ class Vehicle:
         return RefusedError(cause, code="malformed")
 
     async def _changed(self, kind: str, product: Product) -> Answer:
-        if sending := self._sending():
-            sending.wake()
-        await self.reporter.tell(kind, data := self.reporter.product(self._catalog, product))
+        self._wake(has_changed=True)
+        await self.reporter.tell(kind, data := self.reporter.product(self.catalog, product))
         return data.model_dump()
 
     def _summary(self) -> messages.Summary:
-        catalog, sending = self._catalog, self._sending()
+        catalog, sending = self.catalog, self.sending()
         unsent = [each for each in catalog.order if catalog.state(each) != "sent"]
         return messages.Summary(
             vehicle=self.number,
@@ -360,4 +410,5 @@ class Vehicle:
             pending_bytes=sum(map(catalog.remaining, unsent)),
             rejected=sum(map(len, catalog.rejected.values())),
             sending=sending.progress.model_copy() if sending else None,
+            paused=self.paused.progress.reason if self.paused else None,
         )

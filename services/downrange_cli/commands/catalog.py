@@ -101,11 +101,15 @@ def start(
     remain_active: Annotated[
         bool, typer.Option("--remain-active", help="Go on with new products until a stop.")
     ] = False,
+    no_resume: Annotated[
+        bool, typer.Option("--no-resume", help="End at a full quota, as --wait does; do not pause.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Downlink what has not been sent, the most important first."""
     options = _filters(ids, max_priority, begin, end)
     options |= {"max_bytes": max_bytes, "rate": rate, "remain_active": remain_active}
+    options |= {"resume": not (wait or no_resume)}
 
     async def work(client: "Client") -> Answer:
         started = await client.catalog.start(vehicle, **options)
@@ -261,4 +265,6 @@ def _summary(found: Answer) -> str:
             f"Sending {cell(sending['file']) or 'nothing yet'}: {_count(sending['products'])} and "
             f"{format_size(sending['bytes'])} of {format_size(sending['total_bytes'])} so far."
         )
+    if found.get("paused"):
+        lines.append(f"Paused until there is room. {cell(found['paused'])}")
     return "\n".join(lines)

@@ -9,6 +9,7 @@ import typer
 from downrange_cli.options import Json, Plot, Vehicle, new_app, usage, with_client
 from downrange_cli.output import print_json, say
 from downrange_formats.limits import MAX_VEHICLE
+from downrange_runtime.errors import DownrangeError
 
 if TYPE_CHECKING:
     from downrange import Client
@@ -231,10 +232,12 @@ def play(
         float, typer.Option(min=1e-6, max=1e12, metavar="X", help="Times faster than the clock.")
     ] = 1,
     revision: Revision = None,
-    wait: Annotated[bool, typer.Option("--wait", help="Return when the plan has ended.")] = False,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Return when the plan and its downlink have ended.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """Play a plan from its start, and publish its passes as `playback.*` events."""
+    """Play a plan from its start. Its passes open the vehicle's downlink."""
 
     async def work(client: "Client") -> dict[str, Any]:
         started = await client.plans.play(vehicle, name, revision, speed=speed)
@@ -244,12 +247,38 @@ def play(
             f"Playing for {started['duration'] / speed:,.1f} s. "
             f"`downrange plan stop --vehicle {vehicle}` stops it; Ctrl-C does not."
         )
-        return await client.plans.wait(vehicle, started["id"])
+        ended = await client.plans.wait(vehicle, started["id"])
+        try:
+            return ended | await client.catalog.wait_for_passes(vehicle, started["id"])
+        except DownrangeError as error:
+            say(f"The downlink cannot be followed: {error}")
+            return ended
 
     found = with_client(work)
     _print(found, as_json, "play")
     if found["state"] == "failed":
         raise typer.Exit(1)
+
+
+@app.command()
+def forecast(
+    name: Name, vehicle: Vehicle, revision: Revision = None, as_json: Json = False
+) -> None:
+    """Say in which pass, and when, each pending product will be on the ground."""
+    found = with_client(lambda client: client.plans.forecast(vehicle, name, revision))
+    _print(found, as_json, "forecast")
+
+
+@app.command()
+def passes(
+    vehicle: Vehicle,
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this plan's.")] = None,
+    limit: Annotated[int, typer.Option(min=1, metavar="N", help="The newest so many.")] = 20,
+    as_json: Json = False,
+) -> None:
+    """Report on the passes that were played: predicted and actual volumes, side by side."""
+    found = with_client(lambda client: client.catalog.passes(vehicle, plan=name, limit=limit))
+    _print(found, as_json, "passes")
 
 
 @app.command()

@@ -1,22 +1,24 @@
-"""`product inspect` and `product dictionary`. They need no stack."""
+"""`product inspect` and `dictionary`, which need no stack, and `trace` and `ingest`."""
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from downrange_cli.options import Json, new_app
+from downrange_cli.options import AnyVehicle, Json, Vehicle, new_app, with_client
 from downrange_cli.output import cell, print_json, print_table, say
 from downrange_formats.errors import FormatError
 from downrange_formats.times import format_time
 
-app = new_app("Read F Prime data products.")
+app = new_app("Read F Prime data products, and follow them to the archive.")
 
 _HEAD_BYTES = 2**16
 _SHOWN_CHARS = 120
+
+Name = Annotated[str, typer.Argument(metavar="FILE", help="The product's file name.")]
 
 
 @app.command()
@@ -80,6 +82,56 @@ def listing_dictionary(_: Json = False) -> None:
     from downrange_formats.fprime import listing
 
     print(json.dumps(listing.listing_dictionary(), indent=2))
+
+
+@app.command()
+def trace(file: Name, vehicle: AnyVehicle = None, as_json: Json = False) -> None:
+    """Tell where a product is: on board, in the store, in which channels and intervals."""
+    found = with_client(lambda client: client.catalog.trace(file, vehicle))
+    if as_json:
+        print_json(found)
+        return
+    print(f"{cell(found['file'])} of vehicle {found['vehicle']} is {found['stage']}.\n")
+    for label, lines in _stages(found).items():
+        for at, line in enumerate(lines):
+            print(f"{'' if at else label:<10}{cell(line)}")
+
+
+@app.command()
+def ingest(file: Name, vehicle: Vehicle, as_json: Json = False) -> None:
+    """Make a stored product's records telemetry, as after naming or mending the dictionary."""
+    found = with_client(lambda client: client.catalog.ingest(vehicle, file))
+    if as_json:
+        print_json(found)
+    else:
+        print(*map(cell, _ingested(found)), sep="\n")
+
+
+def _stages(found: dict[str, Any]) -> dict[str, list[str]]:
+    own, stored, ingested = found["on_board"], found["stored"], found["ingested"]
+    on_board = "no longer" if stored or ingested else "no"
+    if own:
+        sent = f"{own['sent_bytes']:,} of {own['size']:,} bytes sent"
+        on_board = f"{own['state']}, priority {own['priority']}, {sent}, in {own['directory']}"
+    gone = "no longer: it was moved or deleted" if ingested else "no"
+    return {
+        "on board": [on_board],
+        "stored": [f"{stored['path']}, {stored['size']:,} bytes" if stored else gone],
+        "ingested": _ingested(ingested) if ingested else ["no"],
+        "archived": [
+            f"{'in' if each['archived'] else 'not yet in'} interval {each['index']}, "
+            f"from {format_time(each['beg'])}"
+            for each in found["intervals"]
+        ]
+        or ["no"],
+    }
+
+
+def _ingested(found: dict[str, Any]) -> list[str]:
+    if found["problem"] or not found["samples"]:
+        return [f"no: {found['problem'] or 'it has no records to ingest'}"]
+    span = f"from {format_time(found['beg'])} to {format_time(found['end'])}"
+    return [f"{found['samples']:,} samples {span}, in", *found["channels"]]
 
 
 def _brief(text: str) -> str:

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 from downrange_cli.output import cell, print_table, say
 from downrange_formats.plans.units import format_bits, format_seconds
+from downrange_formats.sizes import format_size
 from downrange_formats.times import format_time
 
 Answer: TypeAlias = Mapping[str, Any]
@@ -137,6 +138,10 @@ def size(found: Answer) -> None:
 
 def submitted(found: Answer) -> None:
     print(f"Stored {cell(found['name'])}, revision {found['revision']}. {_verdict(found['total'])}")
+    if pending := sum(found["options"].get("pending", ())):
+        print(f"It starts with the {format_bits(pending)} that the catalog has pending.")
+    for warning in found.get("warnings", ()):
+        say(warning)
 
 
 def _revisions(revisions: Sequence[Answer]) -> None:
@@ -145,7 +150,7 @@ def _revisions(revisions: Sequence[Answer]) -> None:
         (
             [
                 *(each[key] for key in ("vehicle", "name", "revision")),
-                format_time(each["submitted"])[:19] + "Z",
+                _moment(each["submitted"]),
                 f"{each['plan']['activities']:,}",
                 format_seconds(each["plan"]["duration"]),
                 *(_value(key, each["total"][key]) for key in ("downlinked", "lost")),
@@ -202,3 +207,74 @@ def play(found: Answer) -> None:
         f"{format_seconds(found['t'])} of {format_seconds(found['duration'])}, "
         f"speed {found['speed']:g}."
     )
+    if found.get("passes"):
+        print()
+        passes(found)
+
+
+def _moment(time: int | None) -> str:
+    return "" if time is None else format_time(time)[:19] + "Z"
+
+
+def _pass_name(activity: int, name: str) -> str:
+    return f"{activity} {name}".strip()
+
+
+def forecast(found: Answer) -> None:
+    products = found["products"]
+    if not found["built"]:
+        say("The vehicle's catalog is not built: use `downrange catalog build`.")
+        return
+    if not found["follows_plans"]:
+        say("The vehicle's settings have `follow_plans: false`, so no plan brings anything down.")
+    names = {each["id"]: _pass_name(each["id"], each["name"]) for each in found["passes"]}
+    arriving = sum(each["arrives"] is not None for each in products)
+    print(f"{arriving:,} of {_count(len(products), 'pending product')} will be on the ground.")
+    _table(
+        ("pass", "from", "to", "volume", "products"),
+        found["passes"],
+        lambda each: [
+            names[each["id"]],
+            *(_moment(each[key]) for key in ("beg", "end")),
+            format_size(each["bytes"]),
+            f"{each['products']:,}",
+        ],
+    )
+
+    def arrives(each: Answer) -> str:
+        if each["arrives"] is None and each["earliest"] is not None:
+            return "not in this plan: new data in higher bins takes its place"
+        return _moment(each["arrives"]) or "not in this plan"
+
+    _table(
+        ("file", "priority", "bin", "to send", "pass", "arrives"),
+        products,
+        lambda each: [
+            *(each[key] for key in ("file", "priority", "bin")),
+            format_size(each["remaining"]),
+            names.get(each["pass"]),
+            arrives(each),
+        ],
+    )
+
+
+def passes(found: Answer) -> None:
+    if not found["passes"]:
+        say("There are no passes. `downrange plan play` opens them, if the catalog is built.")
+        return
+
+    def volumes(each: Answer) -> list[str]:
+        return [f"{each['predicted']:,}", f"{each['actual']:,}"]
+
+    rows = []
+    for each in found["passes"]:
+        which = [each["plan"], _pass_name(each["activity"], each["name"]), _moment(each["beg"])]
+        rows.append([*which, each["state"], f"{each['products']:,}", "all", *volumes(each)])
+        used = [own for own in each["bins"] if own["predicted"] or own["actual"]]
+        rows += ([*[""] * 5, own["name"], *volumes(own)] for own in used)
+    print_table(
+        ("plan", "pass", "from", "state", "products", "bin", "predicted B", "actual B"), rows
+    )
+    for each in found["passes"]:
+        if each["reason"]:
+            print(f"Pass {each['activity']}: {cell(each['reason'])}")

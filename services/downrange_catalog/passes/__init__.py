@@ -1,0 +1,1 @@
+"""The passes of played plans: hearing of them, and sending their volume."""

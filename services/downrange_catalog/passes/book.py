@@ -1,0 +1,122 @@
+"""The passes in the database. The plan's events open them, and the downlink closes them."""
+
+from itertools import accumulate
+
+from pydantic import BaseModel
+
+from downrange.pass_messages import BinVolume, ListPasses, PassReport, PassState
+from downrange.plan_messages import Playback
+from downrange_catalog.passes.allowance import Allowance, bytes_after
+from downrange_catalog.sender.state import Journal
+from downrange_runtime.database import Database, Document
+
+# Further bins are reported only where they have a volume.
+LISTED_BINS = 16
+
+
+class Pass(BaseModel):
+    first: Playback
+    last: Playback
+    heard_s: float
+    cancelled: str | None = None
+
+    @property
+    def transmission(self) -> str:
+        return transmission_of(self.first)
+
+    def allowance(self) -> Allowance:
+        return Allowance.of(self.last, self.heard_s, sum(self.predicted().values()))
+
+    def plan_time(self, wall_s: float) -> int:
+        """Where the pass stood at a time of the wall clock."""
+        last = self.last
+        most_s = last.ahead[-1][0] - last.t if last.ahead else 0
+        since_s = min((wall_s - self.heard_s) * last.speed, most_s)
+        return max(last.plan_time + round(since_s * 1e6), self.first.plan_time)
+
+    def predicted(self) -> dict[int, int]:
+        """Bytes by bin. They add up to the pass's volume, whatever bits are odd."""
+        last = self.last
+        bits = {each.bin: each.volume for each in last.bins} if last.reason else self.first.planned
+        ends = [bytes_after(last.earlier, each) for each in accumulate(bits.values())]
+        return {at: end - start for at, start, end in zip(bits, [0, *ends], ends, strict=False)}
+
+    def report(self, journal: Journal | None, state: PassState, reason: str | None) -> PassReport:
+        first, predicted = self.first, self.predicted()
+        actual = journal.ledger.bins if journal and journal.ledger else {}
+        listed = {*range(min(first.bin_count or 1, LISTED_BINS)), *predicted, *actual}
+        return PassReport(
+            **first.model_dump(include={"vehicle", "plan", "revision", "play", "activity", "name"}),
+            transmission=self.transmission,
+            beg=first.plan_time,
+            end=self.last.plan_time if self.last.reason else None,
+            state=state,
+            reason=reason,
+            predicted=sum(predicted.values()),
+            actual=sum(actual.values()),
+            products=journal.progress.products if journal else 0,
+            bins=[
+                BinVolume(
+                    bin=each,
+                    name=first.bin_names.get(each, f"scBin{each}"),
+                    predicted=predicted.get(each, 0),
+                    actual=actual.get(each, 0),
+                )
+                for each in sorted(listed)
+            ],
+        )
+
+
+class PassBook:
+    def __init__(self, database: Database) -> None:
+        self._passes = database["passes"]
+
+    async def open(self, told: Playback, now_s: float) -> None:
+        text = told.model_dump_json()
+        fields = told.model_dump(include={"vehicle", "plan", "play", "t"})
+        fields |= {"opened": now_s, "open": True, "first": text, "last": text, "heard_s": now_s}
+        await self._passes.update_one(_key(told), {"$setOnInsert": fields}, upsert=True)
+
+    async def hear(self, told: Playback, now_s: float) -> bool:
+        """Whether the pass is known and open. A repeated event changes nothing."""
+        is_news = {"final": None} | ({} if told.reason else {"t": {"$lt": told.t}})
+        news = {"t": told.t, "last": told.model_dump_json(), "heard_s": now_s, "final": told.reason}
+        await self._passes.update_one(_key(told) | is_news, {"$set": news})
+        return bool(await self._passes.count_documents(_key(told) | {"open": True}))
+
+    async def next(self, vehicle: int) -> Pass | None:
+        found = await self._passes.find_one(
+            {"vehicle": vehicle, "open": True}, sort=[("opened", 1)]
+        )
+        return found and _parse(found)
+
+    async def cancel(self, vehicle: int, reason: str) -> bool:
+        unsent = {"vehicle": vehicle, "open": True, "cancelled": None}
+        found = await self._passes.update_many(unsent, {"$set": {"cancelled": reason}})
+        return found.matched_count > 0
+
+    async def close(self, closed: Pass, report: PassReport) -> None:
+        change = {"$set": {"report": report.model_dump_json()}, "$unset": {"open": 1}}
+        await self._passes.update_one(_key(closed.first), change)
+
+    async def newest(self, wanted: ListPasses) -> list[Pass | PassReport]:
+        """Oldest first. A closed one is its report."""
+        query = wanted.model_dump(include={"vehicle", "plan", "play"}, exclude_none=True)
+        found = await self._passes.find(query).sort("opened", -1).limit(wanted.limit).to_list(None)
+        return [
+            PassReport.model_validate_json(each["report"]) if "report" in each else _parse(each)
+            for each in reversed(found)
+        ]
+
+
+def transmission_of(told: Playback) -> str:
+    return f"pass.{told.play}.{told.activity}"
+
+
+def _key(told: Playback) -> Document:
+    return {"_id": f"{told.vehicle}/{transmission_of(told)}"}
+
+
+def _parse(document: Document) -> Pass:
+    told = {key: Playback.model_validate_json(document[key]) for key in ("first", "last")}
+    return Pass.model_validate(document | told)

@@ -1,0 +1,59 @@
+"""Hears the planner and the quota service, and wakes the replica that sends."""
+
+import time
+
+from downrange.catalog_messages import Start
+from downrange.pass_messages import Advance
+from downrange.plan_messages import Playback
+from downrange_catalog.passes.book import PassBook, transmission_of
+from downrange_catalog.places import Places
+from downrange_runtime.bus import Bus
+from downrange_runtime.consumer import Outcome
+from downrange_runtime.database import Database
+from downrange_runtime.events import Event
+from downrange_runtime.requests import Requester
+from downrange_runtime.topology import COMMANDS, EVENTS, Message, Queue
+from downrange_runtime.validation import validate
+
+NEWS = Queue("downrange.catalog.passes", EVENTS, ("playback.*",), single_active=True)
+CATCH_UP_S = 60
+
+
+async def wake(bus: Bus, vehicle: int | None = None) -> None:
+    # Only the broker knows which replica is the active one, so the call goes through it.
+    call = Advance(vehicle=vehicle).model_dump_json().encode()
+    await bus.publish(COMMANDS, Message("catalog.advance", call))
+
+
+async def catch_up(requester: Requester) -> None:
+    """Returns once every event that is with the broker now has been heard."""
+    await requester.request("", Message(NEWS.name, b""), "catalog", timeout_s=CATCH_UP_S)
+
+
+class Listener:
+    def __init__(self, database: Database, places: Places, bus: Bus) -> None:
+        self._vehicles, self._book = database["vehicles"], PassBook(database)
+        self._places, self._bus = places, bus
+
+    async def __call__(self, messages: list[Message]) -> list[Outcome]:
+        heard_s, woken = time.time(), set()
+        for message in messages:
+            if message.routing_key == NEWS.name:
+                continue
+            event = validate(Event, message.body, "event")
+            told = validate(Playback, event.data, event.type)
+            if event.type == "playback.started" and await self._follows(told):
+                # The order of opening is the order of sending, within a batch too.
+                await self._book.open(told, max(time.time(), heard_s))
+            if await self._book.hear(told, heard_s):
+                woken.add(told.vehicle)
+        for vehicle in woken:
+            await wake(self._bus, vehicle)
+        return [{} for _ in messages]
+
+    async def _follows(self, told: Playback) -> bool:
+        if not await self._vehicles.count_documents({"_id": told.vehicle, "built": True}):
+            return False
+        named = {"vehicle": told.vehicle, "transmission": transmission_of(told)}
+        validate(Start, named, "playback.started")
+        return self._places.last_good(told.vehicle).follow_plans

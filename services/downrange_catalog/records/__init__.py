@@ -1,0 +1,1 @@
+"""From a stored product to its telemetry."""

@@ -1,0 +1,98 @@
+"""Publishes the records of each received product, and notes what became of them."""
+
+import asyncio
+from contextlib import aclosing
+from typing import TYPE_CHECKING
+
+from downrange.catalog_messages import Reception
+from downrange.pass_messages import Ingested
+from downrange_catalog.places import Places
+from downrange_catalog.records.arrivals import Arrivals
+from downrange_catalog.records.publisher import Publisher
+from downrange_catalog.sender.reporting import Emit
+from downrange_files import Files
+from downrange_formats.errors import FormatError
+from downrange_formats.fprime import listing
+from downrange_formats.fprime.products import read_product
+from downrange_runtime.consumer import Outcome
+from downrange_runtime.errors import RefusedError
+from downrange_runtime.events import Event
+from downrange_runtime.logs import get_logger
+from downrange_runtime.tasks import run_together
+from downrange_runtime.topology import EVENTS, Message, Queue
+from downrange_runtime.validation import validate
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+RECEIVED = Queue("downrange.catalog.records", EVENTS, ("catalog.product_received",))
+MAX_PRODUCT_BYTES = 64 * 2**20
+SMALL_BYTES = 2**18
+NO_DICTIONARY = "the vehicle's settings name no dictionary"
+
+log = get_logger(__name__)
+
+
+class Extractor:
+    def __init__(
+        self, arrivals: Arrivals, files: Files, places: Places, publisher: Publisher, emit: Emit
+    ) -> None:
+        self._arrivals, self._files, self._places = arrivals, files, places
+        self._publisher, self._emit = publisher, emit
+        self._one_large = asyncio.Lock()
+
+    async def __call__(self, messages: list[Message]) -> list[Outcome]:
+        events = (validate(Event, each.body, "event") for each in messages)
+        await self.extract([validate(Reception, each.data, each.type) for each in events])
+        return [{} for _ in messages]
+
+    async def extract(self, received: list[Reception]) -> list[Ingested]:
+        """Side by side, so that ingest can commit them together."""
+        found = await run_together(*map(self._extract, received))
+        await self._arrivals.save(zip(received, found, strict=True))
+        await run_together(*(self._tell(each) for each in found if each.problem != NO_DICTIONARY))
+        return found
+
+    async def _tell(self, found: Ingested) -> None:
+        if found.problem:
+            log.warning("product_not_ingested", file=found.file, cause=found.problem)
+        await self._emit(f"catalog.product_{'not_' * bool(found.problem)}ingested", found, None)
+
+    async def _extract(self, product: Reception) -> Ingested:
+        nothing = Ingested(vehicle=product.vehicle, file=product.file or "")
+        try:
+            if not self._places.settings(product.vehicle).dictionary:
+                return nothing.model_copy(update={"problem": NO_DICTIONARY})
+            if product.id == listing.CONTAINER:
+                return nothing
+            if (product.size or 0) <= SMALL_BYTES:
+                return await self._publish(product, nothing)
+            async with self._one_large:
+                return await self._publish(product, nothing)
+        except (FormatError, RefusedError) as error:
+            return nothing.model_copy(update={"problem": str(error)})
+
+    async def _publish(self, product: Reception, found: Ingested) -> Ingested:
+        stored, blocks = await self._files.get(product.path or "")
+        async with aclosing(blocks):
+            if stored.sha256 != product.sha256:
+                raise RefusedError(f"{stored.path} has been replaced by another file")
+            if stored.size > MAX_PRODUCT_BYTES:
+                raise RefusedError("the records of a product over 64 MiB are not decoded")
+            content = b"".join([each async for each in blocks])
+        frames = await asyncio.to_thread(self._frames, product.vehicle, content)
+        if not frames:
+            return found
+        return found.model_copy(update=await self._publisher.frames(product.vehicle, frames))
+
+    def _frames(self, vehicle: int, content: bytes) -> "list[pa.Table]":
+        # A catalog without dictionaries never needs Arrow.
+        from downrange_formats.fprime.channels import record_frames
+
+        settings, dictionary = self._places.settings(vehicle), self._places.dictionary(vehicle)
+        if dictionary is None:
+            raise RefusedError(NO_DICTIONARY)
+        header, data = read_product(content, dictionary.layouts)
+        records = dictionary.decode(data, header.layout)
+        time = settings.epoch + header.time
+        return record_frames(records, time, settings.period, settings.periods)

@@ -1,0 +1,167 @@
+"""The routes that join the services: a plan's forecast, its passes, and a product's trace."""
+
+from types import SimpleNamespace
+from typing import Annotated, Any
+
+import orjson
+from fastapi import APIRouter, Query
+from fastapi.responses import Response
+
+from downrange import plan_store
+from downrange.catalog import Answer, Catalog
+from downrange.messages import Vehicle
+from downrange.pass_messages import (
+    MOST_PASSES,
+    PassQuery,
+    Trace,
+    TracedInterval,
+    Whereabouts,
+    bin_of,
+)
+from downrange.plan_workers import PlanWorkers
+from downrange_formats.plans import answers
+from downrange_gateway.answers import VehicleInPath
+from downrange_gateway.plans import PLAN, TIMEOUT_S, WORKERS, Plan, RevisionQuery
+from downrange_runtime.database import Document
+from downrange_runtime.errors import RefusedError
+from downrange_runtime.requests import Requester
+from downrange_runtime.service import Service
+from downrange_runtime.topology import JSON
+from downrange_telemetry import layout
+from downrange_telemetry.archive import manifest
+from downrange_telemetry.archive.intervals import Archive
+from downrange_telemetry.archive.settings import ArchiveSettings
+
+
+class _Forecaster:
+    def __init__(self, reader: plan_store.PlanReader, catalog: Catalog) -> None:
+        self._reader, self._catalog = reader, catalog
+        self._workers = PlanWorkers(WORKERS, TIMEOUT_S)
+
+    async def __call__(self, plan: Plan, number: int | None) -> Answer:
+        """For a play that would start now, or for the rest of the one that runs."""
+        play = await self._playing(plan, number)
+        number = play["revision"] if play else number
+        revision = await self._reader.revision(plan.vehicle, plan.name, number)
+        backlog = await self._catalog.backlog(plan.vehicle)
+        pages = self._catalog.products(plan.vehicle, states=("pending", "partial"), keys=True)
+        queue = [each async for page in pages for each in page] if backlog.built else []
+        spent = await self._spent(play) if play else 0
+        last_bin = revision["plan"]["bins"] - 1
+        bins = [min(bin_of(each["priority"], backlog.bins), last_bin) for each in queue]
+        # Copies of a product go down once, with the first.
+        firsts = {each["key"]: at for at, each in reversed(list(enumerate(queue)))}
+        sizes = [
+            each["size"] - each["sent_bytes"] if firsts[each["key"]] == at else 0
+            for at, each in enumerate(queue)
+        ]
+        source = answers.Source(await self._reader.part(revision, "file"), revision["options"])
+        pending = play.get("pending", []) if play else backlog.pending
+        found = await self._workers.run(answers.forecast, source, pending, (bins, sizes), spent)
+
+        def moment(t: float | None) -> int | None:
+            return None if t is None else revision["plan"]["start"] + round(t * 1e6)
+
+        def product(at: int, each: Answer) -> Answer:
+            first = firsts[each["key"]]
+            t, activity, earliest = (
+                found[key][first] if backlog.follows_plans else None
+                for key in ("t", "pass", "earliest")
+            )
+            return {key: each[key] for key in ("file", "id", "priority", "size")} | {
+                "bin": bins[at],
+                "remaining": each["size"] - each["sent_bytes"],
+                "arrives": moment(t),
+                "t": t,
+                "pass": activity,
+                "earliest": moment(earliest),
+            }
+
+        return {
+            "revision": revision["revision"],
+            "play": play["_id"] if play else None,
+            "built": backlog.built,
+            "follows_plans": backlog.follows_plans,
+            "products": [product(*each) for each in enumerate(queue)],
+            "passes": [
+                p | {key: moment(p[key]) for key in ("beg", "end")} for p in found["passes"]
+            ],
+        }
+
+    async def _playing(self, plan: Plan, number: int | None) -> Document | None:
+        try:
+            play = await self._reader.play(plan.vehicle)
+        except RefusedError:
+            return None
+        is_it = play["active"] and play["name"] == plan.name and number in (None, play["revision"])
+        return play if is_it else None
+
+    async def _spent(self, play: Document) -> int:
+        """What a closed pass has not used is gone all the same."""
+        found = await self._catalog.passes(play["vehicle"], play=play["_id"], limit=MOST_PASSES)
+        return sum(p["predicted" if p["state"] == "closed" else "actual"] for p in found["passes"])
+
+
+async def _traced(found: Whereabouts, archive: Archive) -> Trace:
+    revisions = found.ingested.revisions if found.ingested else {}
+    span = range(min(revisions, default=0), max(revisions, default=-1) + 1)
+    intervals = [
+        TracedInterval(
+            index=each.index,
+            beg=each.begin,
+            end=each.end,
+            stale=bool(each.stale),
+            archived=not each.manifest.corrupt
+            and each.manifest.basis is not None
+            and each.manifest.basis.revision >= revisions[each.index],
+        )
+        for each in (await archive.intervals(found.vehicle, span) if span else ())
+        if each.index in revisions
+    ]
+    stage: Any = found.on_board.state if found.on_board else "sent"
+    # After a `catalog clear` it is pending again, but it is on the ground for all that.
+    if intervals:
+        stage = "archived" if all(each.archived for each in intervals) else "ingested"
+    elif found.stored:
+        stage = "stored"
+    return Trace(**dict(found), stage=stage, intervals=intervals)
+
+
+async def routes(service: Service, requester: Requester) -> APIRouter:
+    catalog, router = Catalog(SimpleNamespace(requester=requester)), APIRouter()
+    plans = await service.readable(plan_store.DATABASE, plan_store.FORMAT_VERSION)
+    forecaster = _Forecaster(plan_store.PlanReader(plans), catalog)
+    archive = Archive(
+        await service.readable(layout.DATABASE, layout.FORMAT_VERSION),
+        await service.readable(manifest.DATABASE, manifest.FORMAT_VERSION),
+        service.settings.section(ArchiveSettings),
+    )
+
+    @router.get("/catalogs")
+    async def catalogs() -> Answer:
+        """The vehicles whose catalog is built."""
+        return await catalog.vehicles()
+
+    @router.get(f"{PLAN}/forecast")
+    async def forecast(plan: Plan, query: Annotated[RevisionQuery, Query()]) -> Response:
+        """In which pass, and when, each pending product will be on the ground."""
+        return Response(orjson.dumps(await forecaster(plan, query.revision)), media_type=JSON)
+
+    @router.get("/vehicles/{vehicle}/passes")
+    async def passes(vehicle: VehicleInPath, query: Annotated[PassQuery, Query()]) -> Answer:
+        """Predicted and actual volumes of the passes of played plans."""
+        return await catalog.passes(vehicle, **query.model_dump())
+
+    @router.get("/products/{file:path}/trace")
+    async def trace(file: str, vehicle: Annotated[Vehicle | None, Query()] = None) -> Trace:
+        """Where a product is, from the recorder to the archive."""
+        return await _traced(
+            Whereabouts.model_validate(await catalog.locate(file, vehicle)), archive
+        )
+
+    @router.post("/vehicles/{vehicle}/products/{file:path}/ingest")
+    async def ingest(vehicle: VehicleInPath, file: str) -> Answer:
+        """Publish a stored product's records again."""
+        return await catalog.ingest(vehicle, file)
+
+    return router
