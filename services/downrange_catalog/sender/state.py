@@ -61,8 +61,11 @@ class VehicleState:
         return await self._vehicles.find_one(self._mine, {"_id": 1}) is not None
 
     async def claim(self) -> Standing | None:
-        found = await self._vehicles.find_one_and_update(
-            {"_id": self._vehicle}, {"$set": {"owner": self._owner}}
+        # A plain write would wait for a killed owner's last transaction, where this ends it.
+        found = await self._database.transaction(
+            lambda session: self._vehicles.find_one_and_update(
+                {"_id": self._vehicle}, {"$set": {"owner": self._owner}}, session=session
+            )
         )
         return found and self._parse(Standing, found)
 
