@@ -30,6 +30,7 @@ from downrange_telemetry.export import MEDIA_TYPES
 from downrange_telemetry.reader import SampleReader
 
 MAX_PAGE = MAX_POINTS = 100_000
+_WIDE_BUCKET_US = layout.INTERVAL_US // 8
 Name = Annotated[str, Field(min_length=1, max_length=1_024)]
 
 log = get_logger(__name__)
@@ -61,7 +62,7 @@ class RangesQuery(BlankIsUnset, Span):
     format: Literal["json", "csv", "arrow"] = "json"
 
 
-class _CorruptionReports:
+class CorruptionReports:
     """Sent beside the request, whose answer needs neither the broker nor the backfiller."""
 
     def __init__(self, requester: Requester) -> None:
@@ -89,7 +90,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         await service.readable(manifest.DATABASE, manifest.FORMAT_VERSION),
         service.settings.section(ArchiveSettings),
     )
-    reader, router = ArchiveReader(archive, _CorruptionReports(requester)), APIRouter()
+    reader, router = ArchiveReader(archive, CorruptionReports(requester)), APIRouter()
     router.include_router(backfiller.routes(archive.database, requester))
 
     @router.get("/vehicles/{vehicle}/archive/info")
@@ -139,9 +140,10 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         end = max(begin, stop if query.end is None else query.end)
         buckets = views.Downsample(begin, end, query.count)
         # Summaries cost a second query, which pays only if buckets are wide enough to hold any.
-        summarize = choices[0].is_plain and (end - begin) // query.count >= layout.INTERVAL_US // 8
-        fits = buckets.fits if summarize else None
-        async for chunk in reader.read(vehicle, choices, begin, end, summarize=fits):
+        is_plain, is_wide = choices[0].is_plain, end - begin >= query.count * _WIDE_BUCKET_US
+        fits = buckets.fits if is_plain and is_wide else None
+        chunks = reader.read(vehicle, choices, begin, end, summarize=fits, as_numbers=is_plain)
+        async for chunk in chunks:
             await asyncio.to_thread(buckets.add, chunk)
         fields = ("beg", "end", "val", "min", "max", "count")
         body = bodies.entries("samples", buckets.result(), fields, query.format)

@@ -4,15 +4,19 @@ import math
 
 import bson
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from downrange_telemetry.archive import segments
+from downrange_telemetry.archive import segments, tables
+from downrange_telemetry.archive.decoding import Found
 from downrange_telemetry.archive.derived import derive
 from downrange_telemetry.archive.groups import form_groups
+from downrange_telemetry.archive.reader import Chunk
 from downrange_telemetry.archive.settings import Derived
-from downrange_telemetry.samples import Samples
+from downrange_telemetry.archive.views import Downsample
+from downrange_telemetry.layout import whole_range
 from tests.archive.rig import S, steady
 from tests.ingest.store import samples_of
 
@@ -40,8 +44,8 @@ def encoded(channels, sparse=True, overlap=0.5, max_rows=1_000):
 
 
 def decoded(times, columns):
-    parts = [segments.decode_column(c, segments.decode_times(times[c["seg"]])) for c in columns]
-    return as_text(Samples.join(parts))
+    names = sorted({each["chn"] for each in columns})
+    return as_text(Found(times, columns).samples(names, *whole_range(None, None)))
 
 
 def as_text(samples):
@@ -57,6 +61,47 @@ def test_every_sample_comes_back_exactly_however_it_is_grouped(lists, sparse, ov
     times, columns = encoded(channels, sparse, overlap, max_rows)
     assert decoded(times, columns) == as_text(samples_of(channels))
     assert all(each["count"] <= max_rows for each in times)
+
+
+NUMBERS = st.sampled_from(
+    [st.floats(), st.floats(width=32), st.integers(-9, 9), st.integers(2**63, 2**64 - 1), SCALARS]
+).flatmap(lambda each: st.lists(st.tuples(st.integers(-9, 9), each), min_size=1, max_size=12))
+
+
+@given(NUMBERS, NUMBERS, st.booleans(), st.integers(1, 9), st.integers(-9, 0), st.integers(1, 9))
+def test_a_read_is_in_canonical_order_and_its_numbers_alone_downsample_the_same(
+    own, other, sparse, max_rows, begin, end
+):
+    channels = {n: [(b, b + 1, v) for b, v in each] for n, each in (("x", own), ("y", other))}
+    times, columns = encoded(channels, sparse, max_rows=max_rows)
+    found = Found(times, [each for each in columns if each["chn"] == "x"])
+    samples, plain = found.samples(["x"], begin, end), samples_of({"x": channels["x"]}).canonical()
+    plain = plain[plain.beginning(begin, end)]
+    assert repr((samples.beg, samples.values())) == repr((plain.beg, plain.values()))
+    if numbers := found.numbers(begin, end):
+        fast, slow = Downsample(begin, end, 3), Downsample(begin, end, 3)
+        fast.add(Chunk(plain[:0], numbers=numbers))
+        slow.add(Chunk(plain))
+        assert repr(fast.result()) == repr(slow.result())
+
+
+def test_a_steady_channel_of_numbers_takes_the_fast_path():
+    found = Found(*encoded({"x": steady([0.5, 1, 2**64 - 1, -3, 0.1])}, max_rows=2))
+    beg, val = found.numbers(S, 5 * S)
+    assert (beg.tolist(), val.tolist()) == ([S, 2 * S, 3 * S, 4 * S], [1, 2**64, -3, 0.1])
+
+
+@pytest.mark.parametrize("descending", [False, True])
+def test_a_csv_that_is_written_in_slices_is_the_one_written_whole(monkeypatch, descending):
+    samples = samples_of({"x": steady([i / 3 for i in range(50)]), "y": steady(['=a"', "b"] * 9)})
+
+    def written():
+        writer = tables.TableWriter("csv", [("x", pa.float64()), ("y", pa.string())])
+        return b"".join([*writer.batches(samples, descending), writer.finish()])
+
+    whole = written()
+    monkeypatch.setattr(tables, "_CSV_CELLS_AT_ONCE", 12)
+    assert (written(), whole.count(b"\n")) == (whole, 51)
 
 
 @pytest.mark.parametrize(

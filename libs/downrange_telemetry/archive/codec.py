@@ -60,6 +60,13 @@ def decode(node: Node, pool: list[Any]) -> tuple[Kinds, Ints]:
     return kind, bits
 
 
+def decode_numbers(node: Node) -> NDArray[Any]:
+    """A column of nothing but numbers, in their stored type where that has their values."""
+    if len(node) == 1 and "UINT" not in node:
+        return unpack_numbers(*node.values())
+    return values.numbers(*decode(node, []))
+
+
 def _encode(kind: int, bits: Ints, pool: Sequence[Any]) -> Any:
     if kind == FLOAT:
         with np.errstate(all="ignore"):

@@ -169,7 +169,7 @@ class Archive:
         query = {"veh": vehicle, "idx": index, "part": part.id, "first": {"$lte": limit}}
         async for document in self.database["times"].find(query):
             with suppress(segments.CorruptError):
-                beg = segments.decode_times(document).beg
+                beg = segments.decode_begins(document)
                 newest = max(newest, int(beg[beg <= limit][-1]))
         return newest
 

@@ -2,11 +2,12 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from downrange_runtime.database import Document
 from downrange_runtime.tasks import run_together
 from downrange_telemetry.archive import segments
+from downrange_telemetry.archive.decoding import Found, Numbers, segment_of
 from downrange_telemetry.archive.derived import with_derived
 from downrange_telemetry.archive.intervals import Archive, Interval, indexes_of
 from downrange_telemetry.archive.manifest import Part
@@ -28,6 +29,8 @@ class Chunk:
     samples: Samples
     """By channel, in the order chosen, then ascending. Chunks never share an instant."""
     summaries: Sequence[Document] = ()
+    numbers: Numbers | None = None
+    """These two stand in for samples, and only a reader that asks for them gets them."""
 
 
 @dataclass(slots=True)
@@ -61,19 +64,22 @@ class ArchiveReader:
         *,
         descending: bool = False,
         summarize: Summarize | None = None,
+        as_numbers: bool = False,
     ) -> AsyncIterator[Chunk]:
-        """The samples that begin in a range. With `descending`, the latest chunk comes first."""
-        columns = sorted({column for each in choices for column in each.columns})
+        """The samples that begin in a range. With `descending`, the latest chunk comes first.
+
+        `summarize` and `as_numbers` are for one plain choice.
+        """
+        columns = list(dict.fromkeys(column for each in choices for column in each.columns))
         sources = [source for each in choices for source in each.sources]
         begin, end = bounds(sources, begin, end)
         intervals = await self.archive.intervals(vehicle, indexes_of(begin, end))
         pieces = list(self._pieces(intervals, len(columns), begin, end))
         for piece in reversed(pieces) if descending else pieces:
-            chunk = (
-                await self._archived(vehicle, columns, piece, summarize) if piece.is_fresh else None
-            )
-            if chunk:
-                yield Chunk(compose(choices, chunk.samples), chunk.summaries)
+            if piece.is_fresh and (
+                chunk := await self._archived(vehicle, columns, piece, summarize, as_numbers)
+            ):
+                yield replace(chunk, samples=compose(choices, chunk.samples))
                 del chunk
                 continue
             names = {each.name for each in sources}
@@ -112,7 +118,12 @@ class ArchiveReader:
             yield piece
 
     async def _archived(
-        self, vehicle: int, names: list[str], piece: _Piece, summarize: Summarize | None
+        self,
+        vehicle: int,
+        names: list[str],
+        piece: _Piece,
+        summarize: Summarize | None,
+        as_numbers: bool,
     ) -> Chunk | None:
         """None if the piece cannot be read from the archive after all."""
         times, columns = await self._find(vehicle, names, piece, with_data=not summarize)
@@ -120,17 +131,19 @@ class ArchiveReader:
         is_whole = len(times) == sum(piece.parts.values())
         chunk = fault = None
         try:
-            _check_complete(times, columns)
+            Found(times, columns).check_complete()
             summaries = []
             if summarize:
                 for each in columns:
                     segments.verify(each)
                 summaries = [each for each in columns if summarize(each)]
                 columns = [each for each in columns if not summarize(each)]
-                needed = set(map(_segment, columns))
-                times = [each for each in times if _segment(each) in needed]
+                needed = set(map(segment_of, columns))
+                times = [each for each in times if segment_of(each) in needed]
                 await run_together(self._fill("times", times), self._fill("columns", columns))
-            chunk = Chunk(await asyncio.to_thread(_decode, times, columns, piece), summaries)
+            found = Found(times, columns)
+            chunk = await asyncio.to_thread(_decode, found, names, piece, as_numbers)
+            chunk = replace(chunk, summaries=summaries)
         except CorruptError as error:
             fault = error
         if chunk and is_whole:
@@ -164,7 +177,7 @@ class ArchiveReader:
             *([] if with_data else [{"$project": {"data": 0}}]),
         ]
         cursor = self.archive.database["columns"].aggregate(pipeline, batchSize=100_000)
-        found = [each for each in await cursor.to_list(None) if _segment(each)[:2] in piece.parts]
+        found = [each for each in await cursor.to_list(None) if segment_of(each)[:2] in piece.parts]
         return [each for each in found if "chn" not in each], [e for e in found if "chn" in e]
 
     async def _fill(self, collection: str, heads: list[Document]) -> None:
@@ -174,19 +187,7 @@ class ArchiveReader:
             by_id[each["_id"]] |= each
 
 
-def _segment(document: Document) -> tuple[int, int, int]:
-    return document["idx"], document["part"], document.get("seg", -1)
-
-
-def _check_complete(times: list[Document], columns: list[Document]) -> None:
-    promised = {(*_segment(each), name) for each in times for name in each["channels"]}
-    found = {(*_segment(each), each["chn"]) for each in columns}
-    for index, _, _, name in promised ^ found:
-        raise CorruptError(index, f"a segment of {name!r} is missing")
-
-
-def _decode(times: list[Document], columns: list[Document], piece: _Piece) -> Samples:
-    decoded = {_segment(each): segments.decode_times(each) for each in times}
-    columns = sorted(columns, key=lambda each: (each["chn"], _segment(each)))
-    samples = Samples.join([segments.decode_column(c, decoded[_segment(c)]) for c in columns])
-    return samples[samples.beginning(piece.begin, piece.end)].canonical()
+def _decode(found: Found, names: list[str], piece: _Piece, as_numbers: bool) -> Chunk:
+    if as_numbers and (numbers := found.numbers(piece.begin, piece.end)):
+        return Chunk(Samples.empty(names), numbers=numbers)
+    return Chunk(found.samples(names, piece.begin, piece.end))

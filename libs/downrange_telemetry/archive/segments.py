@@ -9,6 +9,7 @@ from typing import Any
 
 import bson
 import numpy as np
+from numpy.typing import NDArray
 
 from downrange_runtime.database import Document
 from downrange_telemetry import values
@@ -17,6 +18,7 @@ from downrange_telemetry.archive.codec import pack_numbers, unpack_numbers
 from downrange_telemetry.archive.groups import Group
 from downrange_telemetry.layout import Ints
 from downrange_telemetry.samples import Samples, run_starts
+from downrange_telemetry.values import Kinds
 
 SEGMENT_FORMAT = 1
 # Together these keep a column far below MongoDB's 16 MiB.
@@ -118,7 +120,10 @@ def _pack_ends(beg: Ints, end: Ints) -> bytes:
 
 
 def _unpack_ends(beg: Ints, blob: bytes) -> Ints:
-    return np.asarray(unpack_numbers(blob) + np.append(beg[1:], beg[-1]))
+    end = unpack_numbers(blob)
+    end[:-1] += beg[1:]
+    end[-1] += beg[-1]
+    return end
 
 
 def _seal(head: Document, beg: Ints, content: Document) -> Document:
@@ -129,20 +134,23 @@ def _seal(head: Document, beg: Ints, content: Document) -> Document:
 
 
 def _check(document: Document) -> int:
-    return zlib.crc32(bson.encode({"": [document.get(name) for name in _SEALED]}))
+    return zlib.crc32(bson.encode({"": list(map(document.get, _SEALED))}))
 
 
 def verify(document: Document) -> None:
     """The head has a checksum of its own, so that a summary can be trusted without the data."""
-    what = f"the column {document['chn']!r}" if "chn" in document else "the times of a segment"
     if document.get("fmt") != SEGMENT_FORMAT:
-        raise CorruptError(document["idx"], f"{what} has an unknown format")
+        raise CorruptError(document["idx"], f"{_what(document)} has an unknown format")
     if document.get("check") != _check(document):
-        raise CorruptError(document["idx"], f"the head of {what} fails its checksum")
+        raise CorruptError(document["idx"], f"the head of {_what(document)} fails its checksum")
+
+
+def _what(document: Document) -> str:
+    return f"the column {document['chn']!r}" if "chn" in document else "the times of a segment"
 
 
 def _open(document: Document) -> Any:
-    verify(document)
+    """Its head must have been verified."""
     data = document.get("data")
     if not isinstance(data, bytes) or zlib.crc32(data) != document["crc"]:
         raise CorruptError(document["idx"], "the data of a segment fails its checksum")
@@ -150,16 +158,30 @@ def _open(document: Document) -> Any:
 
 
 def decode_times(document: Document) -> Times:
+    verify(document)
     data = _open(document)
     beg = unpack_numbers(data["beg"])
     return Times(beg, _unpack_ends(beg, data["end"]))
 
 
-def decode_column(document: Document, times: Times) -> Samples:
+def decode_begins(document: Document) -> Ints:
+    verify(document)
+    return unpack_numbers(_open(document)["beg"])
+
+
+def decode_column(
+    document: Document, times: Times, pool: list[Any]
+) -> tuple[Ints, Ints, Kinds, Ints]:
+    """Of a verified column: its begins, ends, kinds and bits. Adds to `pool`."""
     data = _open(document)
     rows = unpack_numbers(data["rows"]) if "rows" in data else slice(None)
     beg = times.beg[rows]
     end = _unpack_ends(beg, data["end"]) if "end" in data else times.end[rows]
-    pool: list[Any] = []
-    kind, bits = codec.decode(data["values"], pool)
-    return Samples([document["chn"]], np.zeros(len(beg), np.int64), beg, end, kind, bits, pool)
+    return beg, end, *codec.decode(data["values"], pool)
+
+
+def decode_numbers(document: Document, begins: Ints) -> tuple[Ints, NDArray[Any]]:
+    """Of a verified column that has a summary: its begins, and its numbers in some type."""
+    data = _open(document)
+    beg = begins[unpack_numbers(data["rows"])] if "rows" in data else begins
+    return beg, codec.decode_numbers(data["values"])

@@ -140,6 +140,9 @@ async def choose(
 
 def compose(choices: Sequence[Choice], stored: Samples) -> Samples:
     """The chosen names' samples, numbered in the order of the choices."""
+    plain = [each.columns if each.is_plain else None for each in choices]
+    if plain == [[name] for name in stored.names]:
+        return replace(stored, names=[each.name for each in choices])
     spans = dict(stored.spans())
     parts = []
     for choice in choices:

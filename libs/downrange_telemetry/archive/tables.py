@@ -4,7 +4,9 @@ A row is one `beg` and `end`, and holds each channel that has a sample with just
 """
 
 import io
+import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -21,6 +23,9 @@ Format = Literal["csv", "arrow", "parquet"]
 # Channels that never share a time make a table of mostly nulls, far larger than their samples.
 _CELLS_AT_ONCE = 2_000_000
 _ROWS_AT_ONCE = 2**17
+_CSV_CELLS_AT_ONCE = 100_000
+# Writing numbers as text is most of a CSV's cost, and Arrow does it outside Python's lock.
+_FORMATTERS = ThreadPoolExecutor(min(4, os.cpu_count() or 1), "csv")
 
 
 class Sink(io.RawIOBase):
@@ -67,8 +72,16 @@ class TableWriter:
             stop = min(start + step, len(beg))
             cells = [_place(a, r, start, stop) for a, r in zip(arrays, rows, strict=True)]
             table = pa.table([beg[start:stop], end[start:stop], *cells], schema=self._schema)
-            self._writer.write_table(table[::-1] if descending else table)
-            yield self._sink.drain()
+            yield from self._write(table[::-1] if descending else table)
+
+    def _write(self, table: pa.Table) -> Iterator[bytes]:
+        if not self._is_csv:
+            self._writer.write_table(table)
+        yield self._sink.drain()
+        if self._is_csv:
+            step = max(1, _CSV_CELLS_AT_ONCE // table.num_columns)
+            slices = (table[start : start + step] for start in range(0, len(table), step))
+            yield from _FORMATTERS.map(_csv_rows, slices)
 
     def finish(self) -> bytes:
         self._writer.close()
@@ -78,6 +91,12 @@ class TableWriter:
         if not self._is_csv or _is_bare(data_type):
             return export.arrow_values(samples, data_type)
         return export.csv_texts(samples)
+
+
+def _csv_rows(table: pa.Table) -> bytes:
+    text = pa.BufferOutputStream()
+    pa.csv.write_csv(table, text, pa.csv.WriteOptions(include_header=False, batch_size=4_096))
+    return bytes(text.getvalue())
 
 
 def _is_bare(data_type: pa.DataType) -> bool:

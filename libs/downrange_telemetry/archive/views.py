@@ -2,9 +2,11 @@
 
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from downrange import wire
 from downrange_formats.errors import quote
@@ -12,7 +14,7 @@ from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
 from downrange_telemetry import values
 from downrange_telemetry.archive.reader import Chunk
-from downrange_telemetry.layout import Ints
+from downrange_telemetry.layout import Floats, Ints
 from downrange_telemetry.samples import Samples, run_heads, run_starts
 from downrange_telemetry.synthetic import Cells
 
@@ -42,7 +44,14 @@ class Downsample:
             buckets = self._bucket([each["first"] for each in summaries])
             np.add.at(self._counts, buckets, counts)
             self._cells.append(Cells(0 * buckets, buckets, total, counts, low, high))
-        samples = chunk.samples
+        if chunk.numbers:
+            bounds = np.searchsorted(chunk.numbers.beg, self._edges)
+            self._counts += np.diff(bounds)
+            self._add_numbers(chunk.numbers.val, bounds)
+        if len(chunk.samples):
+            self._add_samples(chunk.samples)
+
+    def _add_samples(self, samples: Samples) -> None:
         bounds = np.searchsorted(samples.beg, self._edges)
         self._counts += np.diff(bounds)
         numbers = values.numbers(samples.kind, samples.bits)
@@ -52,6 +61,9 @@ class Downsample:
             latest = samples[bounds[filled + 1] - 1].values()
             self._states |= zip(filled.tolist(), latest, strict=True)
             numbers, bounds = numbers[finite], np.searchsorted(samples.beg[finite], self._edges)
+        self._add_numbers(numbers, bounds)
+
+    def _add_numbers(self, numbers: Floats, bounds: Ints) -> None:
         buckets = np.flatnonzero(np.diff(bounds))
         with np.errstate(over="ignore", invalid="ignore"):
             total, low, high = (
@@ -62,15 +74,23 @@ class Downsample:
     def result(self) -> list[dict[str, Any]]:
         """The buckets that have samples. One with no number has its last value, and no extremes."""
         cells = Cells.total(*self._cells)
-        figures = zip(cells.means().tolist(), cells.min.tolist(), cells.max.tolist(), strict=True)
-        numeric = dict(zip(cells.index.tolist(), figures, strict=True))
-        edges, counts, found = self._edges.tolist(), self._counts.tolist(), []
-        for i in np.flatnonzero(self._counts).tolist():
-            val, low, high = numeric.get(i) or (self._states[i], None, None)
-            entry = {"beg": edges[i], "end": edges[i + 1], "val": val, "min": low, "max": high}
-            entry["count"] = counts[i]
-            found.append(entry if i in numeric else entry | wire.value_to_json(val))
+        found = self._entries(cells.index, cells.means(), cells.min, cells.max)
+        if others := sorted(self._states.keys() - cells.index.tolist()):
+            nothing = np.full(len(others), None)
+            entries = self._entries(np.array(others), nothing, nothing, nothing)
+            found += [
+                e | wire.value_to_json(self._states[i])
+                for i, e in zip(others, entries, strict=True)
+            ]
+            found.sort(key=itemgetter("beg"))
         return found
+
+    def _entries(self, buckets: Ints, *figures: NDArray[Any]) -> list[dict[str, Any]]:
+        columns = self._edges[buckets], self._edges[buckets + 1], *figures, self._counts[buckets]
+        return [
+            {"beg": beg, "end": end, "val": val, "min": low, "max": high, "count": count}
+            for beg, end, val, low, high, count in zip(*(c.tolist() for c in columns), strict=True)
+        ]
 
     def _bucket(self, times: list[int]) -> Ints:
         return np.searchsorted(self._edges, times, side="right") - 1

@@ -1,0 +1,88 @@
+"""From the documents of some segments to what a reader wants of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from downrange_runtime.database import Document
+from downrange_telemetry.archive import segments
+from downrange_telemetry.archive.segments import CorruptError
+from downrange_telemetry.layout import Floats, Ints
+from downrange_telemetry.samples import Samples
+
+
+class Numbers(NamedTuple):
+    """One channel's samples in order, all of them finite numbers, without their ends."""
+
+    beg: Ints
+    val: Floats
+
+
+def segment_of(document: Document) -> tuple[int, int, int]:
+    return document["idx"], document["part"], document.get("seg", -1)
+
+
+@dataclass(frozen=True, slots=True)
+class Found:
+    times: list[Document]
+    columns: list[Document]
+
+    def check_complete(self) -> None:
+        promised = {(*segment_of(each), name) for each in self.times for name in each["channels"]}
+        found = {(*segment_of(each), each["chn"]) for each in self.columns}
+        for index, _, _, name in promised ^ found:
+            raise CorruptError(index, f"a segment of {name!r} is missing")
+
+    def samples(self, names: Sequence[str], begin: int, end: int) -> Samples:
+        """Those that begin in a range, in canonical order, and numbered as `names` are."""
+        times = {segment_of(each): segments.decode_times(each) for each in self.times}
+        numbers = {name: number for number, name in enumerate(names)}
+        columns = self._in_order(numbers)
+        pool: list[Any] = []
+        counts, parts = [0] * len(names), []
+        for each in columns:
+            arrays = segments.decode_column(each, times[segment_of(each)], pool)
+            parts.append(_within(each, arrays, begin, end))
+            counts[numbers[each["chn"]]] += len(parts[-1][0])
+        if not parts:
+            return Samples.empty(names)
+        beg, ends, kind, bits = map(np.concatenate, zip(*parts, strict=True))
+        chn = np.repeat(np.arange(len(names)), counts)
+        joined = Samples(names, chn, beg, ends, kind, bits, pool)
+        return joined if _follow_each_other(columns) else joined.canonical()
+
+    def numbers(self, begin: int, end: int) -> Numbers | None:
+        """A downsample's fast path. None if the channel has other values, or columns overlap."""
+        columns = self._in_order({each["chn"]: 0 for each in self.columns})
+        if not (columns and all(each["summary"] for each in columns)):
+            return None
+        if not _follow_each_other(columns):
+            return None
+        times = {segment_of(each): segments.decode_begins(each) for each in self.times}
+        parts = [
+            _within(each, segments.decode_numbers(each, times[segment_of(each)]), begin, end)
+            for each in columns
+        ]
+        beg, val = zip(*parts, strict=True)
+        return Numbers(np.concatenate(beg), np.concatenate(val, dtype=np.float64))
+
+    def _in_order(self, numbers: dict[str, int]) -> list[Document]:
+        for each in self.columns:
+            segments.verify(each)
+        return sorted(self.columns, key=lambda each: (numbers[each["chn"]], each["first"]))
+
+
+def _follow_each_other(columns: list[Document]) -> bool:
+    """Each column is in canonical order itself, and so are columns that share no instant."""
+    return all(a["chn"] != b["chn"] or a["last"] < b["first"] for a, b in pairwise(columns))
+
+
+def _within(column: Document, arrays: tuple[Any, ...], begin: int, end: int) -> tuple[Any, ...]:
+    """The first of the arrays is the times."""
+    if begin <= column["first"] and column["last"] < end:
+        return arrays
+    start, stop = np.searchsorted(arrays[0], [begin, end])
+    return tuple(each[start:stop] for each in arrays)
