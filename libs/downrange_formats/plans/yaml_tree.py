@@ -15,6 +15,7 @@ from downrange_formats.errors import FormatError, quote
 _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 # Each level of bins is a map in a list.
 _DEEPEST = 2 * MAX_DEPTH + 4
+_MOST_VALUES = 50 * MAX_ACTIVITIES
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -22,30 +23,36 @@ def parse_tree(text: str) -> Any:
     # The entries of each open list or map; those of a map are keys and values in turn.
     entries: list[list[Any]] = [[]]
     starts: list[Any] = []
-    anchors: dict[str, Any] = {}
+    # Each anchor's value, and how many values that is with its own aliases written out.
+    anchors: dict[str, tuple[Any, int]] = {}
+    count = 0
     try:
         for event in yaml.parse(text, _PARSER):
             value: Any
+            before, count = count, count + 1
             if isinstance(event, yaml.ScalarEvent):
                 value = None if event.value in _NULLS and not event.style else event.value
             elif isinstance(event, yaml.CollectionStartEvent):
-                starts.append(event)
+                starts.append((event, before))
                 entries.append([])
                 if len(starts) > _DEEPEST:
                     raise _at(event, f"the nesting passes the limit of {MAX_DEPTH} levels of bins")
                 continue
             elif isinstance(event, yaml.CollectionEndEvent):
-                event, value = starts.pop(), entries.pop()
+                (event, before), value = starts.pop(), entries.pop()
                 if isinstance(event, yaml.MappingStartEvent):
                     value = _mapping(value, event)
             elif isinstance(event, yaml.AliasEvent):
                 if event.anchor not in anchors:
                     raise _at(event, f"the alias {quote(event.anchor)} is not defined")
-                value = anchors[event.anchor]
+                value, size = anchors[event.anchor]
+                if (count := before + size) > _MOST_VALUES:
+                    cause = f"its aliases take the plan past the limit of {_MOST_VALUES:,} values"
+                    raise _at(event, cause)
             else:
                 continue
             if event.anchor:
-                anchors[event.anchor] = value
+                anchors[event.anchor] = value, count - before
             entries[-1].append(value)
             if len(entries[-1]) > MAX_ACTIVITIES:
                 raise _at(event, f"the plan passes the limit of {MAX_ACTIVITIES:,} activities")
