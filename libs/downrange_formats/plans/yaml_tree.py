@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from downrange_buckets.plan import MAX_ACTIVITIES, MAX_DEPTH
+from downrange_buckets.plan import MAX_ACTIVITIES, MAX_BINS, MAX_DEPTH
 from downrange_formats.errors import FormatError, quote
 
 _PARSER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -47,8 +47,11 @@ def parse_tree(text: str) -> Any:
                     raise _at(event, f"the alias {quote(event.anchor)} is not defined")
                 value, size = anchors[event.anchor]
                 if (count := before + size) > _MOST_VALUES:
-                    cause = f"its aliases take the plan past the limit of {_MOST_VALUES:,} values"
-                    raise _at(event, cause)
+                    raise _at(
+                        event,
+                        f"its aliases stand for over {_MOST_VALUES:,} values, and no plan may have "
+                        f"more than {MAX_BINS:,} bins or {MAX_ACTIVITIES:,} activities",
+                    )
             else:
                 continue
             if event.anchor:

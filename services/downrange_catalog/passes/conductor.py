@@ -30,7 +30,8 @@ _ENDED_EARLY = {"stopped": "The downlink was stopped.", "cleared": "The catalog 
 
 
 class Conductor:
-    def __init__(self, vehicle: "Vehicle", book: PassBook, check_room: CheckRoom) -> None:
+    def __init__(self, vehicle: "Vehicle", book: PassBook, check_room: CheckRoom | None) -> None:
+        """Without `check_room`, a pause lasts until it is stopped."""
         self._vehicle, self._book, self._check_room = vehicle, book, check_room
         self._due = asyncio.Event()
         self._task: asyncio.Task[NoReturn] | None = None
@@ -177,6 +178,8 @@ class Conductor:
         return True
 
     async def _has_room(self, journal: Journal) -> bool:
+        if not self._check_room:
+            return False
         catalog = self._vehicle.catalog
         unsent = (p for p in catalog.select(journal.options) if catalog.state(p) != "sent")
         if product := next(unsent, None):

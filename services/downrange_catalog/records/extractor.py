@@ -56,7 +56,7 @@ class Extractor:
     async def _tell(self, found: Ingested) -> None:
         if found.problem:
             log.warning("product_not_ingested", file=found.file, cause=found.problem)
-        await self._emit(f"catalog.product_{'not_' * bool(found.problem)}ingested", found, None)
+        await self._emit(f"catalog.product_{'not_' * bool(found.problem)}ingested", found)
 
     async def _extract(self, product: Reception) -> Ingested:
         nothing = Ingested(vehicle=product.vehicle, file=product.file or "")

@@ -37,7 +37,7 @@ class Fleet:
         database: Database,
         bus: Bus,
         emit: Emit,
-        check_room: CheckRoom,
+        check_room: CheckRoom | None = None,
     ) -> None:
         self._settings, self._places, self._database = settings, places, database
         self._bus, self._emit, self._check_room = bus, emit, check_room

@@ -12,7 +12,8 @@ from downrange_runtime.database import is_outage
 from downrange_runtime.outages import patiently
 from downrange_runtime.tasks import run_together
 
-Emit = Callable[[str, BaseModel, str | None], Awaitable[None]]
+Emit = Callable[..., Awaitable[None]]
+"""Takes an event's type, its data, and its id if it may be repeated."""
 
 # Past this many files in one look, only `catalog.directory_read` counts the rest.
 MAX_FILE_EVENTS = 1_000
@@ -49,7 +50,8 @@ class Reporter:
             await self.publish()
 
     async def _publish(self, kind: str, data: BaseModel, event_id: str | None) -> None:
-        await patiently(lambda: self._emit(kind, data, event_id), is_outage)
+        ids = [event_id] if event_id else []
+        await patiently(lambda: self._emit(kind, data, *ids), is_outage)
 
     def product(self, catalog: Catalog, product: Product) -> messages.Product:
         return messages.Product(

@@ -44,7 +44,7 @@ class Vehicle:
         bus: Bus,
         emit: Emit,
         book: PassBook,
-        check_room: CheckRoom,
+        check_room: CheckRoom | None,
     ) -> None:
         self.number, self.state, self.lock = number, state, asyncio.Lock()
         self.reporter = Reporter(number, emit, settings.max_files)
