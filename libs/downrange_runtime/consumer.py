@@ -126,6 +126,10 @@ class Consumer:
             await inbox.fetch_ahead(min(fitting, 8 * inbox.prefetch))
 
     async def _settle(self, deliveries: list[Delivery], *, tried: bool = False) -> None:
+        if len(deliveries) > crashes.BATCH and any(each.message.redelivered for each in deliveries):
+            for at in range(0, len(deliveries), crashes.BATCH):
+                await self._settle(deliveries[at : at + crashes.BATCH])
+            return
         with tracing.following(*(each.message.trace for each in deliveries)):
             if len(deliveries) == 1:
                 outcomes: Sequence[Outcome] = [await self._handle_alone(deliveries[0], tried)]

@@ -10,6 +10,9 @@ import hashlib
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, nullcontext, suppress
 from contextvars import ContextVar
+from functools import partial
+
+from pymongo import UpdateOne
 
 from downrange_runtime.database import Collection, is_outage
 from downrange_runtime.errors import DownrangeError
@@ -19,6 +22,8 @@ from downrange_runtime.topology import SENT, Message
 DATABASE, COLLECTION = "runtime", "attempts"
 # One crash may be a kill from outside, and a second the work of a message on another queue.
 MOST_CRASHES = 3
+# After a crash, so many have to be handled one by one.
+BATCH = 64
 TURN_WAIT_S = 5
 KEEP_S = 7 * 86_400
 
@@ -47,14 +52,21 @@ class CrashNotes:
         if crashes >= (MOST_CRASHES if len(messages) == 1 else 1):
             await self._notes.create_index("time", expireAfterSeconds=KEEP_S)
             raise CrashedError(f"the process died {crashes} times while it handled this message")
-        note = {"_id": keys[0]}
         change = {"$set": {"begun": crashes + 1}, "$currentDate": {"time": True}}
+        writes = [UpdateOne({"_id": key}, change, upsert=True) for key in keys]
+        remove = partial(self._notes.delete_many, {"_id": {"$in": keys}})
         async with self._turn() if crashes else nullcontext():
             try:
-                await self._notes.update_one(note, change, upsert=True)
+                await self._notes.bulk_write(writes)
                 yield
-            finally:
-                await self._remove(note)
+            except asyncio.CancelledError:
+                with suppress(Exception):
+                    await asyncio.wait_for(remove(), 1)
+                raise
+            except Exception:
+                await patiently(remove, is_outage)
+                raise
+            await patiently(remove, is_outage)
 
     @asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:
@@ -65,13 +77,6 @@ class CrashNotes:
                 async with asyncio.timeout(TURN_WAIT_S):
                     await held.enter_async_context(self._suspect)
             yield
-
-    async def _remove(self, note: dict[str, str]) -> None:
-        if (task := asyncio.current_task()) and task.cancelling():
-            with suppress(Exception):
-                await asyncio.wait_for(self._notes.delete_one(note), 1)
-        else:
-            await patiently(lambda: self._notes.delete_one(note), is_outage)
 
 
 NOTES: ContextVar[Callable[[], CrashNotes | None]] = ContextVar("notes", default=lambda: None)

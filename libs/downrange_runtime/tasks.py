@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any, NoReturn, TypeVar
 
 from downrange_runtime import tracing
+from downrange_runtime.errors import UnavailableError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.outages import patiently
 
@@ -15,13 +16,19 @@ log = get_logger(__name__)
 
 async def run_together(*work: Coroutine[Any, Any, T]) -> list[T]:
     """Like `gather`, but the first failure ends the others before it is raised."""
+    # A TaskGroup would pass over a task that ends as cancelled, and before Python 3.13 it leaves
+    # its caller marked as being cancelled after a failure.
+    tasks = [asyncio.create_task(each) for each in work]
+    results = asyncio.gather(*tasks)
+    results.add_done_callback(lambda done: done.cancelled() or done.exception())
     try:
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(each) for each in work]
-    except ExceptionGroup as failures:
-        first = failures.exceptions[0]
-        raise first from first.__cause__
-    return [task.result() for task in tasks]
+        await asyncio.wait([results])
+    finally:
+        if left := [task for task in tasks if task.cancel()]:
+            await asyncio.gather(*left, return_exceptions=True)
+    if isinstance(results.exception(), asyncio.CancelledError):
+        raise UnavailableError("A task was cancelled from under its caller.")
+    return results.result()
 
 
 async def pause(limit_s: float, wake: asyncio.Event | None = None) -> None:

@@ -22,15 +22,18 @@ _URL = re.compile(r"(amqps?://(?:[^/?#]*@)?)([^/?#]*)(.*)", re.DOTALL)
 
 @contextmanager
 def translated(url: str) -> Iterator[None]:
+    task = asyncio.current_task()
+    cancels = task.cancelling() if task else 0
     try:
         yield
-    except asyncio.CancelledError:
-        # aiormq also cancels the calls that wait on a connection when it is lost.
-        if (task := asyncio.current_task()) and task.cancelling():
-            raise
-        raise UnavailableError(f"RabbitMQ at {address(url)} closed the connection.") from None
     except exceptions.CONNECTION_EXCEPTIONS as error:
         raise _failure(f"RabbitMQ at {address(url)}", error) from None
+    except (Exception, asyncio.CancelledError) as error:
+        # When a connection is lost, aiormq cancels the calls on it or gives them a bare Exception.
+        is_lost = type(error) in (Exception, asyncio.CancelledError)
+        if not is_lost or (task and task.cancelling() > cancels):
+            raise
+        raise UnavailableError(f"RabbitMQ at {address(url)} closed the connection.") from None
 
 
 def _failure(where: str, error: BaseException) -> RefusedError | UnavailableError:
