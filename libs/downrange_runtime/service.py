@@ -181,6 +181,9 @@ async def run(
             await serving
         except asyncio.CancelledError:
             pass
+        except DownrangeError as error:
+            log.error("service_failed", cause=str(error))
+            raise
         except Exception:
             log.exception("service_failed")
             raise
