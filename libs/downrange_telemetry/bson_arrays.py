@@ -1,5 +1,8 @@
 """The fast path from numpy to BSON: arrays of one shape are one template, filled all at once."""
 
+import os
+import threading
+import time
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import pairwise
@@ -8,13 +11,17 @@ from typing import Any
 import bson
 import numpy as np
 from bson.raw_bson import RawBSONDocument
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from downrange_telemetry.layout import Ints
+from downrange_telemetry.layout import Ints, Mask
 
-DOUBLE, BOOLEAN, INT32, INT64 = 0x01, 0x08, 0x10, 0x12
+DOUBLE, BOOLEAN, NULL, INT32, INT64 = 0x01, 0x08, 0x0A, 0x10, 0x12
 # A double's bits travel in an int64 already, so it is copied as one.
 _DTYPE = {DOUBLE: "<i8", BOOLEAN: "u1", INT32: "<i4", INT64: "<i8"}
+# A row's length and its `_id`, an ObjectId: the time, and a count from a random start.
+_HEAD = np.dtype([("size", "<i4"), ("key", "V5"), ("time", ">u4"), ("serial", ">u8")])
+_ID_KEY = b"\x07_id\0"
 
 
 def pack_arrays(
@@ -28,14 +35,30 @@ def pack_arrays(
     shapes = counts * 256 + types
     for shape in np.unique(shapes).tolist():
         count, rest = divmod(shape, 256)
-        first = INT64 if wide_first else rest
-        template, slots = _template(count, first, rest)
         rows = np.flatnonzero(shapes == shape)
-        matrix = bits[starts[rows, None] + np.arange(count)]
-        filled = np.tile(template, (len(rows), 1))
-        for offset, columns, kind in slots:
-            _elements(filled, offset, columns, kind)[...] = matrix[:, columns]
-        packed[rows] = filled.view(f"V{len(template)}").ravel().astype(object)
+        matrix = sliding_window_view(bits, count)[starts[rows]]
+        filled = _fill(matrix, INT64 if wide_first else rest, rest)
+        packed[rows] = filled.view(f"V{filled.shape[1]}").ravel().astype(object)
+    return packed
+
+
+def pack_with_nulls(matrix: Ints, present: Mask, types: Ints) -> NDArray[np.object_]:
+    """For each row of a matrix, the BSON array of its type, with null where nothing is present."""
+    packed = np.empty(len(matrix), object)
+    for kind in np.unique(types).tolist():
+        rows, width = np.flatnonzero(types == kind), np.dtype(_DTYPE[kind]).itemsize
+        filled, kept = _fill(matrix[rows], kind, kind), present[rows]
+        # A null is an element with another type and without the bytes of a value.
+        keys = np.array([len(str(key)) for key in range(matrix.shape[1])])
+        stops = 4 + np.cumsum(2 + keys + width)
+        filled[:, stops - width - keys - 2] = np.where(kept, kind, NULL)
+        sizes = filled.shape[1] - width * (~kept).sum(axis=1)
+        filled[:, :4] = sizes.astype("<i4")[:, None].view(np.uint8)
+        used, marks = np.ones_like(filled), kept * int.from_bytes(b"\1" * width)
+        for offset, columns, _ in _template(matrix.shape[1], kind, kind)[1]:
+            _elements(used, offset, columns, kind)[...] = marks[:, columns]
+        data, bounds = filled[used.view(bool)].tobytes(), [0, *np.cumsum(sizes).tolist()]
+        packed[rows] = np.fromiter((data[a:b] for a, b in pairwise(bounds)), object, len(rows))
     return packed
 
 
@@ -48,24 +71,61 @@ def pack_list(values: list[Any]) -> bytes:
 def pack_rows(
     vehicle: int, names: Sequence[str], chn: Ints, buk: Ints, arrays: Mapping[str, Any]
 ) -> list[RawBSONDocument]:
-    """Rows of `veh`, `chn`, `buk` and packed arrays. The server gives them their ids."""
+    """Rows of `_id`, `veh`, `chn`, `buk` and packed arrays, with ids that ascend.
+
+    To add an id itself, the server would copy each row.
+    """
     fronts = {
         number: bson.encode({"veh": vehicle, "chn": names[number]})[4:-1] + b"\x12buk\0"
         for number in np.unique(chn).tolist()
     }
-    columns = [list(map(fronts.get, chn.tolist())), buk.astype("<i8").view("V8").tolist()]
+    count, columns = len(chn), [[fronts[number] for number in chn.tolist()]]
+    sizes = _sizes(columns[0]) + _HEAD.itemsize + 8 + 1
+    columns.append(buk.astype("<i8").view("V8").tolist())
     for name, packed in arrays.items():
-        columns += [[b"\x04%b\0" % name.encode()] * len(chn), packed]
-    return [
-        RawBSONDocument(b"%b%b\0" % ((len(body) + 5).to_bytes(4, "little"), body))
-        for body in map(b"".join, zip(*columns, strict=True))
-    ]
+        key = b"\x04%b\0" % name.encode()
+        columns += [[key] * count, packed.tolist()]
+        sizes += len(key) + _sizes(columns[-1])
+    heads = np.empty(count, _HEAD)
+    heads["size"], heads["key"], heads["time"] = sizes, _ID_KEY, int(time.time())
+    heads["serial"] = np.arange(count, dtype=np.uint64) + _take_serials(count)
+    parts = zip(heads.view(f"V{_HEAD.itemsize}").tolist(), *columns, [b"\0"] * count, strict=True)
+    return list(map(RawBSONDocument, map(b"".join, parts)))
+
+
+def without_id(row: RawBSONDocument) -> RawBSONDocument:
+    """A row of `pack_rows`, fit to replace one that has another id."""
+    fields = bytes(row.raw[_HEAD.itemsize :])
+    return RawBSONDocument((4 + len(fields)).to_bytes(4, "little") + fields)
+
+
+def _sizes(parts: list[bytes]) -> Ints:
+    return np.fromiter(map(len, parts), np.int64, len(parts))
+
+
+_next_serial, _serials = int.from_bytes(os.urandom(8)) >> 1, threading.Lock()
+
+
+def _take_serials(count: int) -> int:
+    """The first of so many numbers that this process has not given out."""
+    global _next_serial
+    with _serials:
+        _next_serial += count
+        return _next_serial - count
 
 
 def integer_types(bits: Ints, starts: Ints) -> Ints:
     """For each row, the narrowest BSON integer that holds all of it."""
     fits = np.logical_and.reduceat((bits >= -(2**31)) & (bits < 2**31), starts)
     return np.where(fits, INT32, INT64)
+
+
+def _fill(matrix: Ints, first: int, rest: int) -> NDArray[np.uint8]:
+    template, slots = _template(matrix.shape[1], first, rest)
+    filled = np.tile(template, (len(matrix), 1))
+    for offset, columns, kind in slots:
+        _elements(filled, offset, columns, kind)[...] = matrix[:, columns]
+    return filled
 
 
 def _elements(rows: NDArray[np.uint8], offset: int, columns: slice, kind: int) -> NDArray[Any]:

@@ -49,8 +49,14 @@ COLLECTIONS = {
     "schemas": _index("chn"),
     "intervals": _index("idx") + _index("seq", unique=False),
     "replaces": _index("id", "key"),
+    "unmerged": _index("level", "buk"),
     "turns": [],
 }
+
+_ZSTD = {"storageEngine": {"wiredTiger": {"configString": "block_compressor=zstd"}}}
+# Clustering by id would spare an index, but MongoDB 6 then reads all rows to find a list of ids.
+OPTIONS = dict.fromkeys(REAL + SYN, _ZSTD)
+"""For creating the collections. All code also works on collections that were made without."""
 
 
 def whole_range(begin: int | None, end: int | None) -> tuple[int, int]:
@@ -58,9 +64,9 @@ def whole_range(begin: int | None, end: int | None) -> tuple[int, int]:
     return -MAX_TIME_US if begin is None else begin, MAX_TIME_US + 1 if end is None else end
 
 
-def real_levels(beg: Ints, end: Ints) -> Ints:
+def real_levels(beg: Ints, end: Ints) -> NDArray[np.int16]:
     durations = end - beg
-    levels = np.zeros(len(durations), np.int64)
+    levels = np.zeros(len(durations), np.int16)
     if len(durations):
         # Most batches span one or two levels, and then this is far quicker than a search.
         lowest, highest = (
@@ -70,6 +76,19 @@ def real_levels(beg: Ints, end: Ints) -> Ints:
         for threshold in REAL_US[lowest:highest]:
             levels += durations >= threshold
     return levels
+
+
+def levels_in(levels: NDArray[np.int16]) -> list[int]:
+    """The levels that occur, in ascending order."""
+    present = int(np.bitwise_or.reduce(1 << levels))
+    return [level for level in LEVELS if present >> level & 1]
+
+
+def buckets(beg: Ints, levels: NDArray[np.int16]) -> Ints:
+    """Each sample's bucket, at its own level."""
+    present = levels_in(levels)
+    # Dividing by one number is ten times as fast.
+    return beg // (BUCKET_US[present[0]] if len(present) == 1 else np.array(BUCKET_US)[levels])
 
 
 def level_for(min_duration: int) -> int:

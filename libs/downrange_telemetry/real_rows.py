@@ -11,7 +11,7 @@ from bson.raw_bson import RawBSONDocument
 
 from downrange_telemetry import bson_arrays, values
 from downrange_telemetry.bson_arrays import integer_types, pack_arrays, pack_list, pack_rows
-from downrange_telemetry.layout import BUCKET_US, TOP, Ints, real_levels
+from downrange_telemetry.layout import BUCKET_US, TOP, Ints, levels_in, real_levels
 from downrange_telemetry.samples import Samples, run_heads
 from downrange_telemetry.values import BOOL, FLOAT, INT
 
@@ -34,7 +34,7 @@ class Rows:
 def encode(vehicle: int, samples: Samples) -> Iterator[tuple[int, list[Any]]]:
     """The rows of sorted samples, by level."""
     levels = real_levels(samples.beg, samples.end)
-    for level in np.flatnonzero(np.bincount(levels)).tolist():
+    for level in levels_in(levels):
         part = samples[levels == level]
         yield level, _single_rows(vehicle, part) if level == TOP else _rows(vehicle, part, level)
 
@@ -70,7 +70,8 @@ def _rows(vehicle: int, samples: Samples, level: int) -> list[RawBSONDocument]:
 
 
 def _time_arrays(times: Ints, starts: Ints, counts: Ints) -> Any:
-    deltas = np.diff(times, prepend=0)
+    deltas = np.empty_like(times)
+    np.subtract(times[1:], times[:-1], out=deltas[1:])
     deltas[starts] = 0
     types = integer_types(deltas, starts)
     deltas[starts] = times[starts]
@@ -79,25 +80,24 @@ def _time_arrays(times: Ints, starts: Ints, counts: Ints) -> Any:
 
 def _value_arrays(samples: Samples, starts: Ints, counts: Ints) -> Any:
     kind = np.maximum.reduceat(samples.kind, starts)
+    mixed = kind != np.minimum.reduceat(samples.kind, starts)
     types = np.select(
-        [
-            kind != np.minimum.reduceat(samples.kind, starts),
-            kind == FLOAT,
-            kind == BOOL,
-            kind == INT,
-        ],
+        [mixed, kind == FLOAT, kind == BOOL, kind == INT],
         [0, bson_arrays.DOUBLE, bson_arrays.BOOLEAN, integer_types(samples.bits, starts)],
     )
     fixed = types != 0
     arrays = np.empty(len(starts), object)
     arrays[fixed] = pack_arrays(samples.bits, starts[fixed], counts[fixed], types[fixed])
-    others = samples[np.repeat(~fixed, counts)]
-    plain = others.values()
-    if not np.isin(others.kind, (FLOAT, INT, BOOL, values.TEXT, values.BYTES)).all():
-        plain = values.to_bson(plain)
-    stops = np.cumsum(counts[~fixed]).tolist()
-    for row, start, stop in zip(np.flatnonzero(~fixed).tolist(), [0, *stops], stops, strict=False):
-        arrays[row] = pack_list(plain[start:stop])
+    # A state stays the same for many rows, so rows of equal columns are packed once.
+    packed: dict[bytes, bytes] = {}
+    places = np.flatnonzero(~fixed), starts[~fixed], (starts + counts)[~fixed]
+    for row, start, stop in zip(*(each.tolist() for each in places), strict=True):
+        kinds, bits = samples.kind[start:stop], samples.bits[start:stop]
+        if (key := kinds.tobytes() + bits.tobytes()) not in packed:
+            plain = values.unpack(kinds, bits, samples.pool)
+            is_text = kind[row] == values.TEXT and not mixed[row]
+            packed[key] = pack_list(plain if is_text else values.to_bson(plain))
+        arrays[row] = packed[key]
     return arrays
 
 

@@ -67,6 +67,8 @@ class Samples:
         return len(self.beg)
 
     def __getitem__(self, which: Ints | Mask | slice) -> Self:
+        if isinstance(which, slice) and which.indices(len(self)) == (0, len(self), 1):
+            return self
         if isinstance(which, np.ndarray) and which.dtype == bool and which.all():
             return self
         columns = ("chn", "beg", "end", "kind", "bits")
@@ -88,10 +90,7 @@ class Samples:
 
     def order(self) -> Ints | slice:
         """By channel, then time; samples that tie stay in their order."""
-        step = np.diff(self.chn)
-        if ((step > 0) | ((step == 0) & (np.diff(self.beg) >= 0))).all():
-            return slice(None)
-        return np.lexsort((self.beg, self.chn))
+        return order_of(self.chn, self.beg)
 
     def sorted(self) -> Self:
         return self[self.order()]
@@ -113,9 +112,13 @@ class Samples:
         """Without the pool's unused values."""
         if not self.pool:
             return self
-        pooled, bits = self.kind >= TEXT, self.bits.copy()
-        used, bits[pooled] = np.unique(bits[pooled], return_inverse=True)
-        return replace(self, bits=bits, pool=[self.pool[index] for index in used.tolist()])
+        pooled, used = self.kind >= TEXT, np.zeros(len(self.pool), bool)
+        used[self.bits[pooled]] = True
+        if used.all():
+            return self
+        bits = self.bits.copy()
+        bits[pooled] = (np.cumsum(used) - 1)[bits[pooled]]
+        return replace(self, bits=bits, pool=[self.pool[i] for i in np.flatnonzero(used).tolist()])
 
     def weight(self) -> int:
         """Its size in memory, where a number counts 1 and nothing counts less."""
@@ -129,7 +132,8 @@ class Samples:
             yield self.names[number], slice(start, stop)
 
     def among(self, names: set[str] | frozenset[str]) -> Mask:
-        return np.array([name in names for name in self.names], bool)[self.chn]
+        chosen = np.array([name in names for name in self.names], bool)
+        return chosen[self.chn] if chosen.any() else np.zeros(len(self), bool)
 
     def beginning(self, begin: int, end: int) -> Mask:
         return (self.beg >= begin) & (self.beg < end)
@@ -137,6 +141,19 @@ class Samples:
     def overlapping(self, begin: int, end: int) -> Mask:
         # A sample that ends as it begins is an instant, and lies in the range that holds it.
         return (self.beg < end) & ((self.end > begin) | (self.beg >= begin))
+
+
+def order_of(major: Ints, minor: Ints) -> Ints | slice:
+    """The stable order by two columns, the first not negative. Most data is in it already."""
+    tied = (major[1:] == major[:-1]) & (minor[1:] >= minor[:-1])
+    if (tied | (major[1:] > major[:-1])).all():
+        return slice(None)
+    low = int(minor.min())
+    width = int(minor.max()) - low + 1
+    if width * (int(major.max()) + 1) >= 2**63:
+        return np.lexsort((minor, major))
+    # Sorting by one key merges the sorted runs, ten times as fast.
+    return np.argsort(major * width + (minor - low), kind="stable")
 
 
 def run_heads(*columns: NDArray[Any]) -> Mask:

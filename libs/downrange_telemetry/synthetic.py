@@ -8,9 +8,9 @@ import numpy as np
 from bson.raw_bson import RawBSONDocument
 
 from downrange_telemetry import values
-from downrange_telemetry.bson_arrays import DOUBLE, integer_types, pack_arrays, pack_list, pack_rows
+from downrange_telemetry.bson_arrays import DOUBLE, integer_types, pack_rows, pack_with_nulls
 from downrange_telemetry.layout import CELLS_PER_ROW, SYN_US, Floats, Ints, Mask
-from downrange_telemetry.samples import Samples, expand, run_starts
+from downrange_telemetry.samples import Samples, expand, order_of, run_starts
 
 FIELDS = ("sum", "ovr", "min", "max")
 _COLUMNS = ("chn", "index", *FIELDS)
@@ -62,7 +62,7 @@ class Cells:
     def total(cls, *parts: Self) -> Self:
         """One cell for each place, sorted."""
         joined = cls.join(*parts)
-        return joined[np.lexsort((joined.index, joined.chn))]._fold()
+        return joined[order_of(joined.chn, joined.index)]._fold()
 
     def _fold(self) -> Self:
         starts = run_starts(self.chn, self.index)
@@ -81,7 +81,7 @@ class Cells:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, which: Ints | Mask) -> Self:
+    def __getitem__(self, which: Ints | Mask | slice) -> Self:
         return type(self)(*(getattr(self, name)[which] for name in _COLUMNS))
 
     def coarsened(self, level: int) -> Self:
@@ -103,23 +103,19 @@ class Cells:
 
 def encode(vehicle: int, names: Sequence[str], cells: Cells) -> list[RawBSONDocument]:
     """New rows for sorted cells, none of which is empty."""
+    if not len(cells):
+        return []
     bucket, slot = np.divmod(cells.index, CELLS_PER_ROW)
     starts = run_starts(cells.chn, bucket)
-    counts = np.diff(starts, append=len(cells))
-    full = counts == CELLS_PER_ROW
-    # The cells of the other rows, and their places among those rows' nulls.
-    loose = np.repeat(~full, counts)
-    places = np.repeat(np.arange((~full).sum()), counts[~full]), slot[loose]
+    places = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(cells))), slot
+    present = np.zeros((len(starts), CELLS_PER_ROW), bool)
+    present[places] = True
     arrays = {}
     for field in FIELDS:
-        column = getattr(cells, field)
+        column, matrix = getattr(cells, field), np.zeros(present.shape, np.int64)
+        matrix[places] = column.view(np.int64)
         types = integer_types(column, starts) if field == "ovr" else np.full(len(starts), DOUBLE)
-        packed = arrays[field] = np.empty(len(starts), object)
-        packed[full] = pack_arrays(column.view(np.int64), starts[full], counts[full], types[full])
-        spaced = np.full(((~full).sum(), CELLS_PER_ROW), None)
-        spaced[places] = column[loose]
-        for row, each in zip(np.flatnonzero(~full).tolist(), spaced.tolist(), strict=True):
-            packed[row] = pack_list(each)
+        arrays[field] = pack_with_nulls(matrix, present, types)
     return pack_rows(vehicle, names, cells.chn[starts], bucket[starts], arrays)
 
 

@@ -21,6 +21,7 @@ from downrange_ingest.decoding.message import Route, decode_message, media_type,
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.writer import SampleWriter
+from downrange_runtime import metrics, tracing
 from downrange_runtime.consumer import Outcome, as_refusal
 from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.logs import get_logger
@@ -29,6 +30,7 @@ from downrange_runtime.topology import Message
 from downrange_telemetry.samples import Samples
 
 log = get_logger(__name__)
+SAMPLES = metrics.counter("samples", "Samples received, by what became of them.", "outcome")
 
 VEHICLES_AT_ONCE = 4
 LARGE_BYTES = 2**19
@@ -74,7 +76,7 @@ class TelemetryHandler:
                 routes[parse_route(message.routing_key, self._streams)][place] = message
             except FormatError as error:
                 outcomes[place] = as_refusal(error)
-        for each in await run_together(*(self._handle(*pair) for pair in routes.items())):
+        for each in await run_together(*(self._follow(*pair) for pair in routes.items())):
             outcomes |= each
         return [outcomes[place] for place in range(len(messages))]
 
@@ -92,6 +94,11 @@ class TelemetryHandler:
                 code=reason.code,
             )
         )
+
+    async def _follow(self, route: Route, messages: Mapping[int, Message]) -> dict[int, Outcome]:
+        """A vehicle's events carry the ids of its own messages only."""
+        with tracing.following(*(each.trace for each in messages.values())):
+            return await self._handle(route, messages)
 
     async def _handle(self, route: Route, messages: Mapping[int, Message]) -> dict[int, Outcome]:
         outcomes: dict[int, Outcome] = {}
@@ -143,6 +150,8 @@ class TelemetryHandler:
     ) -> dict[int, Outcome]:
         batches = {place: each for place, (each, _) in decoded.items() if isinstance(each, Batch)}
         receipts = await self._writer.write(route.vehicle, route.stream, list(batches.values()))
+        SAMPLES.labels("stored").inc(sum(each.stored for each in receipts))
+        SAMPLES.labels("duplicate").inc(sum(each.duplicates for each in receipts))
         answers = dict(zip(batches, receipts, strict=True))
         await self._report(route, [report for _, report in decoded.values() if report])
         return {

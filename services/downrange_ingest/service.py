@@ -13,13 +13,14 @@ from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.service import Service
-from downrange_runtime.tasks import run_together
+from downrange_runtime.tasks import repeat, run_together
 from downrange_runtime.topology import Queue
 from downrange_telemetry import layout
 
 BATCH_MESSAGES = 2_000
 # Live messages all touch the same rows, so the more of them share a commit the better.
 LIVE_BATCH_BYTES, DUMP_BATCH_BYTES = 16 * 2**20, 2**20
+MERGE_EVERY_S = 5
 
 
 async def serve(service: Service) -> None:
@@ -27,7 +28,9 @@ async def serve(service: Service) -> None:
     database = service.database(layout.DATABASE)
     # The queues come first: they keep telemetry safe while the database is away.
     await service.wait_for(lambda: service.bus.declare(QUEUES))
-    await service.wait_for(lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS))
+    await service.wait_for(
+        lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS, layout.OPTIONS)
+    )
 
     announcer, definitions = Announcer(service), Definitions(database)
     writer = SampleWriter(database, announcer.stored, now_us)
@@ -54,4 +57,5 @@ async def serve(service: Service) -> None:
     service.on_command("register_xtce", RegisterXtce, definitions.register)
     service.on_command("name_vehicle", NameVehicle, name_vehicle)
     replica = Replica(service.bus, settings.streams, consumers)
-    await run_together(replica.run(), service.answer_commands())
+    merging = repeat(writer.merger.step, MERGE_EVERY_S)
+    await run_together(replica.run(), merging, service.answer_commands())

@@ -37,7 +37,7 @@ class Store:
 
     async def __aenter__(self):
         if self.database.name not in _prepared:
-            await self.database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS)
+            await self.database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS, layout.OPTIONS)
             _prepared.add(self.database.name)
         return self
 
@@ -51,6 +51,12 @@ class Store:
         batch = batch_of(channels, replace, **options)
         [receipt] = await self.writer.write(self.vehicle, stream, [batch])
         return receipt.stored, receipt.duplicates
+
+    async def merge(self):
+        """Let time pass until every marked bucket is due, and merge them all."""
+        self.now += 10**12
+        while await self.writer.merger.step():
+            pass
 
     async def fetch(self, name, begin=None, end=None, min_duration=0):
         """Real samples as (beg, end, val), and synthetic ones as (beg, end, val, min, max)."""

@@ -8,6 +8,7 @@ from downrange import RefusedError, Replace
 from downrange_ingest.batch import Batch
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage import writer
+from downrange_telemetry.layout import REAL
 from tests.ingest.store import Store, batch_of, samples_of
 
 S = 10**6
@@ -272,20 +273,31 @@ async def test_channels_past_the_limit_are_refused_whole(store, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "before",
-    [{}, {"x": [(S, 2 * S, 1)]}, {"_schema": [(0, 1, {"channelName": "x", "period": "3s"})]}],
-    ids=["right", "a-duplicate", "another-period"],
+    ("before", "count", "holds"),
+    [
+        pytest.param({}, 8, True, id="right"),
+        pytest.param({"x": [(-9 * S, None, 0), (-6 * S, None, 0)]}, 8, True, id="follows-on"),
+        pytest.param({"x": [(-9 * S, None, 0), (-6 * S, None, 0)]}, 2, False, id="learned-period"),
+        pytest.param({"x": [(S, 2 * S, 1)]}, 8, False, id="a-duplicate"),
+        pytest.param({"_schema": [(0, 1, {"channelName": "x", "period": "3s"})]}, 8, False),
+    ],
 )
 async def test_rows_made_ahead_change_nothing_whether_or_not_the_guess_holds(
-    stack, new_vehicle, before
+    stack, new_vehicle, before, count, holds
 ):
     found = []
     for guesses in False, True:
         async with Store(stack, new_vehicle()) as store:
             await store.write(before)
-            samples = samples_of({"x": [(t * S, None, t) for t in range(8)]})
+            samples = samples_of({"x": [(t * S, None, t) for t in range(count)]})
             guess = Prepared.guess(store.vehicle, samples) if guesses else None
             await store.writer.write(store.vehicle, "dump", [Batch(samples, guess=guess)])
             rows = await store.rows("x")
-            found.append({k: [row | {"veh": 0} for row in each] for k, each in rows.items()})
-    assert found[0] == found[1] != {}
+            rows = {k: [row | {"veh": 0} for row in each] for k, each in rows.items()}
+            said = store.events[-1].model_dump(exclude={"vehicle"})
+            found.append((rows, said, await store.reader.channel(store.vehicle, "x")))
+            if guess:
+                [(level, [row])] = guess.rows
+                stored = await store.database[REAL[level]].find_one({"_id": row["_id"]})
+                assert bool(stored) == holds
+    assert found[0] == found[1]

@@ -74,6 +74,8 @@ async def test_fetch_equals_the_reference(stack, vehicle, seed):
             assert stored + duplicates == sum(map(len, channels.values()))
             # Across a seam, a short merged sample can be stored before the long one that holds it.
             assert stored == expected or (limits and "state" in channels and stored > expected)
+            if seed % 3 == 0:
+                await store.merge()
 
         counts = {each["name"]: each["samples"] for each in await store.reader.channels(vehicle)}
         for name in NAMES:

@@ -52,6 +52,9 @@ def test_rows_equal_the_plain_ones_and_decode_again(first, second):
         for level, rows in real_rows.encode(7, samples_of(channels))
         for row in rows
     ]
+    ids = [row.pop("_id") for _, row in encoded]
+    assert ids == sorted(set(ids))
+    assert all(type(each) is bson.ObjectId for each in ids)
     assert repr(encoded).replace("Int64", "").replace("(", "").replace(")", "") == repr(
         list(plain_rows(channels))
     ).replace("(", "").replace(")", "")

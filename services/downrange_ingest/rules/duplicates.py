@@ -14,10 +14,12 @@ from downrange_telemetry.values import identities
 def find_fresh(new: Samples, stored: Samples) -> Mask:
     """Of samples with one channel, begin and value, the stored one stays, or else the first."""
     both = Samples.join([stored, new]) if len(stored) else new
-    order = np.arange(len(both))[both.order()]
+    order = both.order()
     heads = run_heads(both.chn[order], both.beg[order])
     # Values need comparing only where an instant is shared.
-    rivals = order[~(heads & np.append(heads[1:], True))] if len(both) else order
+    if heads.all():
+        return np.ones(len(new), bool)
+    rivals = np.arange(len(both))[order][~(heads & np.append(heads[1:], True))]
     shared = both[rivals]
     kind, bits = identities(shared.kind, shared.bits, shared.pool)
     by_value = np.lexsort((bits, kind, shared.beg, shared.chn))

@@ -8,7 +8,8 @@ import numpy as np
 
 from downrange_formats.limits import MAX_TIME_US
 from downrange_telemetry.channels import Channel
-from downrange_telemetry.samples import NO_END, Samples, run_heads
+from downrange_telemetry.layout import Ints
+from downrange_telemetry.samples import NO_END, Samples, run_heads, run_starts
 
 DEFAULT_PERIOD_US = 10**6
 GAP_PERIODS = 10
@@ -17,35 +18,66 @@ REMEMBERED_STEPS = 5
 MAX_LONE_STEP_US = 3_600 * 10**6
 
 
-def infer_ends(
-    samples: Samples, channel_of: Callable[[str], Channel]
-) -> tuple[Samples, dict[str, list[int]]]:
+Steps = dict[str, list[int]]
+
+
+def infer_ends(samples: Samples, channel_of: Callable[[str], Channel]) -> tuple[Samples, Steps]:
     """Sorted samples with every end filled in, and the steps that each channel should remember.
 
     A sample lasts until its channel's next later one. The last, and one before a gap, lasts one
     usual period, so that a loss of signal stays a gap.
     """
-    missing = samples.end == NO_END
-    if not missing.any():
-        return samples, {}
+    return Spacing(samples).infer(channel_of)
+
+
+class Spacing:
+    """The steps between sorted samples: the part of `infer_ends` that needs no stored channel."""
+
+    def __init__(self, samples: Samples) -> None:
+        self.samples = self._ended = samples
+        self._periods: list[int] = []
+        # Each channel's name, first time and steps. Enough steps are summed up by their median.
+        self._channels: list[tuple[str, int, list[int]]] = []
+        if (samples.end == NO_END).any():
+            instants = samples[run_heads(samples.chn, samples.beg)]
+            step = np.diff(instants.beg)
+            for name, span in instants.spans():
+                own = step[span.start : span.stop - 1]
+                if len(own) >= REMEMBERED_STEPS:
+                    middle = (len(own) - 1) // 2
+                    own.partition(middle)
+                    own = own[middle].repeat(REMEMBERED_STEPS)
+                self._channels.append((name, int(instants.beg[span.start]), own.tolist()))
+
+    def infer(self, channel_of: Callable[[str], Channel]) -> tuple[Samples, Steps]:
+        """Gives the very samples of the last call, if the usual periods are the same."""
+        periods, learned = [], {}
+        for name, first, own in self._channels:
+            channel = channel_of(name)
+            link = [first - channel.last] if channel.count and first > channel.last else []
+            learned[name] = steps = [*channel.steps, *link, *own][-REMEMBERED_STEPS:]
+            periods.append(channel.period or _learned_period(steps))
+        if periods != self._periods:
+            self._periods, self._ended = periods, _fill(self.samples, np.array(periods))
+        return self._ended, learned
+
+
+def _fill(samples: Samples, periods: Ints) -> Samples:
     heads = run_heads(samples.chn, samples.beg)
     instants = samples[heads]
-    step = np.diff(instants.beg, append=0)
-    usual, learned = np.empty_like(step), {}
-    for name, span in instants.spans():
-        channel, own = channel_of(name), step[span][:-1]
-        if len(own) >= REMEMBERED_STEPS:
-            middle = (len(own) - 1) // 2
-            steps = [int(np.partition(own, middle)[middle])] * REMEMBERED_STEPS
-        else:
-            since_last = int(instants.beg[span.start]) - channel.last
-            link = [since_last] if channel.count and since_last > 0 else []
-            steps = [*channel.steps, *link, *own.tolist()][-REMEMBERED_STEPS:]
-        learned[name] = steps
-        usual[span] = step[span.stop - 1] = channel.period or _learned_period(steps)
-    lasts = np.where(step > GAP_PERIODS * usual, usual, step)
-    inferred = np.minimum(instants.beg + lasts, MAX_TIME_US)[np.cumsum(heads) - 1]
-    return replace(samples, end=np.where(missing, inferred, samples.end)), learned
+    starts = run_starts(instants.chn)
+    counts = np.diff(starts, append=len(instants))
+    lasts = np.empty_like(instants.beg)
+    np.subtract(instants.beg[1:], instants.beg[:-1], out=lasts[:-1])
+    lasts[starts + counts - 1] = periods
+    gaps = np.flatnonzero(lasts > np.repeat(GAP_PERIODS * periods, counts))
+    lasts[gaps] = periods[np.searchsorted(starts, gaps, side="right") - 1]
+    lasts += instants.beg
+    end = np.minimum(lasts, MAX_TIME_US, out=lasts)
+    if instants is not samples:
+        end = end[np.cumsum(heads) - 1]
+    np.copyto(end, samples.end, where=samples.end != NO_END)
+    return replace(samples, end=end)
 
 
 def _learned_period(steps: list[int]) -> int:

@@ -1,15 +1,19 @@
-"""The rows and cells of new samples: the part of a commit that needs no database."""
+"""The rows and cells of new samples: the part of a commit that needs no database.
 
-from dataclasses import dataclass
+This is the fast path of a dump. A message is prepared while the database is busy with the one
+before, on the guess that all its samples are new. A commit that comes to add any other samples
+than the very ones of the guess prepares them anew.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
-from downrange_ingest.rules.ends import infer_ends
+from downrange_ingest.rules.ends import Spacing
+from downrange_ingest.rules.outline import Outline
 from downrange_ingest.rules.slices import transactions
 from downrange_telemetry import real_rows
 from downrange_telemetry.channels import Channel
-from downrange_telemetry.layout import LEVELS, real_levels
+from downrange_telemetry.layout import LEVELS, levels_in, real_levels
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.synthetic import Cells
 
@@ -19,31 +23,31 @@ class Prepared:
     samples: Samples
     rows: list[tuple[int, list[Any]]]
     cells: list[tuple[int, Cells]]
+    outline: Outline
+    spacing: Spacing | None = None
+    """Of a guess: the samples as they came, from which their ends were inferred."""
 
     @classmethod
     def of(cls, vehicle: int, samples: Samples) -> Self:
-        return cls(samples, list(real_rows.encode(vehicle, samples)), cascade(samples))
+        rows = list(real_rows.encode(vehicle, samples))
+        return cls(samples, rows, cascade(samples), Outline.of(samples))
 
     @classmethod
     def guess(cls, vehicle: int, samples: Samples) -> Self | None:
         """What a commit of these sorted samples will write, if they are all new."""
-        ended, _ = infer_ends(samples, Channel)
-        return cls.of(vehicle, ended) if len(ended) and len(transactions(ended)) == 1 else None
-
-    def is_of(self, samples: Samples) -> bool:
-        ours = self.samples
-        return (ours.names is samples.names and ours.pool is samples.pool) and all(
-            np.array_equal(getattr(ours, column), getattr(samples, column))
-            for column in ("end", "beg", "chn", "kind", "bits")
-        )
+        spacing = Spacing(samples)
+        ended, _ = spacing.infer(Channel)
+        if not len(ended) or len(transactions(ended)) > 1:
+            return None
+        return replace(cls.of(vehicle, ended), spacing=spacing)
 
 
 def cascade(samples: Samples) -> list[tuple[int, Cells]]:
     """What samples add to each synthetic level that they reach."""
     levels, cells, found = real_levels(samples.beg, samples.end), Cells.blank(), []
-    present = np.bincount(levels, minlength=len(LEVELS))
+    present = levels_in(levels)
     for level in LEVELS[1:]:
-        own = [Cells.spread(samples[levels == level - 1], level)] if present[level - 1] else []
+        own = [Cells.spread(samples[levels == level - 1], level)] if level - 1 in present else []
         if own or len(cells):
             cells = Cells.total(cells.coarsened(level), *own)
             found.append((level, cells))

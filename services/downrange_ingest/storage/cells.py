@@ -1,16 +1,18 @@
 """Keeping the synthetic rows a function of the real ones."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
-from pymongo import DeleteOne, UpdateOne
+from pymongo import DeleteOne, ReplaceOne, UpdateOne
 
 from downrange_ingest.rules.preparing import cascade
 from downrange_runtime.database import Document
+from downrange_runtime.tasks import run_together
 from downrange_telemetry import synthetic
+from downrange_telemetry.bson_arrays import without_id
 from downrange_telemetry.channels import Channel
 from downrange_telemetry.layout import (
     BUCKET_US,
@@ -25,32 +27,55 @@ from downrange_telemetry.samples import Samples, run_starts
 from downrange_telemetry.synthetic import FIELDS, Cells
 
 _PATHS = [[f"{field}.{slot}" for slot in range(CELLS_PER_ROW)] for field in FIELDS]
+# The server takes longer to set this many cells of a row, one by one, than to replace the row.
+_MANY_CELLS = 4
 
-
-def split_new(
-    vehicle: int, names: Sequence[str], level: int, cells: Cells, spans: Ints
-) -> tuple[list[Any], Cells]:
-    """The rows of cells that no stored row can hold, and the other cells.
-
-    `spans` has the begin and the end of what each channel held before.
-    """
-    first, last = _stored_cells(level, cells, spans)
-    bucket = cells.index // CELLS_PER_ROW
-    near = (bucket >= first // CELLS_PER_ROW) & (bucket <= last // CELLS_PER_ROW)
-    return synthetic.encode(vehicle, names, cells[~near]), cells[near]
+Writes = tuple[list[Any], list[Any]]
+"""The rows to insert, and the changes to stored ones."""
 
 
 async def add(
-    finder: RowFinder, names: Sequence[str], level: int, cells: Cells, spans: Ints
+    finder: RowFinder,
+    names: Sequence[str],
+    levels: Sequence[tuple[int, Cells]],
+    spans: Ints,
+    meanwhile: Callable[[], Coroutine[Any, Any, None]],
 ) -> None:
+    """Add to the cells of each level, and keep the server busy `meanwhile` they are summed.
+
+    `spans` has the begin and the end of what each channel held before.
+    """
+    plans = [await _plan(finder, names, level, cells, spans) for level, cells in levels]
+    work: list[Any] = [meanwhile(), asyncio.to_thread(lambda: [plan() for plan in plans])]
+    _, writes = await run_together(*work)
+    for (level, _), each in zip(levels, writes, strict=True):
+        await _write(finder, level, each)
+
+
+async def _plan(
+    finder: RowFinder, names: Sequence[str], level: int, cells: Cells, spans: Ints
+) -> Callable[[], Writes]:
+    """Read the stored rows that these cells may fall in. What is left needs no database."""
     first, last = _stored_cells(level, cells, spans)
+    bucket = cells.index // CELLS_PER_ROW
+    is_near = (bucket >= first // CELLS_PER_ROW) & (bucket <= last // CELLS_PER_ROW)
+    near = cells[is_near]
+    whole = len(near) >= _MANY_CELLS * len(run_starts(near.chn, near.index // CELLS_PER_ROW))
     # Data that follows on meets one stored cell at most, and the rest of a row need not be read.
     slots = cells.index[(cells.index >= first) & (cells.index <= last)] % CELLS_PER_ROW
     skip, count = (int(slots.min()), int(np.ptp(slots)) + 1) if len(slots) else (0, 1)
-    projection = {name: {"$slice": [skip, count]} for name in FIELDS}
-    rows = await finder.find(SYN[level], _rows_of(names, cells), projection)
-    stored = await asyncio.to_thread(synthetic.decode, rows, _numbers(names), skip)
-    await _put(finder, names, level, Cells.total(stored, cells).at(cells), rows)
+    projection = None if whole else {name: {"$slice": [skip, count]} for name in FIELDS}
+    rows = await finder.find(SYN[level], _rows_of(names, near), projection)
+
+    def plan() -> Writes:
+        total = Cells.total(synthetic.decode(rows, _numbers(names), 0 if whole else skip), near)
+        if whole:
+            inserts, changes = _replacements(finder, names, total, rows)
+        else:
+            inserts, changes = _changes(finder, names, total.at(near), rows)
+        return synthetic.encode(finder.vehicle, names, cells[~is_near]) + inserts, changes
+
+    return plan
 
 
 def _stored_cells(level: int, cells: Cells, spans: Ints) -> tuple[Ints, Ints]:
@@ -80,24 +105,40 @@ async def refresh(
         real = Samples.join([Samples.empty(names), (await finder.real(below, wanted)).samples])
         parts.append(Cells.spread(real, level))
         rows = await finder.find(SYN[level], _rows_of(names, places))
-        await _put(finder, names, level, Cells.total(*parts).at(places), rows)
+        cells = Cells.total(*parts).at(places)
+        writes = await asyncio.to_thread(_changes, finder, names, cells, rows)
+        await _write(finder, level, writes)
 
 
-async def _put(
-    finder: RowFinder, names: Sequence[str], level: int, cells: Cells, rows: list[Document]
-) -> None:
-    """Set sorted cells. `rows` are the stored rows that hold any: whole, if a cell is emptied."""
-    inserts, changes = await asyncio.to_thread(_writes, finder.vehicle, names, cells, rows)
-    collection = finder.database[SYN[level]]
+async def _write(finder: RowFinder, level: int, writes: Writes) -> None:
+    collection, (inserts, changes) = finder.database[SYN[level]], writes
     if inserts:
         await collection.insert_many(inserts, session=finder.session)
     if changes:
         await collection.bulk_write(changes, session=finder.session)
 
 
-def _writes(
-    vehicle: int, names: Sequence[str], cells: Cells, rows: list[Document]
-) -> tuple[list[Any], list[Any]]:
+def _replacements(
+    finder: RowFinder, names: Sequence[str], cells: Cells, rows: list[Document]
+) -> Writes:
+    """Write whole rows. `cells` are sorted, and hold all that stays of the stored `rows`."""
+    stored = {(row["chn"], row["buk"]): row for row in rows}
+    bucket = cells.index // CELLS_PER_ROW
+    starts = run_starts(cells.chn, bucket)
+    inserts, changes = [], []
+    places = cells.chn[starts].tolist(), bucket[starts].tolist()
+    for number, buk, row in zip(
+        *places, synthetic.encode(finder.vehicle, names, cells), strict=True
+    ):
+        if (old := stored.get((names[number], buk))) is None:
+            inserts.append(row)
+        else:
+            changes.append(ReplaceOne(_selector(finder, old), without_id(row)))
+    return inserts, changes
+
+
+def _changes(finder: RowFinder, names: Sequence[str], cells: Cells, rows: list[Document]) -> Writes:
+    """Set sorted cells. `rows` are the stored rows that hold any: whole, if a cell is emptied."""
     stored = {(row["chn"], row["buk"]): row for row in rows}
     bucket, slot = np.divmod(cells.index, CELLS_PER_ROW)
     slots, columns = slot.tolist(), [getattr(cells, field).tolist() for field in FIELDS]
@@ -113,13 +154,20 @@ def _writes(
         if not cells.ovr[start:stop].any() and not any(
             overlap for each, overlap in enumerate(row["ovr"]) if each not in own
         ):
-            changes.append(DeleteOne({"_id": row["_id"]}))
+            changes.append(DeleteOne(_selector(finder, row)))
         else:
             keys = (paths[each] for paths in _PATHS for each in own)
             values = chain.from_iterable(column[start:stop] for column in columns)
             positions = dict(zip(keys, values, strict=True))
-            changes.append(UpdateOne({"_id": row["_id"]}, {"$set": positions}))
-    return synthetic.encode(vehicle, names, cells[is_new]), changes
+            changes.append(UpdateOne(_selector(finder, row), {"$set": positions}))
+    return synthetic.encode(finder.vehicle, names, cells[is_new]), changes
+
+
+def _selector(finder: RowFinder, row: Document) -> Document:
+    # A router needs the shard key to ask one shard only, but it doubles the server's work.
+    if finder.database.is_sharded:
+        return {name: row[name] for name in ("_id", "veh", "chn", "buk")}
+    return {"_id": row["_id"]}
 
 
 def _rows_of(names: Sequence[str], cells: Cells) -> Wanted:

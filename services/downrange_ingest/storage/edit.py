@@ -2,31 +2,22 @@
 
 import asyncio
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from downrange_formats.limits import INTERNAL, SCHEMA
 from downrange_ingest.rules import duplicates
+from downrange_ingest.rules.outline import Outline
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage import cells
+from downrange_ingest.storage.real import insert, rewrite
 from downrange_runtime.database import Database, Session
-from downrange_runtime.tasks import run_together
-from downrange_telemetry import real_rows
-from downrange_telemetry.channels import Directory, kinds_of
-from downrange_telemetry.layout import (
-    BUCKET_US,
-    LEVELS,
-    REAL,
-    SYN,
-    Mask,
-    buckets_overlapping,
-    real_levels,
-)
+from downrange_telemetry.channels import Directory
+from downrange_telemetry.layout import BUCKET_US, LEVELS, Mask, buckets_overlapping
 from downrange_telemetry.real_rows import Rows
-from downrange_telemetry.rows import RowFinder, wanted_ranges
+from downrange_telemetry.rows import RowFinder, Wanted, wanted_ranges
 from downrange_telemetry.samples import Samples, run_starts
-from downrange_telemetry.synthetic import Cells
 
 
 class Edit:
@@ -38,8 +29,11 @@ class Edit:
         self.finder = RowFinder(database, vehicle, session)
         self.directory = Directory(database, vehicle, session)
         self.lateness = 0
-        self.changed: list[Samples] = []
+        self.changed: list[Outline] = []
         """Every sample that was added or removed."""
+        self.shared: set[tuple[int, int]] = set()
+        """The levels and buckets in which a new row may have joined a stored one."""
+        self._occupied: set[tuple[int, int]] = set()
 
     async def store(self, samples: Samples) -> Mask:
         """Add those of the sorted samples that are not stored yet, and say which they are."""
@@ -56,34 +50,32 @@ class Edit:
         gone = []
         for rows, marked in found:
             if marked.any():
-                struck = np.unique(rows.row[marked])
-                ids = [rows.ids[index] for index in struck.tolist()]
-                await self.database[REAL[rows.level]].delete_many(
-                    {"_id": {"$in": ids}}, session=self.session
-                )
-                survivors = rows.samples[np.isin(rows.row, struck) & ~marked]
-                encoded = real_rows.encode(self.vehicle, survivors.sorted())
-                await self._insert(await asyncio.to_thread(list, encoded))
+                await rewrite(self.finder, rows, np.isin(rows.row, rows.row[marked]), ~marked)
                 gone.append(rows.samples[marked])
         removed = Samples.join(gone).sorted()
-        for name, span in removed.spans():
-            self.directory.keep(name).count -= span.stop - span.start
+        outline = Outline.of(removed)
+        for each in outline.channels:
+            self.directory.keep(each.name).count -= each.samples
         await cells.refresh(self.finder, removed, self.directory.__getitem__)
-        self.changed.append(removed)
+        self.changed.append(outline)
         return removed
 
     async def _store_plain(self, samples: Samples) -> Mask:
         # Most data is later than all that is stored, and then there is nothing to look up.
         channels = [self.directory[name] for name in samples.names]
         first, last, levels = np.array([(c.first, c.last, c.levels) for c in channels]).T
-        doubtful = samples[(samples.beg >= first[samples.chn]) & (samples.beg <= last[samples.chn])]
+        starts = run_starts(samples.chn)
+        doubtful = samples[:0]
+        if (samples.beg[starts] <= last[samples.chn[starts]]).any():
+            chn, beg = samples.chn, samples.beg
+            doubtful = samples[(beg >= first[chn]) & (beg <= last[chn])]
         stored = []
         for level in LEVELS if len(doubtful) else ():
             held = doubtful[(levels >> level & 1).astype(bool)[doubtful.chn]]
             if len(held):
                 bucket = held.beg // BUCKET_US[level]
                 wanted = wanted_ranges(held.names, held.chn, bucket, bucket)
-                stored.append((await self.finder.real(level, wanted)).samples)
+                stored.append((await self._look_up(level, wanted)).samples)
         fresh = await asyncio.to_thread(duplicates.find_fresh, samples, Samples.join(stored))
         await self._add(samples[fresh])
         return fresh
@@ -102,7 +94,7 @@ class Edit:
                 if self.directory[name].levels >> level & 1
             }
             if wanted:
-                found.append(await self.finder.real(level, wanted))
+                found.append(await self._look_up(level, wanted))
         stored = Samples.join([rows.samples for rows in found])
         merge = await asyncio.to_thread(duplicates.merge, samples, stored)
         marks = np.split(
@@ -112,52 +104,39 @@ class Edit:
         await self._add(merge.added.sorted())
         return merge.fresh
 
+    async def _look_up(self, level: int, wanted: Wanted) -> Rows:
+        rows = await self.finder.real(level, wanted)
+        found = np.unique(rows.samples.beg // BUCKET_US[level]).tolist()
+        self._occupied.update((level, bucket) for bucket in found)
+        return rows
+
     async def _add(self, samples: Samples) -> None:
         if not len(samples):
             return
         prepared = self._guess
-        if prepared is None or not prepared.is_of(samples):
+        if prepared is None or prepared.samples is not samples:
             prepared = await asyncio.to_thread(Prepared.of, self.vehicle, samples)
-        names = samples.names
-        spans = np.array([(self.directory[name].first, self.directory[name].end) for name in names])
+        channels = [self.directory[name] for name in samples.names]
+        # What was not looked up lies beyond its channel's bounds, and can only meet the rows there.
+        for levels, first, last in {(c.levels, c.first, c.last) for c in channels}:
+            for level in (level for level in LEVELS if levels >> level & 1):
+                self._occupied.update((level, time // BUCKET_US[level]) for time in (first, last))
+        self.shared |= self._occupied & prepared.outline.buckets
+        spans = np.array([(each.first, each.end) for each in channels])
+        inserting = partial(insert, self.finder, prepared.rows)
+        await cells.add(self.finder, samples.names, prepared.cells, spans, meanwhile=inserting)
+        self._count(prepared.outline)
+        self.changed.append(prepared.outline)
 
-        def derive() -> list[tuple[int, list[Any], Cells]]:
-            self._count(samples)
-            return [
-                (level, *cells.split_new(self.vehicle, names, level, summed, spans))
-                for level, summed in prepared.cells
-            ]
-
-        # The server inserts the real rows while we make the synthetic ones.
-        work: list[Any] = [self._insert(prepared.rows), asyncio.to_thread(derive)]
-        _, derived = await run_together(*work)
-        for level, new, others in derived:
-            if new:
-                await self.database[SYN[level]].insert_many(new, session=self.session)
-            if len(others):
-                await cells.add(self.finder, names, level, others, spans)
-        self.changed.append(samples)
-
-    async def _insert(self, rows: list[tuple[int, list[Any]]]) -> None:
-        for level, documents in rows:
-            await self.database[REAL[level]].insert_many(documents, session=self.session)
-
-    def _count(self, samples: Samples) -> None:
-        starts = run_starts(samples.chn)
-        for (name, span), end, levels, kinds in zip(
-            samples.spans(),
-            np.maximum.reduceat(samples.end, starts).tolist(),
-            np.bitwise_or.reduceat(1 << real_levels(samples.beg, samples.end), starts).tolist(),
-            kinds_of(samples, starts).tolist(),
-            strict=True,
-        ):
-            channel = self.directory.keep(name)
-            channel.count += span.stop - span.start
-            channel.first = min(channel.first, int(samples.beg[span.start]))
-            channel.last = max(channel.last, int(samples.beg[span.stop - 1]))
-            if name not in INTERNAL:
-                self.lateness = max(self.lateness, channel.latest - int(samples.beg[span.start]))
-            channel.latest = int(samples.beg[span.stop - 1])
-            channel.end = max(channel.end, end)
-            channel.levels |= levels
-            channel.kinds |= kinds
+    def _count(self, outline: Outline) -> None:
+        for added in outline.channels:
+            channel = self.directory.keep(added.name)
+            channel.count += added.samples
+            channel.first = min(channel.first, added.first)
+            channel.last = max(channel.last, added.last)
+            if added.name not in INTERNAL:
+                self.lateness = max(self.lateness, channel.latest - added.first)
+            channel.latest = added.last
+            channel.end = max(channel.end, added.end)
+            channel.levels |= added.levels
+            channel.kinds |= added.kinds

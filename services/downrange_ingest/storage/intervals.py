@@ -1,24 +1,14 @@
 """A revision for each interval of a vehicle's data, by which a copy of it is known to be stale."""
 
-import numpy as np
 from pymongo import UpdateOne
 
 from downrange.messages import IntervalRevision
-from downrange_formats.limits import INTERNAL
+from downrange_ingest.rules.outline import by_interval
 from downrange_ingest.storage.edit import Edit
-from downrange_telemetry.layout import INTERVAL_US
-from downrange_telemetry.samples import run_starts
 
 
 async def revise(edit: Edit, stream: str, now_us: int) -> list[IntervalRevision]:
-    spans: dict[int, tuple[int, int]] = {}
-    for samples in edit.changed:
-        beg = samples.beg[~samples.among(INTERNAL)]
-        starts = run_starts(beg // INTERVAL_US)
-        firsts, lasts = (fold.reduceat(beg, starts).tolist() for fold in (np.minimum, np.maximum))
-        for first, last in zip(firsts, lasts, strict=True):
-            low, high = spans.get(first // INTERVAL_US, (first, last))
-            spans[first // INTERVAL_US] = min(first, low), max(last, high)
+    spans = by_interval(span for each in edit.changed for span in each.intervals.values())
     if not spans:
         return []
     collection, key, session = edit.database["intervals"], {"veh": edit.vehicle}, edit.session

@@ -16,6 +16,8 @@ from downrange_runtime.database import Database, Session
 
 T = TypeVar("T")
 _CLAIM_MS = 2_000
+# A new vehicle has no rows from before buckets were marked for merging.
+_TAKE_TURN = {"$inc": {"revision": 1}, "$setOnInsert": {"marked": True}}
 _EXPIRED = {"$expr": {"$lt": ["$until", "$$NOW"]}}
 
 
@@ -38,7 +40,7 @@ class Turns:
             while await self._claims.find_one(others):
                 await asyncio.sleep(0.02)
             await self._database["vehicles"].update_one(
-                {"veh": vehicle}, {"$inc": {"revision": 1}}, upsert=True, session=session
+                {"veh": vehicle}, _TAKE_TURN, upsert=True, session=session
             )
             if attempts > 1:
                 await self._claims.delete_one({"_id": vehicle, "who": self._me})

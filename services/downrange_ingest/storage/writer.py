@@ -1,7 +1,7 @@
 """Storing batches: real rows, synthetic rows and all that describes them, in one transaction."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,10 +10,13 @@ import numpy as np
 from downrange.messages import Receipt, TelemetryStored
 from downrange_formats.limits import INTERNAL, MAX_CHANNELS, SCHEMA
 from downrange_ingest.batch import Batch
-from downrange_ingest.rules.ends import infer_ends
+from downrange_ingest.rules.ends import Steps, infer_ends
+from downrange_ingest.rules.outline import Outline
+from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.rules.slices import MAX_ROWS, transactions
 from downrange_ingest.storage import intervals, schemas
 from downrange_ingest.storage.edit import Edit
+from downrange_ingest.storage.merging import Merger
 from downrange_ingest.storage.replacing import Replacing
 from downrange_ingest.storage.turns import Turns
 from downrange_runtime.database import Database, Session
@@ -32,7 +35,7 @@ class _Work:
     vehicle: int
     stream: str
     batch: Batch
-    steps: Mapping[str, list[int]]
+    steps: Steps
     is_last: bool
 
 
@@ -55,6 +58,7 @@ class SampleWriter:
         self._database, self._announce = database, announce
         self._clock_us, self._max_rows = clock_us, max_rows
         self._turns = Turns(database)
+        self.merger = Merger(database, self._turns, clock_us, max_rows // 2)
 
     async def write(self, vehicle: int, stream: str, batches: Sequence[Batch]) -> list[Receipt]:
         """Store batches as if one after the other. Neighbours share a commit, but no replace."""
@@ -77,7 +81,7 @@ class SampleWriter:
         sizes = [len(each.samples) for each in group]
         samples = Samples.join([each.samples for each in group])
         order = await asyncio.to_thread(samples.order)
-        samples, origin = samples[order], np.repeat(np.arange(len(group)), sizes)[order]
+        samples = samples[order]
         whole = replace(
             group[0],
             hints={name: hint for each in group for name, hint in each.hints.items()},
@@ -86,23 +90,39 @@ class SampleWriter:
         # `_schema` goes first, because it says how the other channels are stored.
         declares = samples.among({SCHEMA})
         parts = [part for part in (declares, ~declares) if part.any()]
-        stored, removed = np.zeros(len(group), int), 0
+        is_fresh, removed = np.zeros(len(samples), bool), 0
         for part in parts or ([declares] if whole.replace else []):
             directory = await self._admit(vehicle, samples.names)
-            ended, steps = await asyncio.to_thread(infer_ends, samples[part], directory.__getitem__)
-            spans = [slice(0, len(ended))]
-            if not (whole.guess and whole.guess.is_of(ended)):
-                spans = await asyncio.to_thread(transactions, ended, self._max_rows)
+            ended, steps, spans = await asyncio.to_thread(
+                self._divide, samples[part], directory, whole.guess
+            )
+            found = []
             for span in spans:
                 is_last = span.stop == len(ended) and (not parts or part is parts[-1])
                 work = _Work(vehicle, stream, replace(whole, samples=ended[span]), steps, is_last)
                 fresh, gone = await self._commit(work)
-                stored += np.bincount(origin[part][span][fresh], minlength=len(group))
+                found.append(fresh)
                 removed += gone
+            is_fresh[part] = np.concatenate(found)
+        as_sent = np.empty_like(is_fresh)
+        as_sent[order] = is_fresh
+        stored = map(np.count_nonzero, np.split(as_sent, np.cumsum(sizes)[:-1]))
         return [
-            Receipt(stored=count, duplicates=size - count, removed=removed)
-            for count, size in zip(stored.tolist(), sizes, strict=True)
+            Receipt(stored=int(count), duplicates=size - int(count), removed=removed)
+            for count, size in zip(stored, sizes, strict=True)
         ]
+
+    def _divide(
+        self, samples: Samples, directory: Directory, guess: Prepared | None
+    ) -> tuple[Samples, Steps, list[slice]]:
+        """The samples with their ends, what was learned from them, and each transaction's part."""
+        if guess and guess.spacing and guess.spacing.samples is samples:
+            ended, steps = guess.spacing.infer(directory.__getitem__)
+        else:
+            ended, steps = infer_ends(samples, directory.__getitem__)
+        if guess and guess.samples is ended:
+            return ended, steps, [slice(0, len(ended))]
+        return ended, steps, transactions(ended, self._max_rows)
 
     async def _admit(self, vehicle: int, names: Sequence[str]) -> Directory:
         directory = Directory(self._database, vehicle)
@@ -147,10 +167,11 @@ class SampleWriter:
                 await replacing.mark_stored(batch.digest)
         if batch.redelivered:
             # The first delivery may have been committed and never announced.
-            edit.changed.append(batch.samples)
+            edit.changed.append(await asyncio.to_thread(Outline.of, batch.samples))
         event = await self._describe(edit, work, fresh, removed)
         if event or SCHEMA in batch.samples.names:
             await edit.directory.save()
+        await self.merger.note(edit)
         return _Commit(fresh, removed, event)
 
     async def _store(self, edit: Edit, work: _Work) -> Mask:
@@ -167,19 +188,19 @@ class SampleWriter:
     async def _describe(
         self, edit: Edit, work: _Work, fresh: Mask | None, removed: int
     ) -> TelemetryStored | None:
-        changed = [each for each in edit.changed if len(each)]
-        names = {name for each in changed for name, _ in each.spans()}
+        changed = [each.channels for each in edit.changed if each.channels]
+        names = {channel.name for each in changed for channel in each}
         # Ingest's own `_schema` samples last for weeks, and would drown the times that matter.
         if SCHEMA not in work.batch.samples.names:
-            changed = [each for each in changed if not each.among({SCHEMA}).all()]
+            changed = [each for each in changed if any(c.name != SCHEMA for c in each)]
             names.discard(SCHEMA)
-        times = [(int(each.beg.min()), int(each.end.max())) for each in changed]
+        times = [(channel.first, channel.end) for each in changed for channel in each]
         if work.batch.replace and work.batch.redelivered:
             names.update(work.batch.samples.names)
             times.append((work.batch.replace.begin, work.batch.replace.end))
         if not times:
             return None
-        stored = 0 if fresh is None else int(fresh.sum())
+        stored = 0 if fresh is None else int(np.count_nonzero(fresh))
         return TelemetryStored(
             vehicle=work.vehicle,
             stream=work.stream,
