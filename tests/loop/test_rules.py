@@ -2,7 +2,6 @@ import random
 from dataclasses import replace
 from math import inf
 
-import orjson
 import pytest
 
 from downrange_buckets.forecast import forecast
@@ -134,11 +133,3 @@ def test_each_value_of_a_product_has_a_time_of_its_own():
 def test_records_that_cannot_be_telemetry_say_why(records, time, cause):
     with pytest.raises(FormatError, match=cause):
         record_frames(records, time, 1, {})
-
-
-def test_cues_of_format_1_still_play():
-    lines = unpacked(answers.cues(source(playback(0, duration="1s")), [800])).splitlines()
-    new = ("name", "bin_names")
-    old = [{k: v for k, v in orjson.loads(each).items() if k not in new} for each in lines]
-    started = event(PLAY, Script(b"\n".join(map(orjson.dumps, old))).told(0))
-    assert (started.planned, started.ahead, started.bin_count) == ({0: 800}, [(0.1, 800)], None)

@@ -15,8 +15,11 @@ def demo(
     vehicle: Annotated[int, typer.Option(min=0, metavar="N", help="The vehicle to fill.")] = 9000,
     plot: Annotated[Path, typer.Option(metavar="FILE", help="Where to draw.")] = Path("demo.png"),
     as_json: Json = False,
+    speed: Annotated[
+        float, typer.Option(min=1, max=1e6, metavar="X", help="Times faster than the clock.")
+    ] = 4_320,
 ) -> None:
-    """Run a generated mission through the running stack, and show the result."""
+    """Run a generated mission through the running stack, from its plan to the archive."""
     from downrange_cli.demo.run import run_demo
 
-    with_client(lambda client: run_demo(client, vehicle, plot, as_json))
+    with_client(lambda client: run_demo(client, vehicle, plot, as_json, speed))

@@ -1,0 +1,34 @@
+from downrange_cli.demo.recorder import Recorder
+from tests.catalog.making import product
+
+
+def test_the_demo_runs_twice(stack, vehicle, tmp_path):
+    command = "demo", "--vehicle", vehicle, "--plot", tmp_path / "demo.png", "--speed", 12_000
+    first = stack.json(*command)
+    assert first["realtime"] == {"stored": 11 * 2_160, "duplicates": 0}
+    assert first["dump"] == {"stored": 11 * (86_400 - 2_160), "duplicates": 11 * 2_160}
+    assert [each["samples"] for each in first["fetched"]] == [86_400, 8_640, 1_440, 144, 24, 1]
+    assert len({each["lowest"] for each in first["fetched"]}) == 1
+    downlink = first["downlink"]
+    assert [(each["predicted"], each["actual"]) for each in downlink["passes"]] == [
+        (size, size) for size in (81_000, 81_000, 70_875, 121_500)
+    ]
+    assert (downlink["pauses"], len(downlink["overwritten"])) == (1, 4)
+    assert len(downlink["forecast"]) == 10
+    assert set(downlink["forecast"]) < set(downlink["stored"])
+    assert downlink["trace"]["stage"] == "archived"
+
+    second = stack.run(*command).stdout
+    assert "121,500      121,500" in second
+    assert "950,400" in second
+    assert f"{stack.connection('HTTP_URL')}/console/#token={stack.connection('TOKEN')}" in second
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+async def test_the_demo_touches_nobodys_products(stack, client, craft):
+    content = craft.write("mine.fdp", product())
+    await craft.build()
+    await craft.send()
+    assert "products or settings of its own" in await Recorder(client, craft.id, stack.home).reset()
+    assert await craft.stored() == {"mine.fdp": content}
+    assert await craft.states() == {"mine.fdp": "sent"}
