@@ -1,0 +1,49 @@
+"""The route of the event feed, and the subscription that fills it."""
+
+import asyncio
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query
+from pydantic import Field
+
+from downrange.subscription import Subscription
+from downrange_formats.times import now_us
+from downrange_gateway.answers import BlankIsUnset
+from downrange_gateway.console.feed import Feed
+from downrange_runtime.service import Service
+from downrange_runtime.topology import EVENTS, Queue
+from downrange_runtime.validation import Strict
+
+
+class EventsQuery(BlankIsUnset, Strict):
+    type: Annotated[str, Field(max_length=200)] = ""
+    """What the type starts with."""
+    routine: bool = True
+    limit: Annotated[int, Field(ge=1, le=1_000)] = 100
+
+
+def routes(service: Service) -> APIRouter:
+    feed, since, router = Feed(), now_us(), APIRouter()
+
+    async def listen() -> None:
+        bodies = Subscription(service.bus, Queue("", EVENTS, ("#",)), lambda each: each.body)
+        await service.wait_for(bodies.__aenter__)
+        try:
+            async for body in bodies:
+                feed.add(body, now_us())
+        finally:
+            await bodies.__aexit__(asyncio.CancelledError)
+
+    listening = asyncio.create_task(listen())
+
+    @service.closing.push_async_callback
+    async def _stop() -> None:
+        listening.cancel()
+        await asyncio.wait([listening])
+
+    @router.get("/events")
+    async def events(query: Annotated[EventsQuery, Query()]) -> dict[str, Any]:
+        """The events that this gateway has seen since it started, newest first."""
+        return {"since": since, "events": feed.newest(query.limit, query.type, query.routine)}
+
+    return router

@@ -1,0 +1,89 @@
+"""The routes that plots are drawn from. An answer's size depends on the plot's width alone."""
+
+from typing import Annotated, Any, Literal
+
+import orjson
+from fastapi import APIRouter, Query
+from fastapi.responses import Response
+from pydantic import Field
+
+from downrange.messages import Span, Time
+from downrange_formats.limits import MAX_NAME_CHARS
+from downrange_gateway.answers import BlankIsUnset, VehicleInPath
+from downrange_gateway.console.plotting import Plotter, View
+from downrange_runtime.logs import get_logger
+from downrange_runtime.service import Service
+from downrange_runtime.topology import JSON
+from downrange_runtime.validation import Strict
+from downrange_telemetry import layout
+from downrange_telemetry.archive import manifest
+from downrange_telemetry.archive.intervals import Archive
+from downrange_telemetry.archive.reader import ArchiveReader
+from downrange_telemetry.archive.settings import ArchiveSettings
+from downrange_telemetry.reader import SampleReader
+
+PLOT = "/vehicles/{vehicle}/plot"
+Name = Annotated[str, Field(min_length=1, max_length=4 * MAX_NAME_CHARS)]
+
+log = get_logger(__name__)
+
+
+class ViewQuery(BlankIsUnset, Span):
+    begin: Time
+    end: Time
+    points: Annotated[int, Field(ge=1, le=10_000)] = 1_000
+
+
+class PlotQuery(ViewQuery):
+    channel: Name
+    kind: Literal["numbers", "states"] | None = None
+
+
+class ExtentQuery(Strict):
+    channel: Annotated[list[Name], Field(min_length=1, max_length=64)]
+
+
+def _passed_over(vehicle: int, index: int, cause: str) -> None:
+    log.error("segment_corrupt", vehicle=vehicle, index=index, cause=cause)
+
+
+async def routes(service: Service) -> APIRouter:
+    settings = service.settings.section(ArchiveSettings)
+    store = await service.readable(layout.DATABASE, layout.FORMAT_VERSION)
+    archived = await service.readable(manifest.DATABASE, manifest.FORMAT_VERSION)
+    archive = ArchiveReader(Archive(store, archived, settings), _passed_over)
+    plotter, router = Plotter(SampleReader(store), archive), APIRouter()
+
+    @router.get(PLOT)
+    async def plot(vehicle: VehicleInPath, query: Annotated[PlotQuery, Query()]) -> Response:
+        """A channel's marks as columns: `beg`, `end`, `val`, and for numbers `min` and `max`."""
+        view = View.of(vehicle, query.begin, query.end, query.points)
+        found = await plotter.channel(view, query.channel, query.kind)
+        return Response(orjson.dumps(found), media_type=JSON)
+
+    @router.get(f"{PLOT}/notifications")
+    async def notifications(
+        vehicle: VehicleInPath, query: Annotated[ViewQuery, Query()]
+    ) -> dict[str, Any]:
+        """The first notification of each level in each column, and how many it stands for."""
+        return await plotter.notifications(View.of(vehicle, query.begin, query.end, query.points))
+
+    @router.get(f"{PLOT}/extent")
+    async def extent(
+        vehicle: VehicleInPath, query: Annotated[ExtentQuery, Query()]
+    ) -> dict[str, int | None]:
+        """The time that these channels' samples lie in."""
+        choices = await archive.choose(vehicle, query.channel)
+        held = [source for each in choices for source in each.sources if source.count]
+        return {
+            "beg": min((each.first for each in held), default=None),
+            "end": max((each.end for each in held), default=None),
+        }
+
+    @router.get(f"{PLOT}/derived")
+    async def derived(vehicle: VehicleInPath) -> dict[str, Any]:
+        """The derived channels, which `channels` does not list."""
+        listed = {"name", "source", "function"}
+        return {"derived": [e.model_dump(include=listed) for e in settings.derived_for(vehicle)]}
+
+    return router

@@ -1,0 +1,101 @@
+"""Reading a channel for a plot, from wherever that is quickest and shows every sample."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import Any
+
+from downrange_formats.limits import NOTIFICATION
+from downrange_gateway.console.folding import Notes, Numbers, States, column_width
+from downrange_telemetry import layout, values
+from downrange_telemetry.archive.reader import ArchiveReader
+from downrange_telemetry.archive.selection import Choice
+from downrange_telemetry.layout import Floats
+from downrange_telemetry.reader import SampleReader
+from downrange_telemetry.samples import Samples
+
+FEW_SAMPLES = 2_000
+SAMPLES_AT_ONCE = 1_000_000
+_NOTES_AT_ONCE = 50_000
+_NUMBERS = 1 << values.FLOAT | 1 << values.INT | 1 << values.UINT
+
+Parts = AsyncIterator[tuple[Samples, Floats | None, Floats | None]]
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    vehicle: int
+    begin: int
+    end: int
+    width: int
+
+    @classmethod
+    def of(cls, vehicle: int, begin: int, end: int, points: int) -> "View":
+        return cls(vehicle, begin, end, column_width(end - begin, points))
+
+
+@dataclass(frozen=True, slots=True)
+class Plotter:
+    store: SampleReader
+    archive: ArchiveReader
+    samples_at_once: int = SAMPLES_AT_ONCE
+
+    async def channel(self, view: View, name: str, kind: str | None) -> dict[str, Any]:
+        [choice] = await self.archive.choose(view.vehicle, [name])
+        kind = kind or await self._kind(view, choice)
+        fold = Numbers(view.width) if kind == "numbers" else States(view.width)
+        if not choice.sources or not choice.is_plain or choice.derived:
+            return await _folded(view, fold, self._archived(view, choice), self.samples_at_once)
+        [source] = choice.sources
+        if source.count <= FEW_SAMPLES or source.merge or not layout.level_for(view.width):
+            return await _folded(view, fold, self._stored(view, name), self.samples_at_once)
+        if kind == "numbers":
+            means = self._stored(view, name, view.width)
+            found = await _folded(view, fold, means, self.samples_at_once)
+            if found["beg"]:
+                return found
+        # The store has no means of states, nor of instants, which have no weight.
+        return await _folded(view, fold, self._archived(view, choice), self.samples_at_once)
+
+    async def notifications(self, view: View) -> dict[str, Any]:
+        notes = self._stored(view, NOTIFICATION)
+        return await _folded(view, Notes(view.width), notes, _NOTES_AT_ONCE)
+
+    async def _kind(self, view: View, choice: Choice) -> str:
+        if not choice.path:
+            return "numbers" if choice.kinds & _NUMBERS else "states"
+        # What a member of an object holds is not known until it is read.
+        async for samples, _, _ in self._archived(view, choice):
+            if len(samples):
+                return "numbers" if (samples.kind <= values.UINT).any() else "states"
+        return "numbers"
+
+    async def _stored(self, view: View, name: str, min_duration: int = 0) -> Parts:
+        async for part in self.store.fetch(view.vehicle, name, view.begin, view.end, min_duration):
+            yield part.samples, part.min, part.max
+
+    async def _archived(self, view: View, choice: Choice) -> Parts:
+        if choice.is_plain and not choice.derived:
+            # The archive gives what begins in the view, and not what still holds there.
+            async for part in self.store.fetch(
+                view.vehicle, choice.name, view.begin, view.begin + 1
+            ):
+                yield part.samples[part.samples.beg < view.begin], None, None
+        async for chunk in self.archive.read(view.vehicle, [choice], view.begin, view.end):
+            yield chunk.samples, None, None
+
+
+async def _folded(
+    view: View, fold: Numbers | States | Notes, parts: Parts, allowed: int
+) -> dict[str, Any]:
+    """With too many samples to read at once, `next` is where another request must begin."""
+    following = None
+    async for samples, low, high in parts:
+        if not len(samples):
+            continue
+        if allowed <= 0 and (first := int(samples.beg.min())) > view.begin:
+            following = first
+            break
+        await asyncio.to_thread(fold.add, samples, low, high)
+        allowed -= samples.weight()
+    return {"kind": fold.kind, "resolution": view.width, "next": following} | fold.marks()

@@ -1,0 +1,115 @@
+// Catalog: the products on board in downlink order, and sending them.
+
+import { remember } from "../address.js";
+import { showTrace } from "../catalog/trace.js";
+import { fill, h } from "../dom.js";
+import { bytes, count, counted, percent } from "../format.js";
+import { formatTime } from "../time.js";
+import { badge, button, card, choice, dialog, empty, field, figures, heading, meter, muted, notice, poll, searchField, table, toast } from "../widgets.js";
+
+const SHOWN = [["all", "All products"], ["waiting", "Still to send"], ["sent", "Sent"]];
+const TONES = { pending: "plain", partial: "warn", sending: "busy", sent: "good" };
+const PRIORITY = { type: "number", min: 0, max: Number.MAX_SAFE_INTEGER };
+
+export function show({ api, signal, vehicle, parameters }) {
+  const base = `/vehicles/${vehicle}/catalog`;
+  const filter = { show: parameters.get("show"), contains: parameters.get("contains") ?? "" };
+  const [actions, summary, listed, rejected] = [h("div", { class: "row" }), h("div", { class: "stack" }), h("div"), h("div")];
+  // The `after` of each page up to the one that is shown.
+  let pages = [null];
+  if (!SHOWN.some(([each]) => each === filter.show)) filter.show = "all";
+  const queue = card("Queue", listed,
+    searchField("Search files", filter.contains, (contains) => narrow({ contains })),
+    choice("Show", SHOWN, filter.show, (which) => narrow({ show: which })));
+  queue.hidden = true;
+
+  function narrow(change) {
+    remember("catalog", { vehicle, ...Object.assign(filter, change) });
+    turnTo([null]);
+  }
+
+  function turnTo(wanted) {
+    pages = wanted;
+    refresh();
+  }
+
+  async function command(method, path, json) {
+    const answer = await api.send(method, base + path, { json });
+    refresh();
+    return answer;
+  }
+
+  async function build() {
+    toast(`The catalog has ${counted((await command("POST", "/build")).products, "product")}.`);
+  }
+
+  function askToStart() {
+    dialog("Start sending", [
+      field("Rate", { name: "rate", placeholder: "As fast as it can" }, "As 2Mbps or 250kB/s."),
+      field("At most", { name: "max_bytes", placeholder: "Everything" }, "As 50MB."),
+      field("Up to priority", { name: "max_priority", placeholder: "Any", ...PRIORITY }),
+    ], "Start", (form) => command("POST", "/start", Object.fromEntries(Object.entries(form).filter(([, value]) => value.trim()))));
+  }
+
+  function askForPriority({ file, directory, priority }, isAmbiguous) {
+    const input = field("Priority", { name: "priority", value: priority, required: true, ...PRIORITY }, "The lowest number goes down first.");
+    dialog(`Reprioritize ${file}`, input, "Save", async (form) => {
+      const name = encodeURIComponent(isAmbiguous ? `${directory}/${file}` : file);
+      await command("PATCH", `/products/${name}`, { priority: Number(form.priority) });
+      toast(`${file} has priority ${Number(form.priority)}.`);
+    });
+  }
+
+  function showState(state) {
+    const { built, sending, paused, directories } = state;
+    fill(actions, sending
+      ? [button("Stop after this file", () => command("POST", "/stop"), { key: "after" }),
+        button("Stop now", () => command("POST", "/stop", { now: true }), { class: "primary", key: "stop" })]
+      : [button(built ? "Build again" : "Build", build, { class: built ? null : "primary", key: "build" }),
+        built && button("Start…", askToStart, { class: "primary", key: "start" })]);
+    fill(summary,
+      paused && notice("warn", h("b", {}, "The downlink is paused. "), paused, " Nothing is lost, and it goes on by itself. ", h("a", { href: "#/store" }, "Open Store")),
+      built ? figures(
+        ["Downlink", paused ? "paused" : sending ? "sending" : "idle", null, paused ? "warn" : sending && "busy"],
+        ["Still to send", count(state.pending), bytes(state.pending_bytes)],
+        ["Sent", count(state.products - state.pending), `of ${counted(state.products, "product")}`],
+        ["Rejected files", count(state.rejected), null, state.rejected && "warn"],
+      ) : card(null, empty("The catalog is not built", "Build reads the vehicle's F´ data products", directories.length > 0 && ` from ${directories.join(", ")}`, ", checks them and sorts them.")),
+      sending && card(null, [
+        h("div", { class: "row" }, h("span", { class: "grow clip" }, sending.file ?? "Waiting for products"),
+          muted(`${counted(sending.products, "product")} stored, ${bytes(sending.bytes)} of ${bytes(sending.total_bytes)}`)),
+        meter(sending.bytes / sending.total_bytes, paused ? "warn" : "busy", true),
+      ]));
+  }
+
+  function showQueue({ products, next }, { sending, paused, directories, products: total }) {
+    const stateOf = (each) => (each.file === sending?.file && !paused && each.state !== "sent" ? "sending" : each.state);
+    const shareOf = (each) => (each.state === "sent" ? 1 : each.sent_bytes / each.size);
+    fill(listed, products.length ? table(products, [
+      ["File", (each) => button(each.file, () => showTrace(api, vehicle, each.file), { class: "link", title: "Trace it" }), "wrap"],
+      ["Priority", (each) => count(each.priority), "number"],
+      ["Container", (each) => String(each.id), "number"],
+      ["Time (UTC)", (each) => formatTime(each.time)],
+      ["Size", (each) => bytes(each.size), "number"],
+      ["State", (each) => badge(stateOf(each), TONES[stateOf(each)])],
+      ["Progress", (each) => [meter(shareOf(each), TONES[stateOf(each)]), muted(percent(shareOf(each)))]],
+      ["", (each) => each.state !== "sent" && button("Reprioritize", () => askForPriority(each, directories.length > 1), { "aria-label": `Reprioritize ${each.file}` }), "end"],
+    ], { key: (each) => `${each.directory}/${each.file}` })
+      : total ? empty("No product matches") : empty("No product is on board", `Files that are put into ${directories.join(", ")} appear here.`),
+    (next || pages.length > 1) && h("p", { class: "row actions" }, muted(`Page ${count(pages.length)}`),
+      button("Previous", () => turnTo(pages.slice(0, -1)), { disabled: pages.length < 2 }),
+      button("Next", () => turnTo([...new Set([...pages, next])]), { disabled: !next })));
+  }
+
+  const { refresh, status } = poll(signal, 1000, async (running) => {
+    const state = await api.get(base, {}, running);
+    showState(state);
+    if (state.built) showQueue(await api.get(`${base}/queue`, { ...filter, after: pages.at(-1) }, running), state);
+    queue.hidden = !state.built;
+    const files = state.rejected ? (await api.get(`${base}/rejected`, {}, running)).rejected : [];
+    fill(rejected, files.length > 0 && card(files.length < state.rejected ? `The first ${files.length} rejected files` : "Rejected files",
+      table(files, [["File", (each) => each.file, "wrap"], ["Why", (each) => each.reason, "wrap"]], { isShort: true })));
+  });
+  remember("catalog", { vehicle, ...filter });
+  return h("div", { class: "page stack" }, heading("Catalog", actions), status, summary, queue, rejected);
+}

@@ -1,0 +1,152 @@
+// The stack of charts on the telemetry page: a pane for each unit, a lane for each state channel,
+// and the notifications on the time axis.
+
+import { Chart, seriesColour } from "../charts/chart.js";
+import { fill, h } from "../dom.js";
+import { count, number } from "../format.js";
+import { button, swatch } from "../widgets.js";
+import { LEVEL_COLOURS, paintNotes, paintNumbers, paintRemark, paintStates } from "./painting.js";
+
+const LANE = 30;
+const LEGEND = 26;
+const MOST_STATES_NAMED = 8;
+
+/** The marks at a time or, failing that, the nearest within reach. */
+function marksAt(marks, time, reach) {
+  const distance = ({ beg, end }) => Math.max(0, beg - time, time - Math.max(beg, end - 1));
+  const least = marks.reduce((found, each) => Math.min(found, distance(each)), reach);
+  return marks.filter((each) => distance(each) === least);
+}
+
+export class Panes {
+  notes = [];
+  #panes = [];
+  #layout = "";
+  #stateColours = new Map();
+
+  /** `actions` are `remove(trace)` and `switchKind(trace)`. */
+  constructor(timeline, actions) {
+    Object.assign(this, { timeline, actions });
+  }
+
+  /** A trace is `{name, units, labels, colour, kind, marks, remark, canSwitch}`. */
+  show(traces, sharesUnits) {
+    const groups = new Map();
+    for (const trace of traces) {
+      const key = trace.kind === "numbers" && sharesUnits && trace.units ? `u ${trace.units}` : `${trace.kind} ${trace.name}`;
+      groups.set(key, [...(groups.get(key) ?? []), trace]);
+    }
+    const layout = JSON.stringify([...groups.keys()]);
+    if (layout !== this.#layout) this.#build([...groups.values()]);
+    this.#layout = layout;
+    const lanes = this.#panes.filter((each) => each.isLane).length;
+    const room = innerHeight - 275 - LEGEND * groups.size - LANE * lanes;
+    for (const [i, group] of [...groups.values()].entries()) {
+      const pane = Object.assign(this.#panes[i], { traces: group });
+      if (!pane.isLane) pane.chart.height = Math.floor(Math.max(110, Math.min(420, room / (groups.size - lanes))));
+      fill(pane.legend, group.map((each) => this.#named(each)), pane.isLane && this.#key(group[0]));
+    }
+    this.timeline.draw();
+  }
+
+  #build(groups) {
+    for (const each of this.timeline.charts) each.destroy();
+    this.#panes = groups.map((traces) => {
+      const pane = { traces, isLane: traces[0].kind === "states", legend: h("div", { class: "legend" }) };
+      const label = `Plot of ${traces.map((each) => each.name).join(", ")}`;
+      pane.chart = new Chart(this.timeline, { label, height: LANE, ...(pane.isLane ? this.#states(pane) : this.#numbers(pane)) });
+      return pane;
+    });
+    const axis = groups.length && new Chart(this.timeline, {
+      label: "Time axis, with notifications",
+      height: 20,
+      hasTimeAxis: true,
+      paint: (pen) => paintNotes(pen, this.#seen(this.notes)),
+      read: (time, reach) => marksAt(this.notes, time, 2 * reach).slice(0, 3).map((note) =>
+        [LEVEL_COLOURS[note.level], note.source || note.level, note.text + (note.count > 1 ? ` (and ${count(note.count - 1)} more)` : "")]),
+    });
+    this.timeline.body.replaceChildren(...this.#panes.flatMap((each) => [each.legend, each.chart.element]), axis.element ?? "");
+  }
+
+  #seen(marks) {
+    const { begin, end } = this.timeline;
+    return marks.filter((each) => each.beg <= end && (each.end > begin || each.beg >= begin));
+  }
+
+  #remark(pen, traces) {
+    if (traces.some((each) => this.#seen(each.marks).length)) return;
+    paintRemark(pen, traces.find((each) => each.remark)?.remark ?? "No samples in this range");
+  }
+
+  #numbers(pane) {
+    return {
+      range: () => {
+        const marks = pane.traces.flatMap((each) => this.#seen(each.marks));
+        const widened = ([low, high], { min, max }) => [Math.min(low, min), Math.max(high, max)];
+        return marks.length ? marks.reduce(widened, [Infinity, -Infinity]) : null;
+      },
+      paint: (pen) => {
+        for (const each of pane.traces) paintNumbers(pen, this.#seen(each.marks), each.colour, pane.traces.length === 1);
+        this.#remark(pen, pane.traces);
+      },
+      read: (time, reach) => pane.traces.map(({ name, units, colour, marks }) => {
+        const mark = marksAt(marks, time, reach).at(-1);
+        if (!mark) return [colour, name, "no data"];
+        const isMean = mark.min < mark.max;
+        const spread = isMean ? ` (${number(mark.min, 5)} to ${number(mark.max, 5)})` : "";
+        return [colour, name, `${number(mark.val, isMean ? 5 : 10)} ${units}${spread}`];
+      }),
+    };
+  }
+
+  #states(pane) {
+    return {
+      paint: (pen) => {
+        const [trace] = pane.traces;
+        paintStates(pen, this.#seen(trace.marks), (val) => this.#colour(trace, val), (val) => labelOf(trace, val));
+        this.#remark(pen, pane.traces);
+      },
+      read: (time, reach) => {
+        const [trace] = pane.traces;
+        const found = marksAt(trace.marks, time, reach).map(({ val }) => [this.#colour(trace, val), trace.name, labelOf(trace, val)]);
+        return found.length ? found : [["line", trace.name, "no data"]];
+      },
+    };
+  }
+
+  /** A value keeps its colour while the view changes. */
+  #colour({ name }, val) {
+    if (val === "false") return "muted";
+    if (!this.#stateColours.has(name)) this.#stateColours.set(name, new Map());
+    const colours = this.#stateColours.get(name);
+    if (colours.size > 10_000) colours.clear();
+    if (!colours.has(val)) colours.set(val, seriesColour(colours.size));
+    return colours.get(val);
+  }
+
+  #named(trace) {
+    const { name, units, colour, kind, marks, remark } = trace;
+    const other = kind === "numbers" ? "states" : "numbers";
+    return h("span", { key: name },
+      kind === "numbers" && swatch(colour),
+      h("b", { class: "clip", title: name }, name),
+      units && h("span", { class: "muted clip" }, units),
+      remark && marks.length > 0 && h("span", { class: "muted clip" }, remark),
+      trace.canSwitch && button(`as ${other}`, () => this.actions.switchKind(trace), { class: "quiet", "aria-label": `Show ${name} as ${other}` }),
+      button("×", () => this.actions.remove(trace), { class: "quiet", "aria-label": `Remove ${name}`, title: "Remove" }));
+  }
+
+  #key(trace) {
+    const values = [...new Set(this.#seen(trace.marks).map((each) => each.val))];
+    const more = values.length - MOST_STATES_NAMED;
+    return [
+      values.slice(0, MOST_STATES_NAMED).map((val) =>
+        h("span", { class: "state" }, swatch(this.#colour(trace, val)), h("span", { class: "clip" }, labelOf(trace, val)))),
+      more > 0 && h("span", { class: "state" }, `and ${count(more)} more`),
+    ];
+  }
+}
+
+function labelOf({ labels }, val) {
+  return labels && !Array.isArray(labels) && Object.hasOwn(labels, val) ? String(labels[val]) : val;
+}

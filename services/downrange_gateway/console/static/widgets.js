@@ -1,0 +1,147 @@
+// The pieces that pages are made of.
+
+import { Problem } from "./api.js";
+import { fill, h } from "./dom.js";
+
+export const badge = (label, tone) => h("span", { class: `badge ${tone}` }, label);
+export const muted = (...content) => h("span", { class: "muted" }, content);
+export const code = (command) => h("code", {}, command);
+export const swatch = (colour) => h("span", { class: "swatch", style: { background: `var(--${colour})` } });
+export const notice = (tone, ...content) => h("div", { class: `notice ${tone}` }, h("span", {}, content));
+export const empty = (title, ...advice) => h("div", { class: "empty" }, h("strong", {}, title), h("p", {}, advice));
+export const heading = (title, ...tools) => h("div", { class: "row" }, h("h1", { class: "grow" }, title), tools);
+
+export function card(title, content, ...tools) {
+  return h("section", { class: "card" }, title && h("div", { class: "row" }, h("h2", { class: "grow" }, title), tools), content);
+}
+
+export function meter(share, tone = "busy", isWide = false) {
+  const filled = Math.round(1000 * Math.min(1, share || 0)) / 10;
+  return h("span", { class: `meter ${tone}${isWide ? " wide" : ""}`, role: "meter", "aria-label": "Share", "aria-valuenow": filled },
+    h("span", { style: { width: `${filled}%` } }));
+}
+
+/** Each is `[label, value, remark, tone]`. */
+export function figures(...each) {
+  return h("dl", { class: "figures" }, each.map(([label, value, remark, tone]) =>
+    h("div", { class: "card" }, h("dt", {}, label), h("dd", { class: tone ? `toned ${tone}` : null }, value), remark && h("dd", {}, remark))));
+}
+
+/** Each column is `[title, cell of a row, class]`. */
+export function table(rows, columns, { key, isShort } = {}) {
+  return h("div", { class: `scroll${isShort ? " short" : ""}` }, h("table", {},
+    h("thead", {}, h("tr", {}, columns.map(([title, , kind]) => h("th", { class: kind, scope: "col" }, title || h("span", { class: "unseen" }, "Actions"))))),
+    h("tbody", {}, rows.map((row) => h("tr", { key: key?.(row) }, columns.map(([, cell, kind]) => h("td", { class: kind }, cell(row))))))));
+}
+
+/** A list of `[value, label]`. */
+export function choice(label, options, value, onchange) {
+  return h("select", { "aria-label": label, onchange: (event) => onchange(event.target.value) },
+    options.map(([each, title]) => h("option", { value: each, selected: each === value }, title)));
+}
+
+export function checkbox(label, checked, onchange) {
+  return h("label", { class: "check" }, h("input", { type: "checkbox", checked, onchange: (event) => onchange(event.target.checked) }), label);
+}
+
+/** A search field that waits for a pause in the typing. */
+export function searchField(label, value, onsearch) {
+  let timer;
+  const oninput = ({ target }) => {
+    clearTimeout(timer);
+    timer = setTimeout(() => target.isConnected && onsearch(target.value.trim()), 200);
+  };
+  return h("input", { type: "search", placeholder: label, "aria-label": label, maxlength: 200, value, oninput });
+}
+
+export function toast(message, tone = "good") {
+  const shown = h("div", { class: `toast notice ${tone}`, onclick: () => shown.remove() }, message);
+  document.getElementById("toasts").append(shown);
+  setTimeout(() => shown.remove(), tone === "good" ? 4000 : 12_000);
+}
+
+/** What to tell the user of a failure. One that is not the gateway's is a fault of ours. */
+export function explain(error) {
+  if (!(error instanceof Problem)) console.error(error);
+  return error.message;
+}
+
+/** Runs one action at a time, and reports its failure. */
+export function button(label, action, attributes = {}) {
+  async function onclick({ currentTarget }) {
+    if (currentTarget.ariaBusy) return;
+    currentTarget.ariaBusy = "true";
+    try {
+      await action();
+    } catch (error) {
+      if (error.name !== "AbortError") toast(explain(error), "bad");
+    } finally {
+      currentTarget.ariaBusy = null;
+    }
+  }
+  return h("button", { type: "button", onclick, ...attributes }, label);
+}
+
+export function field(label, attributes, hint) {
+  return h("label", { class: "field" }, label, h("input", { autocomplete: "off", ...attributes }), hint && h("small", {}, hint));
+}
+
+/** A modal form. It stays open, with the cause, if `submit` fails. Without `submit` it only shows. */
+export function dialog(title, content, verb, submit) {
+  const failure = h("div", { role: "alert" });
+  const confirm = submit && h("button", { class: "primary" }, verb);
+  async function onsubmit(event) {
+    event.preventDefault();
+    if (!submit || confirm.ariaBusy) return;
+    confirm.ariaBusy = "true";
+    try {
+      await submit(Object.fromEntries(new FormData(event.target)));
+      shown.close();
+    } catch (error) {
+      if (error.name === "AbortError") shown.close();
+      else fill(failure, notice("bad", explain(error)));
+    }
+    confirm.ariaBusy = null;
+  }
+  const shown = h("dialog", { "aria-label": title, onclose: () => shown.remove() },
+    h("form", { class: "stack", onsubmit }, h("h2", {}, title), content, failure,
+      h("div", { class: "row actions" }, button(submit ? "Cancel" : "Close", () => shown.close()), confirm)));
+  document.body.append(shown);
+  shown.showModal();
+  shown.querySelector("input")?.select();
+}
+
+const PATIENCE_MS = 6000;
+
+/**
+ * Runs `step` now, and then every so often while the page is seen. Gives a function that runs it
+ * at once, and an element that tells of a failure. A new run aborts the one before.
+ */
+export function poll(pageSignal, everyMs, step) {
+  const status = h("div", { role: "alert" });
+  const seeHealth = [" ", h("a", { href: "#/health" }, "Open Health")];
+  let timer, running;
+  async function refresh() {
+    clearTimeout(timer);
+    running?.abort();
+    if (pageSignal.aborted) return;
+    running = new AbortController();
+    const signal = AbortSignal.any([pageSignal, running.signal]);
+    const slow = setTimeout(() => {
+      if (!status.firstChild) fill(status, notice("warn", "No answer yet. A service may be busy or away.", seeHealth));
+    }, PATIENCE_MS);
+    try {
+      await step(signal);
+      fill(status);
+    } catch (error) {
+      const isAway = ["unavailable", "timeout", "unroutable"].includes(error.code);
+      // That the gateway itself is away is said once, above the page.
+      if (!signal.aborted) fill(status, error.code !== "away" && notice("bad", explain(error), isAway && seeHealth));
+    }
+    clearTimeout(slow);
+    if (!signal.aborted) timer = setTimeout(() => document.hidden || refresh(), everyMs);
+  }
+  document.addEventListener("visibilitychange", () => document.hidden || refresh(), { signal: pageSignal });
+  queueMicrotask(refresh);
+  return { refresh, status };
+}
