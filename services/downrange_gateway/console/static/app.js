@@ -39,6 +39,7 @@ function route() {
   document.title = `${titled(page)} · Downrange`;
   element("leave").hidden = false;
   showFrame(page);
+  api.get("/token").then(({ access }) => (element("read-only").hidden = access !== "read"), () => {});
 
   let isOpen = false;
   async function open() {
@@ -111,7 +112,7 @@ function noVehicle(page) {
 function signIn(wasRefused) {
   leave();
   delete saved.token;
-  element("vehicle").hidden = element("leave").hidden = true;
+  element("vehicle").hidden = element("leave").hidden = element("read-only").hidden = true;
   fill(element("pages"));
   function onsubmit(event) {
     event.preventDefault();

@@ -127,6 +127,7 @@ export function poll(pageSignal, everyMs, step) {
     if (pageSignal.aborted) return;
     running = new AbortController();
     const signal = AbortSignal.any([pageSignal, running.signal]);
+    const started = performance.now();
     const slow = setTimeout(() => {
       if (!status.firstChild) fill(status, notice("warn", "No answer yet. A service may be busy or away.", seeHealth));
     }, PATIENCE_MS);
@@ -139,7 +140,9 @@ export function poll(pageSignal, everyMs, step) {
       if (!signal.aborted) fill(status, error.code !== "away" && notice("bad", explain(error), isAway && seeHealth));
     }
     clearTimeout(slow);
-    if (!signal.aborted) timer = setTimeout(() => document.hidden || refresh(), everyMs);
+    // What is slow to answer is asked for less often.
+    const pause = Math.max(everyMs, Math.min(2 * (performance.now() - started), 5 * everyMs));
+    if (!signal.aborted) timer = setTimeout(() => document.hidden || refresh(), pause);
   }
   document.addEventListener("visibilitychange", () => document.hidden || refresh(), { signal: pageSignal });
   queueMicrotask(refresh);

@@ -25,7 +25,7 @@ function ingestion(vehicle, ingested) {
 
 export async function showTrace(api, vehicle, file) {
   const { on_board: onBoard, stored, ingested, intervals } = await api.get(`/products/${encodeURIComponent(file)}/trace`, { vehicle });
-  const stale = intervals.filter((each) => each.stale).length;
+  const stale = intervals.filter((each) => !each.archived).length;
   const folder = stored?.path.slice(0, stored.path.lastIndexOf("/"));
   dialog(file, h("ol", { class: "steps" },
     onBoard ? step("On board", onBoard.state === "sent" ? "good" : "busy",
@@ -34,5 +34,5 @@ export async function showTrace(api, vehicle, file) {
     stored ? step("Store", "good", h("a", { href: link("store", { path: folder }) }, stored.path)) : step("Store", "plain", "Not yet."),
     ingestion(vehicle, ingested),
     intervals.length ? step("Archive", stale ? "warn" : "good", h("a", { href: link("archive", { vehicle }) }, counted(intervals.length, "interval")),
-      stale ? `, ${count(stale)} still stale` : ", fresh") : step("Archive", "plain", "Not yet.")));
+      stale ? `, of which ${count(stale)} still to be rebuilt` : "") : step("Archive", "plain", "Not yet.")));
 }

@@ -6,6 +6,7 @@ import { number } from "../format.js";
 import { ticks } from "../time.js";
 
 const GUTTER = 68;
+const MARGIN = 34;
 const AXIS_HEIGHT = 42;
 const TICK_SPACE = 105;
 const SERIES_COLOURS = 8;
@@ -87,7 +88,7 @@ export class Chart {
     const times = (plot) => ticks(timeline.begin, timeline.end, Math.max(2, plot.width / TICK_SPACE));
     const plot = new uPlot({
       ...size,
-      padding: [this.range ? 6 : 0, 28, this.range && !this.hasTimeAxis ? 6 : 0, 0],
+      padding: [this.range ? 6 : 0, MARGIN, this.range && !this.hasTimeAxis ? 6 : 0, 0],
       legend: { show: false },
       cursor: { x: false, y: false, points: { show: false }, drag: { x: true, y: false, setScale: false, dist: 4 }, bind: { dblclick: () => null } },
       scales: { x: { time: false, range: () => [0, 1] }, y: { range: () => this.#range } },

@@ -10,6 +10,7 @@ import { badge, button, card, checkbox, empty, figures, heading, meter, muted, p
 
 const MOST_LISTED = 100;
 const JOB_TONES = { queued: "plain", running: "busy", done: "good", failed: "bad", cancelled: "plain" };
+const COLOURS = { good: "fresh", warn: "stale", bad: "bad" };
 const sum = (rows, key) => rows.reduce((total, each) => total + each[key], 0);
 const toneOf = ({ stale, reason }) => (!stale ? "good" : reason === "corrupt" ? "bad" : "warn");
 
@@ -28,7 +29,7 @@ export function show({ api, signal, vehicle }) {
   timeline.body.append(new Chart(timeline, { label: "Intervals over time", height: 56, hasTimeAxis: true, paint, read }).element);
   const overview = card("Intervals", [timeline.element, h("div", { class: "legend" },
     [["good", "fresh: read from the archive"], ["warn", "stale: read from the sample store, which is slower"], ["bad", "corrupt"]]
-      .map(([tone, label]) => h("span", { class: "muted" }, swatch(tone), label)))],
+      .map(([tone, label]) => h("span", { class: "muted" }, swatch(COLOURS[tone]), label)))],
   timeline.buttons(), button("Rebuild this range", () => rebuild(timeline.begin, timeline.end), { class: "primary" }));
   overview.hidden = true;
 
@@ -38,7 +39,7 @@ export function show({ api, signal, vehicle }) {
       for (const { beg, end } of seen().filter((each) => toneOf(each) === tone)) {
         const gap = x(end) - x(beg) > 6 ? (timeline.span / timeline.element.clientWidth) * 1.2 : 0;
         const top = tone === "good" ? 22 : 6;
-        use(tone, gap ? 0.8 : 1);
+        use(COLOURS[tone]);
         box(beg + gap, end - gap, top, height - top);
       }
     }
@@ -46,7 +47,7 @@ export function show({ api, signal, vehicle }) {
 
   function read(time) {
     return intervals.filter((each) => each.beg <= time && time < each.end).map((each) =>
-      [toneOf(each), `Interval ${each.index}`, each.stale ? `stale: ${each.reason}` : `fresh, ${counted(each.samples, "sample")}`]);
+      [COLOURS[toneOf(each)], `Interval ${each.index}`, each.stale ? `stale: ${each.reason}` : `fresh, ${counted(each.samples, "sample")}`]);
   }
 
   async function rebuild(begin, end) {
@@ -67,8 +68,8 @@ export function show({ api, signal, vehicle }) {
       ["State", (each) => badge(each.stale ? "stale" : "fresh", toneOf(each))],
       ["Why", (each) => each.reason],
       ["Rebuild due", due],
-      ["Samples", (each) => count(each.samples), "number"],
-      ["Size", (each) => bytes(each.bytes), "number"],
+      ["Samples", (each) => (each.bytes ? count(each.samples) : "–"), "number"],
+      ["Size", (each) => (each.bytes ? bytes(each.bytes) : "–"), "number"],
       ["", (each) => button("Rebuild", () => rebuild(each.beg, each.end), { "aria-label": `Rebuild interval ${each.index}` }), "end"],
     ], { key: (each) => String(each.index), isShort: true }), checkbox("Only stale", onlyStale, (checked) => {
       onlyStale = checked;

@@ -50,7 +50,9 @@ export function binsAndLosses(report) {
 export function passes(report, played, vehicle) {
   if (!report.passes.length) return card("Forecast against actual", empty("This plan has no pass", "A playback with a duration or a volume is one."));
   const actual = new Map(played.map((each) => [each.activity, each]));
-  const largest = report.passes.reduce((most, each) => Math.max(most, each.volume / 8, actual.get(each.id)?.actual ?? 0), 0);
+  // A play starts from what was pending then, which may not be what the revision started from.
+  const predicted = ({ id, volume }) => (actual.get(id)?.state === "closed" ? actual.get(id).predicted : Math.floor(volume / 8));
+  const largest = report.passes.reduce((most, each) => Math.max(most, predicted(each), actual.get(each.id)?.actual ?? 0), 0);
   const bins = [...new Set(played.flatMap((each) => each.bins.map(({ bin }) => bin)))].sort((a, b) => a - b).slice(0, 8);
   const channel = bins.flatMap((bin) => ["predicted", "actual"].map((side) => `downlink.bin${bin}.${side}`));
   const byBin = (pass) => pass.bins.filter((each) => each.predicted || each.actual).map((each) =>
@@ -59,8 +61,8 @@ export function passes(report, played, vehicle) {
   return card("Forecast against actual", firstOf(report.passes, [
     ["Pass", (each) => each.name || `Activity ${each.id}`, "wrap"],
     ["Begin (UTC)", (each) => timeOf(report, each.beg)],
-    ["Forecast", (each) => [meter(each.volume / 8 / largest, "plain"), bytes(Math.floor(each.volume / 8))]],
-    ["Actual", of((pass) => [meter(pass.actual / largest), bytes(pass.actual)])],
+    ["Forecast, in bytes", (each) => [meter(predicted(each) / largest, "plain"), bytes(predicted(each))]],
+    ["Actual, in bytes", of((pass) => [meter(pass.actual / largest), bytes(pass.actual)])],
     ["By bin", of(byBin), "wrap"],
     ["Products", of((pass) => count(pass.products)), "number"],
     ["State", of((pass) => badge(pass.reason === "stopped" ? "stopped" : pass.state, PASS_TONES[pass.state]))],
@@ -71,6 +73,7 @@ export function arrivals(report, forecast, vehicle) {
   const title = "When pending products arrive";
   const catalog = h("a", { href: link("catalog", { vehicle }) }, "the catalog");
   if (!forecast.built) return card(title, empty("There is no forecast", "Build ", catalog, " first."));
+  if (forecast.follows_plans === false) return card(title, empty("There is no forecast", "By its settings, this vehicle's downlink does not follow plans."));
   if (!forecast.products.length) return card(title, empty("No product is pending", "All of ", catalog, " is on the ground."));
   const names = new Map(forecast.passes.map((each) => [each.id, each.name || `Activity ${each.id}`]));
   const left = forecast.products.filter((each) => each.arrives === null).length;

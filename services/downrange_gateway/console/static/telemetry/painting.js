@@ -16,7 +16,8 @@ function stretches(marks, x) {
   return found;
 }
 
-export function paintNumbers({ ctx, x, y, height, use }, marks, colour, shadesGaps) {
+/** `sharing` is how many channels the pane has. */
+export function paintNumbers({ ctx, x, y, height, use }, marks, colour, sharing) {
   const [line, band, dots, gaps] = [new Path2D(), new Path2D(), new Path2D(), new Path2D()];
   let lineEnd = null;
   for (const stretch of stretches(marks, x)) {
@@ -27,7 +28,7 @@ export function paintNumbers({ ctx, x, y, height, use }, marks, colour, shadesGa
     if (!isDot) line.moveTo(left, y(stretch[0].val));
     for (const [i, { beg, end, val, min, max }] of stretch.entries()) {
       const [from, to] = [x(beg), x(Math.min(end, stretch[i + 1]?.beg ?? end))];
-      if (min < max) band.rect(from - 0.5, y(max), x(end) - from + 1, y(min) - y(max));
+      if (min < max) band.rect(from - 0.75, y(max), x(end) - from + 1.5, y(min) - y(max));
       if (isDot) {
         dots.moveTo(from + 2.5, y(val));
         dots.arc(from, y(val), 2.5, 0, 2 * Math.PI);
@@ -39,8 +40,7 @@ export function paintNumbers({ ctx, x, y, height, use }, marks, colour, shadesGa
       }
     }
   }
-  use("muted", 0.12);
-  if (shadesGaps) ctx.fill(gaps);
+  use("muted", 0.12 / sharing).fill(gaps);
   use(colour, 0.3).fill(band);
   use(colour).fill(dots);
   ctx.lineWidth = 1.4;

@@ -86,7 +86,7 @@ export class Panes {
         return marks.length ? marks.reduce(widened, [Infinity, -Infinity]) : null;
       },
       paint: (pen) => {
-        for (const each of pane.traces) paintNumbers(pen, this.#seen(each.marks), each.colour, pane.traces.length === 1);
+        for (const each of pane.traces) paintNumbers(pen, this.#seen(each.marks), each.colour, pane.traces.length);
         this.#remark(pen, pane.traces);
       },
       read: (time, reach) => pane.traces.map(({ name, units, colour, marks }) => {
