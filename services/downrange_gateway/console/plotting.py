@@ -45,21 +45,21 @@ class Plotter:
         kind = kind or await self._kind(view, choice)
         fold = Numbers(view.width) if kind == "numbers" else States(view.width)
         if not choice.sources or not choice.is_plain or choice.derived:
-            return await _folded(view, fold, self._archived(view, choice), self.samples_at_once)
+            return await folded(view, fold, self._archived(view, choice), self.samples_at_once)
         [source] = choice.sources
         if source.count <= FEW_SAMPLES or source.merge or not layout.level_for(view.width):
-            return await _folded(view, fold, self._stored(view, name), self.samples_at_once)
+            return await folded(view, fold, self._stored(view, name), self.samples_at_once)
         if kind == "numbers":
             means = self._stored(view, name, view.width)
-            found = await _folded(view, fold, means, self.samples_at_once)
+            found = await folded(view, fold, means, self.samples_at_once)
             if found["beg"]:
                 return found
         # The store has no means of states, nor of instants, which have no weight.
-        return await _folded(view, fold, self._archived(view, choice), self.samples_at_once)
+        return await folded(view, fold, self._archived(view, choice), self.samples_at_once)
 
     async def notifications(self, view: View) -> dict[str, Any]:
         notes = self._stored(view, NOTIFICATION)
-        return await _folded(view, Notes(view.width), notes, _NOTES_AT_ONCE)
+        return await folded(view, Notes(view.width), notes, _NOTES_AT_ONCE)
 
     async def _kind(self, view: View, choice: Choice) -> str:
         if not choice.path:
@@ -85,7 +85,7 @@ class Plotter:
             yield chunk.samples, None, None
 
 
-async def _folded(
+async def folded(
     view: View, fold: Numbers | States | Notes, parts: Parts, allowed: int
 ) -> dict[str, Any]:
     """With too many samples to read at once, `next` is where another request must begin."""
