@@ -41,7 +41,8 @@ async def test_every_page_with_a_zoom_and_a_new_priority(stack, client, vehicle,
     assert fine["resolution"] < S < coarse["resolution"]
     assert coarse["min"] != coarse["max"]
     assert fine["val"] == [28 + np.sin((beg - START) // S) for beg in fine["beg"]]
-    assert await visitor.range() == pytest.approx((START + 920 * S, START + 1430 * S), abs=30 * S)
+    zoomed = await visitor.range()
+    assert zoomed == pytest.approx((START + 920 * S, START + 1430 * S), abs=30 * S)
 
     await visitor.go_to("Archive")
     await visitor.sees("not built")
@@ -83,6 +84,9 @@ async def test_every_page_with_a_zoom_and_a_new_priority(stack, client, vehicle,
     await visitor.sees("downrange.ingest.dump")
     await page.get_by_role("searchbox").fill("catalog.priority")
     await expect(page.locator("summary").first).to_contain_text(f"vehicle {vehicle}")
+    await visitor.go_to("Telemetry")
+    await visitor.settled()
+    assert await visitor.range() == zoomed
 
 
 async def test_from_a_year_to_a_microsecond_and_then_live(client, vehicle, visitor):

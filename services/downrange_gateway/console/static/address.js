@@ -17,9 +17,17 @@ export function current() {
   return { page, parameters: new URLSearchParams(search) };
 }
 
+const latest = new Map();
+
+/** A page as it was left, so that a look at another does not cost the view. */
+export function linkBack(page, vehicle) {
+  return latest.get(`${page} ${vehicle}`) ?? link(page, { vehicle });
+}
+
 /** Records a view that is already shown. With `isStep`, the browser's Back returns from it. */
 export function remember(page, parameters, isStep = false) {
   const address = link(page, parameters);
+  latest.set(`${page} ${parameters.vehicle}`, address);
   if (address !== location.hash) history[isStep ? "pushState" : "replaceState"](null, "", address);
 }
 

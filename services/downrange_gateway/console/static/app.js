@@ -1,6 +1,6 @@
 // The frame around the pages: the token, the address, the vehicle and the theme.
 
-import { current, integer, link, takeToken } from "./address.js";
+import { current, integer, link, linkBack, takeToken } from "./address.js";
 import { connect, gateway, saved } from "./api.js";
 import { fill, h, isTyping } from "./dom.js";
 import { formatTime, now } from "./time.js";
@@ -82,8 +82,9 @@ function leave() {
 
 function showFrame(page) {
   if (vehicle !== null) saved.vehicle = vehicle;
+  const href = (each) => (OF_ALL_VEHICLES.includes(each) ? link(each) : each === page ? link(each, { vehicle }) : linkBack(each, vehicle));
   fill(element("pages"), PAGES.map((each) =>
-    h("a", { href: link(each, OF_ALL_VEHICLES.includes(each) ? {} : { vehicle }), "aria-current": each === page && "page" }, titled(each))));
+    h("a", { href: href(each), "aria-current": each === page && "page" }, titled(each))));
   const select = element("vehicle");
   const ids = [...new Set([...vehicles.keys(), vehicle ?? []].flat())].sort((a, b) => a - b);
   fill(select,
@@ -92,7 +93,7 @@ function showFrame(page) {
   select.value = vehicle;
   select.hidden = vehicle === null || OF_ALL_VEHICLES.includes(page);
   select.onchange = () => {
-    if (select.value) return location.assign(link(page, { vehicle: select.value }));
+    if (select.value) return location.assign(linkBack(page, select.value));
     select.value = vehicle;
     askForVehicle(page);
   };

@@ -117,7 +117,7 @@ export function show({ api, signal, vehicle, parameters }) {
     const view = { begin: timeline.begin, end: timeline.end, points: Math.max(200, Math.min(4000, timeline.element.clientWidth - 96)) };
     const answers = await Promise.allSettled([...traces.map((each) => loadTrace(each, view, running)), loadNotes(view, running)]);
     running.throwIfAborted();
-    timeline.element.ariaBusy = null;
+    if (!settling) timeline.element.ariaBusy = null;
     const failure = answers.find((each) => each.reason)?.reason;
     if (failure) throw failure;
     fetched = { at: performance.now(), took: performance.now() - started };

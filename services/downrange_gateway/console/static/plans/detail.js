@@ -2,7 +2,7 @@
 
 import { link } from "../address.js";
 import { fill, h } from "../dom.js";
-import { count, percent } from "../format.js";
+import { number, percent } from "../format.js";
 import { SECOND, formatTime } from "../time.js";
 import { badge, button, card, choice, dialog, empty, field, meter, muted, poll } from "../widgets.js";
 import { profileNames, recorder } from "./recorder.js";
@@ -58,7 +58,7 @@ export function detail({ api, signal, vehicle }, name, asked) {
     showTitle();
     fill(playing, (isActive(play) || isOurs()) && card(null, [
       h("div", { class: "row" }, badge(play.state, PLAY_TONES[play.state]),
-        h("span", { class: "grow clip" }, `${play.name}, revision ${play.revision}, at ${count(play.speed)}×`),
+        h("span", { class: "grow clip" }, `${play.name}, revision ${play.revision}, at ${number(play.speed)}×`),
         muted(`${formatTime(play.start + play.t * SECOND)} UTC, ${percent(play.t / play.duration || 0)}`)),
       isActive(play) && meter(play.t / play.duration, "busy", true),
     ]));

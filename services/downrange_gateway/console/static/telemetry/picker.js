@@ -23,15 +23,16 @@ export function picker(toggle) {
     if (!found.length && channels.some(holds)) found = [{ name: typed, type: "member" }];
     const exact = found.findIndex((each) => each.name === typed);
     if (exact > 0) found.unshift(...found.splice(exact, 1));
-    fill(list, found.slice(0, MOST_LISTED).map(({ name, units, type, description }) =>
+    fill(list, found.slice(0, MOST_LISTED).map(({ name, units, type, description }, i) =>
       h("li", { key: name }, h("label", { title: description ? `${name}: ${text(description)}` : name },
-        h("input", { type: "checkbox", "aria-label": name, checked: plotted.includes(name), onchange: () => toggle(name) }),
+        h("input", { type: "checkbox", "aria-label": name, tabindex: i ? -1 : 0, checked: plotted.includes(name), onchange: () => toggle(name) }),
         h("span", { class: "grow clip" }, name),
         h("span", { class: "muted clip" }, text(units ?? type ?? ""))))));
     if (found.length > MOST_LISTED) fill(total, `${MOST_LISTED} of ${count(found.length)}. Search for the others.`);
     else fill(total, typed && !found.length ? "No channel matches." : counted(found.length, "channel"));
   }
 
+  // The list is one stop for Tab, however long it is, and the arrows move within it.
   function onkeydown(event) {
     const stops = [search, ...list.querySelectorAll("input")];
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
