@@ -23,26 +23,25 @@ export class Problem extends Error {
   }
 }
 
-async function request(method, path, { parameters, json, body, signal } = {}) {
+async function request(method, path, { parameters, json, body, signal, isFile } = {}) {
   const headers = { Authorization: `Bearer ${saved.token}` };
-  if (json !== undefined) headers["Content-Type"] = "application/json";
-  if (json !== undefined) body = JSON.stringify(json);
+  if (json !== undefined) [headers["Content-Type"], body] = ["application/json", JSON.stringify(json)];
   let response, content;
   try {
     response = await fetch(BASE + path + query(parameters), { method, headers, body, signal });
-    content = await response.blob();
+    content = await (isFile && response.ok ? response.blob() : response.text());
   } catch (error) {
     if (signal?.aborted) throw error;
     throw away();
   }
   // Any other failure comes from a proxy that cannot reach the gateway, or that refuses us itself.
-  const isOurs = response.ok || content.type.includes("json");
+  const isOurs = response.ok || response.headers.get("Content-Type")?.includes("json");
   if (!isOurs && response.status >= 500) throw away();
   gateway.dispatchEvent(new Event("back"));
   if (response.ok) return content;
   if (response.status === 401) gateway.dispatchEvent(new Event("unauthorized"));
-  const problem = isOurs ? JSON.parse(await content.text()) : {};
-  if (response.status === 403 && isOurs) {
+  const problem = isOurs ? JSON.parse(content) : {};
+  if (problem.code === "read_only") {
     throw new Problem("This token is read-only. Sign in with the full token to make changes.", problem.code);
   }
   throw new Problem(problem.detail ?? `The request failed with status ${response.status}.`, problem.code);
@@ -56,7 +55,7 @@ function away() {
 /** The calls of one page, which end when it is left. */
 export function connect(pageSignal) {
   const parsed = async (answer, signal) => {
-    const text = await (await answer).text();
+    const text = await answer;
     signal?.throwIfAborted();
     return text ? JSON.parse(text) : {};
   };
@@ -65,7 +64,7 @@ export function connect(pageSignal) {
     /** A change is not given up when the page is left. */
     send: (method, path, options) => parsed(request(method, path, options)),
     async download(path, parameters, name) {
-      const content = await request("GET", path, { parameters });
+      const content = await request("GET", path, { parameters, isFile: true });
       const href = URL.createObjectURL(new Blob([content], { type: "application/octet-stream" }));
       Object.assign(document.createElement("a"), { href, download: name }).click();
       setTimeout(() => URL.revokeObjectURL(href), 60_000);

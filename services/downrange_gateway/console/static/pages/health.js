@@ -17,11 +17,6 @@ function gist(data) {
   return fields.sort((a, b) => rank(a) - rank(b)).slice(0, MOST_FIELDS).map(([name, value]) => [muted(`${name} `), `${String(value).slice(0, 80)}\u2003`]);
 }
 
-/** A dead letter's time is microseconds, or text. */
-function timeOf({ time }) {
-  return formatTime(typeof time === "string" ? parseTime(time) : time);
-}
-
 export function show({ api, signal }) {
   const [verdict, parts, letters, feed] = [h("div"), h("div", { class: "halves" }), h("div"), h("div")];
   const filter = { type: "", routine: false, limit: LISTED };
@@ -61,7 +56,7 @@ export function show({ api, signal }) {
     const found = await api.get("/dead-letters", { limit: LISTED }, running);
     const listed = found.dead_letters;
     fill(letters, card(found.count ? counted(found.count, "dead letter") : "Dead letters", listed.length ? table(listed, [
-      ["Time (UTC)", timeOf],
+      ["Time (UTC)", (each) => formatTime(parseTime(each.time))],
       ["Routing key", (each) => each.routing_key, "wrap"],
       ["Why", (each) => each.reason, "wrap"],
       ["Size", (each) => bytes(each.bytes), "number"],
