@@ -18,7 +18,7 @@ function gist(data) {
 }
 
 export function show({ api, signal }) {
-  const [verdict, parts, letters, feed] = [h("div"), h("div", { class: "halves" }), h("div"), h("div")];
+  const [verdict, parts, letters, feed] = [h("div", {}, badge("Asking the services…", "plain")), h("div", { class: "halves" }), h("div"), h("div")];
   const filter = { type: "", routine: false, limit: LISTED };
 
   const checking = poll(signal, 3000, async (running) => {
@@ -80,6 +80,6 @@ export function show({ api, signal }) {
   }
 
   return h("div", { class: "page stack" }, heading("Health", verdict), checking.status, parts, reading.status, letters, following.status,
-    card("Events", feed, checkbox("Also those of every commit", false, (routine) => narrow({ routine })),
-      searchField("Type, as quota.", "", (type) => narrow({ type }))));
+    card("Events", feed, checkbox("Show routine events", false, (routine) => narrow({ routine })),
+      searchField("Type starts with…", "", (type) => narrow({ type }))));
 }
