@@ -88,6 +88,7 @@ services:
       - ./deploy/rabbitmq:/etc/downrange/rabbitmq:ro
       - ./deploy/rabbitmq/rabbitmq.conf:/etc/rabbitmq/conf.d/50-downrange.conf:ro
       - ./deploy/rabbitmq/listener.conf:/etc/rabbitmq/conf.d/60-listener.conf:ro
+      - ./deploy/rabbitmq/advanced.config:/etc/rabbitmq/advanced.config:ro
       - rabbitmq:/var/lib/rabbitmq
     ports: ["${DOWNRANGE_BIND:-127.0.0.1}:${DOWNRANGE_AMQP_PORT:-5672}:5672"]
     ulimits: {nofile: 64000}

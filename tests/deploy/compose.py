@@ -142,6 +142,7 @@ class Container:
             return ["docker-entrypoint.sh"], variables | {
                 "PATH": f"{tools}:{scripts}:{variables['PATH']}",
                 "RABBITMQ_CONFIG_FILES": self.local("/etc/rabbitmq/conf.d"),
+                "RABBITMQ_ADVANCED_CONFIG_FILE": self.local("/etc/rabbitmq/advanced.config"),
             }
         recipe = (ROOT / "deploy/Dockerfile").read_text()
         home = re.search(r"DOWNRANGE_HOME=(\S+)", recipe)[1]

@@ -69,9 +69,10 @@ def test_the_servers_are_pinned_and_no_command_holds_a_secret(variables):
         assert not any(secret in commands for secret in variables.values())
 
 
-def test_the_deployed_broker_has_the_local_one_s_policy():
+def test_the_deployed_broker_has_the_local_one_s_bounds_on_subscribers():
     deployed = json.loads((ROOT / "deploy/rabbitmq/definitions.json").read_text())
     assert deployed["policies"] == rabbitmq.definitions("")["policies"]
+    assert rabbitmq.DEFAULT_PREFETCH in (ROOT / "deploy/rabbitmq/advanced.config").read_text()
 
 
 def test_the_systemd_units_verify(tmp_path):

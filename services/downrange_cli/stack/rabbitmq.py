@@ -23,6 +23,8 @@ SUBSCRIBERS = {
     "priority": 0,
     "definition": {"max-length-bytes": 256 * 2**20, "max-length": 10**6, "overflow": "drop-head"},
 }
+# Those bounds leave out what a subscriber has been sent and has not acknowledged.
+DEFAULT_PREFETCH = "{default_consumer_prefetch, {false, 1000}}"
 
 
 def find_rabbitmq() -> tuple[str, str]:
@@ -97,7 +99,8 @@ def programs(
     write_private(folder / "definitions.json", json.dumps(definitions(identity.password)))
     # As an Erlang list of code points a path may hold any character; in rabbitmq.conf it may not.
     path = [ord(each) for each in str(folder / "definitions.json")]
-    write_private(folder / "advanced.config", f"[{{rabbit, [{{load_definitions, {path}}}]}}].\n")
+    terms = f"{{load_definitions, {path}}}, {DEFAULT_PREFETCH}"
+    write_private(folder / "advanced.config", f"[{{rabbit, [{terms}]}}].\n")
     environment = variables(folder, ports, node)
 
     async def probe() -> None:
