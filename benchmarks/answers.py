@@ -59,6 +59,10 @@ class Answers:
     def span(self) -> dict[str, int]:
         return {"begin": int(self.beg[0]), "end": int(self.beg[-1]) + S}
 
+    def others_like(self, name: str) -> list[str]:
+        """The other channels of floating-point numbers."""
+        return [n for n, each in self.channels.items() if each.dtype.kind == "f" and n != name]
+
     def check_arrow(self, source: Any, names: list[str]) -> None:
         start = 0
         for batch in pa.ipc.open_stream(source):

@@ -30,6 +30,7 @@ from benchmarks.harness import (
 
 Figures = dict[str, float]
 POINTS = 1_000
+FIRST_CALL = "  of a channel that we have not read before"
 MB_IN_A_MIB = 2**20 / 10**6
 
 
@@ -67,11 +68,18 @@ def _fill(stack: Stack, workload: Workload, answers: Answers, rebuilds: int) -> 
     }
 
 
-def _downsample_ms(stack: Stack, workload: Workload, answers: Answers, repeats: int) -> float:
-    query = {"channel": workload.channel, "count": POINTS} | answers.span
-    milliseconds, body = _timed(stack, "downsample", repeats, **query)
+def _downsamples(stack: Stack, workload: Workload, answers: Answers) -> Figures:
+    """Again and again, as the peer measures it; and once for each channel that is like it."""
+    query = {"count": POINTS} | answers.span
+    again_ms, body = _timed(stack, "downsample", 51, channel=workload.channel, **query)
     answers.check_downsample(body, workload.channel, POINTS)
-    return milliseconds
+    firsts = []
+    for name in answers.others_like(workload.channel):
+        started = time.perf_counter()
+        body = stack.call(f"{ARCHIVE}/downsample?{urlencode(query | {'channel': name})}")
+        firsts.append(1000 * (time.perf_counter() - started))
+    answers.check_downsample(body, name, POINTS)
+    return {"downsample_ms": again_ms, "first_ms": statistics.median(firsts)}
 
 
 def _check_everything(stack: Stack, answers: Answers, memory: list[float]) -> Figures:
@@ -87,7 +95,7 @@ def measure_day(workload: Workload, answers: Answers) -> Figures:
     """The numbers of rebuilds and of calls are the peer's."""
     with fresh_stack(ON_REQUEST) as stack, stack.watching_memory() as memory:
         found = _fill(stack, workload, answers, rebuilds=3)
-        found["downsample_ms"] = _downsample_ms(stack, workload, answers, 51)
+        found |= _downsamples(stack, workload, answers)
         query = {"channel": workload.channel, "format": "arrow"} | answers.span
         found["full_ms"], body = _timed(stack, "values", 7, **query)
         answers.check_arrow(body, [workload.channel])
@@ -124,6 +132,7 @@ def day(arguments: Namespace) -> Iterator[list[str]]:
         ("Import until committed and readable, s", "import_s", "ingest_s", 1),
         ("Rebuild the archive, s", "rebuild_s", "rebuild_s", 1 / 1.5),
         ("1,000-point downsample as JSON, ms", "downsample_ms", "downsample_json_ms", 1 / 2),
+        (FIRST_CALL, "first_ms", "downsample_json_ms", 1 / 2),
         ("One channel, Arrow against protobuf, ms", "full_ms", "full_read_ms", 1 / 10),
         ("Ten channels as CSV, ms", "csv_ms", "csv_10_ms", 1 / 5),
         ("Archive, bytes a sample", "archive", "bytes_per_sample", 0.8),
@@ -138,7 +147,7 @@ def day(arguments: Namespace) -> Iterator[list[str]]:
     yield row("  the sample store's", median(ours, "store_files"), ours[0]["packets"], "packets")
 
 
-def _peer_ten_days(workload: Workload, repeats: int) -> Figures:
+def _peer_ten_days(workload: Workload) -> Figures:
     """The peer's own steps, without the long reads that take most of its whole run."""
     peer, packets = peer_module(), (workload.folder / "hk.ccsds").read_bytes()
     with peer.private_yamcs(workload.folder / "hk.xml", workload.packets) as (yamcs, feed):
@@ -146,18 +155,18 @@ def _peer_ten_days(workload: Workload, repeats: int) -> Figures:
         found["rebuild_s"] = yamcs.time_rebuild()
         yamcs.compacted_bytes()
         path = f"{peer.ARCHIVE}/parameters/SAT/{workload.channel}/samples"
-        found["downsample_ms"] = yamcs.time_query(f"{path}?count={POINTS}&{yamcs.span}", repeats)
+        found["downsample_ms"] = yamcs.time_query(f"{path}?count={POINTS}&{yamcs.span}", 51)
     return found
 
 
 def ten_days(_: Namespace) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory(prefix="downrange-workload-") as scratch:
         short, long = (make_workload(Path(scratch, str(days)), days) for days in (1, 10))
-        peer = _peer_ten_days(long, 51) if peer_can_run() else {}
+        peer = _peer_ten_days(long) if peer_can_run() else {}
         answers = Answers.of(long)
         with fresh_stack(ON_REQUEST) as stack, stack.watching_memory() as memory:
             ten = _fill(stack, long, answers, rebuilds=1)
-            ten["downsample_ms"] = _downsample_ms(stack, long, answers, 51)
+            ten |= _downsamples(stack, long, answers)
             ten |= _check_everything(stack, answers, memory)
         with fresh_stack(ON_REQUEST) as stack:
             one = _fill(stack, short, Answers.of(short), rebuilds=3)
@@ -172,6 +181,7 @@ def ten_days(_: Namespace) -> Iterator[list[str]]:
     yield from _memory_rows([ten])
     downsample = ten["downsample_ms"], peer.get("downsample_ms")
     yield row("1,000-point downsample as JSON, ms", *downsample, "Yamcs", ratio_at_most=1 / 10)
+    yield row(FIRST_CALL, ten["first_ms"], downsample[1], "Yamcs", ratio_at_most=1 / 10)
     for label, key in ("Import, s", "import_s"), ("Rebuild, s", "rebuild_s"):
         if peer:
             yield row(label, ten[key], peer[key], "Yamcs")

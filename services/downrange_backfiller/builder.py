@@ -197,7 +197,7 @@ class _Build:
 def _switched(
     generation: Any, basis: Basis | None, parts: list[Part], filling: bool
 ) -> dict[str, Any]:
-    cleared = {"corrupt": False, "arrivals": None, "building_until": 0}
+    cleared = {"corrupt": False, "arrivals": None, "building_until": 0, "stamp": bson.ObjectId()}
     return {"generation": generation, "basis": basis, "parts": parts, "filling": filling} | cleared
 
 

@@ -18,7 +18,7 @@ from downrange_formats.times import now_us
 from downrange_runtime.database import Document, is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.logs import get_logger
-from downrange_runtime.tasks import repeat, run_together
+from downrange_runtime.tasks import repeat
 from downrange_telemetry.archive.intervals import indexes_of
 from downrange_telemetry.layout import INTERVAL_US
 
@@ -122,7 +122,7 @@ class Jobs:
         is_first = True
         try:
             while True:
-                indexes, is_awaited = await run_together(
+                indexes, is_awaited = await asyncio.gather(
                     self._first_indexes(job.vehicle, remaining), self._leases.any_free(_ACTIVE)
                 )
                 if not indexes or (is_awaited and not is_first and not building):

@@ -25,8 +25,8 @@ from downrange_telemetry.archive.intervals import Archive
 from downrange_telemetry.archive.reader import ArchiveReader, Chunk
 from downrange_telemetry.archive.selection import Choice
 from downrange_telemetry.archive.settings import ArchiveSettings
-from downrange_telemetry.channels import bounds
-from downrange_telemetry.export import MEDIA_TYPES
+from downrange_telemetry.channels import NEGATIVE, WIDE, bounds
+from downrange_telemetry.export import MEDIA_TYPES, NUMBERS
 from downrange_telemetry.reader import SampleReader
 
 MAX_PAGE = MAX_POINTS = 100_000
@@ -142,7 +142,8 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         # Summaries cost a second query, which pays only if buckets are wide enough to hold any.
         is_plain, is_wide = choices[0].is_plain, end - begin >= query.count * _WIDE_BUCKET_US
         fits = buckets.fits if is_plain and is_wide else None
-        chunks = reader.read(vehicle, choices, begin, end, summarize=fits, as_numbers=is_plain)
+        as_numbers = is_plain and not choices[0].kinds & ~(NUMBERS | WIDE | NEGATIVE)
+        chunks = reader.read(vehicle, choices, begin, end, summarize=fits, as_numbers=as_numbers)
         async for chunk in chunks:
             await asyncio.to_thread(buckets.add, chunk)
         fields = ("beg", "end", "val", "min", "max", "count")

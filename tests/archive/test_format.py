@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from downrange_telemetry.archive import segments, tables
-from downrange_telemetry.archive.decoding import Found
+from downrange_telemetry.archive.decoding import Found, Numbers
 from downrange_telemetry.archive.derived import derive
 from downrange_telemetry.archive.groups import form_groups
 from downrange_telemetry.archive.reader import Chunk
@@ -78,7 +78,8 @@ def test_a_read_is_in_canonical_order_and_its_numbers_alone_downsample_the_same(
     samples, plain = found.samples(["x"], begin, end), samples_of({"x": channels["x"]}).canonical()
     plain = plain[plain.beginning(begin, end)]
     assert repr((samples.beg, samples.values())) == repr((plain.beg, plain.values()))
-    if numbers := found.numbers(begin, end):
+    if parts := found.numbers():
+        numbers = Numbers.join(list(parts.values())).within(begin, end)
         fast, slow = Downsample(begin, end, 3), Downsample(begin, end, 3)
         fast.add(Chunk(plain[:0], numbers=numbers))
         slow.add(Chunk(plain))
@@ -87,7 +88,7 @@ def test_a_read_is_in_canonical_order_and_its_numbers_alone_downsample_the_same(
 
 def test_a_steady_channel_of_numbers_takes_the_fast_path():
     found = Found(*encoded({"x": steady([0.5, 1, 2**64 - 1, -3, 0.1])}, max_rows=2))
-    beg, val = found.numbers(S, 5 * S)
+    beg, val = found.numbers()[0, 0].within(S, 5 * S)
     assert (beg.tolist(), val.tolist()) == ([S, 2 * S, 3 * S, 4 * S], [1, 2**64, -3, 0.1])
 
 

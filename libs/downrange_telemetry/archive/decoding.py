@@ -6,11 +6,12 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from downrange_runtime.database import Document
 from downrange_telemetry.archive import segments
 from downrange_telemetry.archive.segments import CorruptError
-from downrange_telemetry.layout import Floats, Ints
+from downrange_telemetry.layout import Ints
 from downrange_telemetry.samples import Samples
 
 
@@ -18,7 +19,24 @@ class Numbers(NamedTuple):
     """One channel's samples in order, all of them finite numbers, without their ends."""
 
     beg: Ints
-    val: Floats
+    val: NDArray[Any]
+
+    def within(self, begin: int, end: int) -> "Numbers":
+        if len(self.beg) and begin <= self.beg[0] and self.beg[-1] < end:
+            return self
+        start, stop = np.searchsorted(self.beg, [begin, end])
+        return Numbers(self.beg[start:stop], self.val[start:stop])
+
+    @staticmethod
+    def join(parts: Sequence["Numbers"]) -> "Numbers":
+        """End to end, as doubles."""
+        beg, val = zip(NO_NUMBERS, *parts, strict=True)
+        return Numbers(np.concatenate(beg), np.concatenate(val, dtype=np.float64))
+
+
+NO_NUMBERS = Numbers(np.empty(0, np.int64), np.empty(0))
+PartKey = tuple[int, int]
+"""An interval's index, and the id of one of its parts."""
 
 
 def segment_of(document: Document) -> tuple[int, int, int]:
@@ -29,6 +47,8 @@ def segment_of(document: Document) -> tuple[int, int, int]:
 class Found:
     times: list[Document]
     columns: list[Document]
+    summaries: Sequence[Document] = ()
+    """The heads of further columns, whose data is not needed."""
 
     def check_complete(self) -> None:
         promised = {(*segment_of(each), name) for each in self.times for name in each["channels"]}
@@ -54,20 +74,17 @@ class Found:
         joined = Samples(names, chn, beg, ends, kind, bits, pool)
         return joined if _follow_each_other(columns) else joined.canonical()
 
-    def numbers(self, begin: int, end: int) -> Numbers | None:
+    def numbers(self) -> dict[PartKey, Numbers] | None:
         """A downsample's fast path. None if the channel has other values, or columns overlap."""
         columns = self._in_order({each["chn"]: 0 for each in self.columns})
-        if not (columns and all(each["summary"] for each in columns)):
-            return None
-        if not _follow_each_other(columns):
+        if not (all(each["summary"] for each in columns) and _follow_each_other(columns)):
             return None
         times = {segment_of(each): segments.decode_begins(each) for each in self.times}
-        parts = [
-            _within(each, segments.decode_numbers(each, times[segment_of(each)]), begin, end)
-            for each in columns
-        ]
-        beg, val = zip(*parts, strict=True)
-        return Numbers(np.concatenate(beg), np.concatenate(val, dtype=np.float64))
+        parts: dict[PartKey, list[Numbers]] = {}
+        for each in columns:
+            numbers = Numbers(*segments.decode_numbers(each, times[segment_of(each)]))
+            parts.setdefault(segment_of(each)[:2], []).append(numbers)
+        return {key: Numbers.join(own) if own[1:] else own[0] for key, own in parts.items()}
 
     def _in_order(self, numbers: dict[str, int]) -> list[Document]:
         for each in self.columns:

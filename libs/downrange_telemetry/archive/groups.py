@@ -39,11 +39,7 @@ def form_groups(samples: Samples, sparse: bool, minimum_overlap: float) -> list[
         by_times[samples.beg[span].tobytes()].append((name, span.start))
     cohorts, times = list(by_times.values()), [np.frombuffer(each, np.int64) for each in by_times]
     if len(cohorts) <= 1:
-        rows = np.arange(sum(map(len, times)))
-        members = [
-            Member(name, slice(i, i + len(rows)), rows) for each in cohorts for name, i in each
-        ]
-        return [Group(each, members) for each in times]
+        return list(map(_alone, cohorts, times))
     cohort = np.repeat(np.arange(len(times)), [len(each) for each in times])
     beg = np.concatenate(times)
     # A channel's second value at one instant needs a second row.
@@ -52,6 +48,8 @@ def form_groups(samples: Samples, sparse: bool, minimum_overlap: float) -> list[
     row = np.empty_like(order)
     row[order] = np.cumsum(run_heads(beg[order], repeat[order])) - 1
     group = _assign(cohort, row, order, list(map(len, cohorts)), sparse, minimum_overlap)
+    if group is None:
+        return list(map(_alone, cohorts, times))
 
     groups, offsets = [], np.cumsum([0, *map(len, times)])
     by_group = np.argsort(group, kind="stable")
@@ -66,17 +64,25 @@ def form_groups(samples: Samples, sparse: bool, minimum_overlap: float) -> list[
     return groups
 
 
+def _alone(cohort: list[tuple[str, int]], beg: Ints) -> Group:
+    rows = np.arange(len(beg))
+    return Group(beg, [Member(name, slice(i, i + len(beg)), rows) for name, i in cohort])
+
+
 def _assign(
     cohort: Ints, row: Ints, order: Ints, sizes: list[int], sparse: bool, minimum_overlap: float
-) -> Ints:
-    """The group of each of the cohorts' instants. `order` sorts them by row."""
+) -> Ints | None:
+    """The group of each of the cohorts' instants, unless they come at random.
+
+    `order` sorts them by row.
+    """
     starts = run_starts(row[order])
     # A row's list is known by a sum of random numbers. A collision would cost space, not data.
     marks = np.random.default_rng(0).integers(2**63, size=len(sizes), dtype=np.uint64)
     sums = np.add.reduceat(marks[cohort[order]], starts)
     _, first_rows, lists = np.unique(sums, return_index=True, return_inverse=True)
     if len(first_rows) > MAX_LISTS:
-        return cohort
+        return None
     bounds, group_of = [*starts, len(order)], np.empty(len(first_rows), np.int64)
     groups: list[set[int]] = []
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
+from bson import ObjectId
 from pymongo import IndexModel
 
 from downrange_runtime.database import Document
@@ -64,6 +65,8 @@ class Manifest:
     corrupt: bool = False
     arrivals: Arrivals | None = None
     building_until: int = 0
+    stamp: ObjectId | None = None
+    """New with each switch. A generation comes again after an older backup is restored."""
 
     @classmethod
     def of(cls, document: Document) -> Self:
@@ -77,4 +80,5 @@ class Manifest:
             document.get("corrupt", False),
             arrivals and Arrivals(**arrivals),
             document.get("building_until", 0),
+            document.get("stamp"),
         )

@@ -1,22 +1,26 @@
 """Reading the archive. A stale interval comes from the sample store, so the answer is the same."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TypeVar
 
 from downrange_runtime.database import Document
 from downrange_runtime.tasks import run_together
 from downrange_telemetry.archive import segments
-from downrange_telemetry.archive.decoding import Found, Numbers, segment_of
+from downrange_telemetry.archive.decoding import NO_NUMBERS, Found, Numbers, PartKey, segment_of
 from downrange_telemetry.archive.derived import with_derived
 from downrange_telemetry.archive.intervals import Archive, Interval, indexes_of
 from downrange_telemetry.archive.manifest import Part
+from downrange_telemetry.archive.recent import Key, Recent
 from downrange_telemetry.archive.segments import CorruptError
 from downrange_telemetry.archive.selection import Choice, choose, compose
 from downrange_telemetry.channels import Directory, bounds
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.windows import Windows
 
+T = TypeVar("T")
 WEIGHT_AT_ONCE = 1_000_000
 _INTERVALS_AT_ONCE = 500
 
@@ -40,7 +44,7 @@ class _Piece:
     is_fresh: bool
     weight: int = 0
     intervals: dict[int, Interval] = field(default_factory=dict)
-    parts: dict[tuple[int, int], int] = field(default_factory=dict)
+    parts: dict[PartKey, int] = field(default_factory=dict)
     """How many segments each interval's part has."""
 
 
@@ -50,6 +54,7 @@ class ArchiveReader:
     on_corrupt: Callable[[int, int, str], None]
     """Takes the vehicle, the interval and the cause."""
     weight: int = WEIGHT_AT_ONCE
+    recent: Recent = field(default_factory=Recent)
 
     async def choose(self, vehicle: int, names: Sequence[str]) -> list[Choice]:
         derived = self.archive.settings.derived_for(vehicle)
@@ -77,7 +82,7 @@ class ArchiveReader:
         pieces = list(self._pieces(intervals, len(columns), begin, end))
         for piece in reversed(pieces) if descending else pieces:
             if piece.is_fresh and (
-                chunk := await self._archived(vehicle, columns, piece, summarize, as_numbers)
+                chunk := await self._fresh(vehicle, columns, piece, summarize, as_numbers)
             ):
                 yield replace(chunk, samples=compose(choices, chunk.samples))
                 del chunk
@@ -117,7 +122,7 @@ class ArchiveReader:
         if piece:
             yield piece
 
-    async def _archived(
+    async def _fresh(
         self,
         vehicle: int,
         names: list[str],
@@ -125,11 +130,41 @@ class ArchiveReader:
         summarize: Summarize | None,
         as_numbers: bool,
     ) -> Chunk | None:
+        if as_numbers and not summarize and (parts := await self._numbers(vehicle, names, piece)):
+            return _of_numbers(names, piece, parts)
+        decode = partial(_as_numbers if as_numbers else _as_samples, names, piece)
+        return await self._archived(vehicle, names, piece, summarize, decode)
+
+    async def _numbers(self, vehicle: int, names: list[str], piece: _Piece) -> list[Numbers] | None:
+        """Of each part, read only where they are not at hand."""
+        keys = {}
+        for index, part in piece.parts:
+            manifest = piece.intervals[index].manifest
+            keys[index, part] = Key(manifest.stamp, manifest.generation, part, names[0])
+        held = {part: found for part, key in keys.items() if (found := self.recent.get(key))}
+        if missing := {part: count for part, count in piece.parts.items() if part not in held}:
+            intervals = {index: piece.intervals[index] for index, _ in missing}
+            rest = replace(piece, intervals=intervals, parts=missing)
+            if (read := await self._archived(vehicle, names, rest, None, Found.numbers)) is None:
+                return None
+            for each in missing:
+                held[each] = read.get(each, NO_NUMBERS)
+                self.recent.put(keys[each], held[each])
+        return [held[each] for each in piece.parts]
+
+    async def _archived(
+        self,
+        vehicle: int,
+        names: list[str],
+        piece: _Piece,
+        summarize: Summarize | None,
+        decode: Callable[[Found], T],
+    ) -> T | None:
         """None if the piece cannot be read from the archive after all."""
         times, columns = await self._find(vehicle, names, piece, with_data=not summarize)
         # With every segment in hand, no rebuild can have taken one away.
         is_whole = len(times) == sum(piece.parts.values())
-        chunk = fault = None
+        decoded = fault = None
         try:
             Found(times, columns).check_complete()
             summaries = []
@@ -141,13 +176,11 @@ class ArchiveReader:
                 needed = set(map(segment_of, columns))
                 times = [each for each in times if segment_of(each) in needed]
                 await run_together(self._fill("times", times), self._fill("columns", columns))
-            found = Found(times, columns)
-            chunk = await asyncio.to_thread(_decode, found, names, piece, as_numbers)
-            chunk = replace(chunk, summaries=summaries)
+            decoded = await asyncio.to_thread(decode, Found(times, columns, summaries))
         except CorruptError as error:
             fault = error
-        if chunk and is_whole:
-            return chunk
+        if not fault and is_whole:
+            return decoded
         # A rebuild removes the old segments only after its new manifest is in place.
         generations = await self.archive.generations(vehicle, list(piece.intervals))
         if any(
@@ -156,7 +189,7 @@ class ArchiveReader:
             return None
         if fault:
             self.on_corrupt(vehicle, fault.index, str(fault))
-        return chunk
+        return decoded
 
     async def _find(
         self, vehicle: int, names: list[str], piece: _Piece, with_data: bool
@@ -187,7 +220,18 @@ class ArchiveReader:
             by_id[each["_id"]] |= each
 
 
-def _decode(found: Found, names: list[str], piece: _Piece, as_numbers: bool) -> Chunk:
-    if as_numbers and (numbers := found.numbers(piece.begin, piece.end)):
-        return Chunk(Samples.empty(names), numbers=numbers)
-    return Chunk(found.samples(names, piece.begin, piece.end))
+def _as_samples(names: list[str], piece: _Piece, found: Found) -> Chunk:
+    return Chunk(found.samples(names, piece.begin, piece.end), found.summaries)
+
+
+def _as_numbers(names: list[str], piece: _Piece, found: Found) -> Chunk:
+    if (parts := found.numbers()) is None:
+        return _as_samples(names, piece, found)
+    return _of_numbers(names, piece, parts.values(), found.summaries)
+
+
+def _of_numbers(
+    names: list[str], piece: _Piece, parts: Iterable[Numbers], summaries: Sequence[Document] = ()
+) -> Chunk:
+    numbers = Numbers.join(list(parts)).within(piece.begin, piece.end)
+    return Chunk(Samples.empty(names), summaries, numbers)

@@ -80,6 +80,8 @@ def _first_ends(group: Group, owns: list[Samples]) -> Ints:
 
 def _cuts(group: Group, owns: list[Samples], max_rows: int) -> list[int]:
     """The row at which each segment starts. Numbers are kept small by the count of rows."""
+    if len(group.beg) <= max_rows and not owns[0].pool:
+        return [0]
     heaviest = np.zeros_like(group.beg)
     for member, own in zip(group.members, owns, strict=True):
         if own.pool and own.kind.max() >= values.TEXT:
