@@ -1,17 +1,27 @@
 """Frames gathered into batches, and the rule that good rows come out before a bad one."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Protocol, TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from downrange_formats.errors import quote
+from downrange_formats.errors import FormatError, quote
 from downrange_formats.frames import count_samples
 
 BATCH_SAMPLES = 250_000
 BATCH_BYTES = 8 * 2**20
 # What a column costs in a message before its first value, with room for a long name.
 _COLUMN_BYTES = 400
+
+
+class _Lined(Protocol):
+    @property
+    def lines(self) -> Sequence[int]: ...
+
+
+R = TypeVar("R", bound=_Lined)
 
 
 class BadRow(Exception):
@@ -46,6 +56,17 @@ def good_rows(rows: int, convert: Callable[[int], list[pa.Table]]) -> Iterator[l
             break
     if fault:
         raise fault
+
+
+def good_lines(
+    blocks: Iterable[R], convert: Callable[[R, int], list[pa.Table]]
+) -> Iterator[list[pa.Table]]:
+    """`good_rows` for each block of a text file. The fault names its row's line."""
+    for rows in blocks:
+        try:
+            yield from good_rows(len(rows.lines), partial(convert, rows))
+        except BadRow as bad:
+            raise FormatError(bad.cause, line=rows.lines[bad.row], column=bad.column) from None
 
 
 def _pack(frames: Iterable[pa.Table]) -> Iterator[list[pa.Table]]:

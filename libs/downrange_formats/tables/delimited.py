@@ -5,14 +5,13 @@ from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from downrange_formats.errors import FormatError
-from downrange_formats.tables.batches import BadRow, good_rows
+from downrange_formats.tables.batches import BadRow, good_lines
 from downrange_formats.tables.cells import PADDING, Numbers, only, read_values, survey_numbers, trim
 from downrange_formats.tables.header import find_header
 from downrange_formats.tables.layout import find_layout, unit_of
@@ -28,11 +27,7 @@ _EXPORT_HEADERS = (["channel", "beg", "end", "val"], ["channel", "beg", "end", "
 
 def read_delimited(stream: BinaryIO, options: TableOptions) -> Iterator[list[pa.Table]]:
     table = _Table(stream, options)
-    for rows in table.rows():
-        try:
-            yield from good_rows(len(rows.lines), partial(table.frames, rows))
-        except BadRow as bad:
-            raise FormatError(bad.cause, line=rows.lines[bad.row], column=bad.column) from None
+    yield from good_lines(table.rows(), table.frames)
 
 
 class _Table:

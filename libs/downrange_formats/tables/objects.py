@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -12,7 +11,7 @@ import pyarrow.compute as pc
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.tables import batches
-from downrange_formats.tables.batches import BadRow, good_rows, refuse
+from downrange_formats.tables.batches import BadRow, good_lines, refuse
 from downrange_formats.tables.cells import trim
 from downrange_formats.tables.dates import is_date
 from downrange_formats.tables.documents import exact, parse, read_objects
@@ -55,11 +54,7 @@ class _Rows:
 
 def read_json(stream: BinaryIO, options: TableOptions) -> Iterator[list[pa.Table]]:
     table = _Table(stream, options)
-    for rows in table.rows():
-        try:
-            yield from good_rows(len(rows.lines), partial(table.frames, rows))
-        except BadRow as bad:
-            raise FormatError(bad.cause, line=rows.lines[bad.row], column=bad.column) from None
+    yield from good_lines(table.rows(), table.frames)
 
 
 class _Table:
