@@ -10,6 +10,7 @@ import typer
 
 from downrange_cli.commands import (
     archive,
+    backup,
     catalog,
     console,
     dead_letters,
@@ -32,6 +33,7 @@ app = new_app("A ground-segment backend: telemetry, its archive, plans, data pro
 app.add_typer(stack.app)
 app.add_typer(demo.app)
 app.add_typer(console.app)
+app.add_typer(backup.app)
 telemetry.app.add_typer(importing.app)
 telemetry.app.add_typer(replay.app)
 app.add_typer(telemetry.app, name="telemetry")

@@ -1,0 +1,72 @@
+"""Reaching MongoDB: the user's own, the running local stack's, or that of a stack that is down."""
+
+import asyncio
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import orjson
+
+from downrange_cli.backup.databases import Databases, connected
+from downrange_cli.stack import control, health, mongodb
+from downrange_cli.stack.home import Home, Record
+from downrange_cli.stack.processes import Pid, stop
+from downrange_cli.stack.supervisor import START_TIMEOUT_S
+from downrange_runtime.environment import Environment
+from downrange_runtime.errors import DownrangeError
+from downrange_runtime.settings import load_settings
+
+
+@contextmanager
+def opened(config: Path | None, *, may_create: bool) -> Iterator[Databases]:
+    """`may_create` lets it make a local stack's home where there is none yet."""
+    control.forget_own_variables(Environment())
+    environment = Environment(config=config) if config else Environment()
+    prefix, home = load_settings(environment.config).database_prefix, Home(environment.home)
+    with ExitStack() as closing:
+        if environment.mongo_url:
+            url = environment.require("mongo_url")
+        elif (record := home.record()) and record.supervisor.is_alive():
+            url = environment.require("mongo_url")
+            if not environment.config:
+                prefix = orjson.loads(record.settings or "{}").get("database_prefix", prefix)
+        elif _is_private(environment, home) or (may_create and not home.private_values()):
+            # What a killed supervisor has left behind would hold the data folder.
+            control.down(environment)
+            url = closing.enter_context(_private_mongodb(home))
+        else:
+            url = environment.require("mongo_url")
+        yield closing.enter_context(connected(url, prefix))
+
+
+def _is_private(environment: Environment, home: Home) -> bool:
+    """Whether the stack has a MongoDB of its own, and did not last run on one of the user's."""
+    if not environment.connections_file.exists():
+        return bool(home.private_values())
+    return any(each in environment.require("mongo_url") for each in home.private_values())
+
+
+@contextmanager
+def _private_mongodb(home: Home) -> Iterator[str]:
+    """With no service beside it. An `up` waits meanwhile, and cleans up if we are killed."""
+    with home.turn():
+        if home.record():
+            raise DownrangeError("The local stack has just started. Run the command again.")
+        identity = home.claim_identity()
+        server = mongodb.program(home, identity)
+        server.start()
+        assert server.pid and server.probe
+        try:
+            home.save(Record(supervisor=Pid.of(os.getpid()), stages=[{server.name: server.pid}]))
+            deadline = time.monotonic() + START_TIMEOUT_S
+            while asyncio.run(health.problem(server.probe)):
+                if server.has_exited() or time.monotonic() > deadline:
+                    raise DownrangeError(f"MongoDB did not start:\n{server.last_words()}")
+                time.sleep(0.1)
+            yield mongodb.url(identity)
+        finally:
+            stop([server.pid], grace_s=120)
+            server.has_exited()
+            home.save(None)
