@@ -1,4 +1,4 @@
-"""The stated limits on telemetry. `docs/telemetry.md` lists them for users."""
+"""The stated limits on telemetry and on requests. `docs/limits.md` lists them for users."""
 
 from downrange_formats.errors import FormatError, quote
 
@@ -6,12 +6,15 @@ from downrange_formats.errors import FormatError, quote
 MAX_MESSAGE_BYTES = 15 * 2**20
 MAX_UNPACKED_BYTES = 128 * 2**20
 MAX_MESSAGE_SAMPLES = 2_000_000
+MAX_MESSAGE_CONTAINERS = 4_000_000
+MAX_REQUEST_VALUES = 200_000
 MAX_VALUE_BYTES = 2**20
 MAX_NESTING = 32
 MAX_NAME_CHARS = 256
 MAX_VEHICLE = 2**32 - 1
 MAX_CHANNELS = 100_000
 MAX_XTCE_BYTES = 64 * 2**20
+MAX_XTCE_PARTS = 5_000_000
 # Every time in this range is exact as a double, and so in any JSON reader.
 MAX_TIME_US = 2**53
 

@@ -7,6 +7,8 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from downrange_formats.errors import quote
+from downrange_formats.json_size import has_more_values
+from downrange_formats.limits import MAX_REQUEST_VALUES
 from downrange_runtime.errors import RefusedError
 
 M = TypeVar("M", bound=BaseModel)
@@ -18,15 +20,26 @@ class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
+def check_request_size(text: bytes, what: str) -> None:
+    if has_more_values(text, MAX_REQUEST_VALUES):
+        raise RefusedError(
+            f"{what} has more than {MAX_REQUEST_VALUES:,} values, which is the limit",
+            code="too_large",
+        )
+
+
 def validate(model: type[M], data: Any, what: str) -> M:
     """`data` is JSON as bytes, or plain values. `what` names it in the error."""
     try:
         if isinstance(data, bytes):
+            check_request_size(data, what)
             return model.model_validate_json(data)
         return model.model_validate(data)
     except ValidationError as error:
         findings = []
-        for finding in error.errors()[:10]:
+        for finding in error.errors(include_url=False, include_context=False, include_input=False)[
+            :10
+        ]:
             path = ".".join(str(part)[:60] for part in finding["loc"])
             if finding["type"] == "extra_forbidden":
                 *parents, key = finding["loc"]

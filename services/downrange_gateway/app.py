@@ -11,6 +11,7 @@ from fastapi.responses import JSONResponse
 
 import downrange_gateway
 from downrange_gateway.auth import API, LIVENESS, Access, RequireToken, tokens_of
+from downrange_gateway.bodies import LimitJson
 from downrange_gateway.problems import answer_with_problems
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.requests import Requester
@@ -32,11 +33,14 @@ async def build_app(service: Service, requester: Requester) -> FastAPI:
         docs_url=None,
         redoc_url=None,
     )
+    # The last to be added is the first to see a request.
+    app.add_middleware(LimitJson)
     app.add_middleware(RequireToken, tokens=tokens_of(service.environment))
     answer_with_problems(app)
     for part in _parts():
         if inspect.iscoroutinefunction(routes := getattr(part, "routes", None)):
-            app.include_router(await routes(service, requester), prefix=API)
+            topic = part.__name__.rpartition(".")[2]
+            app.include_router(await routes(service, requester), prefix=API, tags=[topic])
         if mount := getattr(part, "mount", None):
             mount(app)
 

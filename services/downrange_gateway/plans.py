@@ -2,6 +2,7 @@
 
 import asyncio
 import gzip
+from tempfile import SpooledTemporaryFile
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Query, Request
@@ -23,10 +24,12 @@ from downrange.plan_messages import (
 from downrange.plan_workers import PlanWorkers
 from downrange.plans import submit_plan
 from downrange_formats.errors import FormatError, quote
+from downrange_formats.limits import MAX_MESSAGE_BYTES
 from downrange_formats.plans import answers
 from downrange_formats.plans.packing import check_size
 from downrange_formats.times import now_us
 from downrange_gateway.answers import VehicleInPath
+from downrange_gateway.bodies import FILE_BODY, body_parts
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
@@ -80,15 +83,17 @@ async def _named(vehicle: VehicleInPath, name: str) -> PlanRef:
 
 
 async def _file(request: Request) -> bytes:
-    body = bytearray()
-    try:
-        check_size(int(request.headers.get("content-length", 0)))
-        async for part in request.stream():
-            body += part
-            check_size(len(body))
-    except FormatError as error:
-        raise RefusedError(str(error), code="too_large") from None
-    return bytes(body)
+    # A body of unknown length must not fill the memory before it is found too large.
+    with SpooledTemporaryFile(MAX_MESSAGE_BYTES) as body:
+        try:
+            check_size(int(request.headers.get("content-length", 0)))
+            async for part in body_parts(request):
+                body.write(part)
+                check_size(body.tell())
+        except FormatError as error:
+            raise RefusedError(str(error), code="too_large") from None
+        body.seek(0)
+        return await asyncio.to_thread(body.read)
 
 
 Plan = Annotated[PlanRef, Depends(_named)]
@@ -113,13 +118,13 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     async def stored(revision: Document, part: str) -> bytes:
         return await asyncio.to_thread(gzip.decompress, await reader.part(revision, part))
 
-    @router.post("/plans/simulate")
+    @router.post("/plans/simulate", openapi_extra=FILE_BODY)
     async def simulate_file(file: File, query: Annotated[SimulateQuery, Query()]) -> Response:
         """The report of the plan file in the body, which is not stored."""
         found = await workers.run(answers.simulation, _given(file, query), query.at, query.profile)
         return Response(found, media_type=JSON)
 
-    @router.post("/plans/size")
+    @router.post("/plans/size", openapi_extra=FILE_BODY)
     async def size_file(file: File, query: Annotated[SizeFileQuery, Query()]) -> Any:
         given = _given(file, query)
         return await workers.run(answers.size, given, query.what, query.bin, query.constant)
@@ -132,7 +137,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     async def plans(vehicle: VehicleInPath) -> dict[str, Any]:
         return {"plans": await reader.plans(vehicle)}
 
-    @router.put(PLAN)
+    @router.put(PLAN, openapi_extra=FILE_BODY)
     async def submit_revision(
         plan: Plan, file: File, options: Annotated[PlanOptions, Query()]
     ) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from http import HTTPStatus
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
+from pydantic import BaseModel
 from pymongo.errors import PyMongoError
 from starlette.exceptions import HTTPException
 
@@ -13,19 +14,35 @@ from downrange_formats.errors import FormatError
 from downrange_runtime.database import is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 
+PROBLEM_JSON = "application/problem+json"
 _STATUS_OF_CODE = {"not_found": 404, "conflict": 409, "too_large": 413, "quota_exceeded": 507}
 _STATUS_OF_CODE |= dict.fromkeys(("busy", "not_built", "ambiguous", "state_unreadable"), 409)
+
+
+class Problem(BaseModel):
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+    code: str
 
 
 def problem(
     status: int, detail: str, code: str, headers: Mapping[str, str] | None = None
 ) -> JSONResponse:
-    title = HTTPStatus(status).phrase
-    body = {"type": "about:blank", "title": title, "status": status, "detail": detail, "code": code}
-    return JSONResponse(body, status, headers, "application/problem+json")
+    # JSON can bring half of a surrogate pair, which cannot be sent back.
+    detail = detail.encode(errors="backslashreplace").decode()
+    body = Problem(title=HTTPStatus(status).phrase, status=status, detail=detail, code=code)
+    return JSONResponse(body.model_dump(), status, headers, PROBLEM_JSON)
 
 
 async def _answer(_: Request, error: Exception) -> JSONResponse:
+    if isinstance(error, HTTPException):
+        # FastAPI has one answer for whatever goes wrong as it reads a body.
+        if isinstance(error.__cause__, DownrangeError):
+            error = error.__cause__
+        elif isinstance(error.__cause__, RecursionError):
+            error = RefusedError("The body is nested too deeply.", code="invalid")
     if isinstance(error, PyMongoError) and is_outage(error):
         error = UnavailableError("MongoDB does not answer. See `downrange status`.")
     if isinstance(error, DownrangeError):

@@ -1,6 +1,5 @@
 """The routes for the ground store: files, nodes, quotas and validation."""
 
-import asyncio
 import base64
 import re
 from collections.abc import AsyncGenerator, AsyncIterator
@@ -12,18 +11,17 @@ import orjson
 from fastapi import APIRouter, BackgroundTasks, Body, Depends, Header, Query, Request
 from fastapi.responses import JSONResponse, Response, StreamingResponse
 from starlette.convertors import PathConvertor, register_url_convertor
-from starlette.requests import ClientDisconnect
 
 from downrange import store_messages as m
 from downrange.store_paths import clean
 from downrange_files import Files
+from downrange_gateway.bodies import FILE_BODY, body_parts
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.validation import Strict
 
 PAGE = 1_000
-STALLED_S = 120
 LONG_COMMAND_S = 1_500
 
 
@@ -71,7 +69,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
 
 
 def _add_files(router: APIRouter, files: Files) -> None:
-    @router.put("/files/{path:store}")
+    @router.put("/files/{path:store}", openapi_extra=FILE_BODY)
     async def put_file(
         file: FilePath,
         request: Request,
@@ -80,7 +78,7 @@ def _add_files(router: APIRouter, files: Files) -> None:
     ) -> Response:
         """Makes missing parents, and replaces a file. `Content-Digest: sha-256=:…:` is checked."""
         sha256 = _sha256_in(content_digest)
-        stored = await files.put(file, _body(request), size=content_length, sha256=sha256)
+        stored = await files.put(file, body_parts(request), size=content_length, sha256=sha256)
         return JSONResponse(stored.model_dump(), 201 if stored.created else 200)
 
     @router.head("/files/{path:store}", include_in_schema=False)
@@ -207,20 +205,6 @@ def _sha256_in(header: str) -> str | None:
         return base64.b64decode(found[1].strip(": "), validate=True).hex()
     except ValueError:
         raise RefusedError("Content-Digest must be sha-256=:BASE64:", code="invalid") from None
-
-
-async def _body(request: Request) -> AsyncIterator[bytes]:
-    stream = request.stream()
-    while True:
-        try:
-            # A sender that has vanished without a word would hold its reservation for ever.
-            async with asyncio.timeout(STALLED_S):
-                chunk = await anext(stream, None)
-        except (ClientDisconnect, TimeoutError):
-            raise RefusedError("The upload broke off.", code="incomplete") from None
-        if chunk is None:
-            return
-        yield chunk
 
 
 async def _close(body: AsyncGenerator[bytes, None]) -> None:

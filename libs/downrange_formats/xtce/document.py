@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from lxml import etree
 
 from downrange_formats.errors import FormatError, quote
-from downrange_formats.limits import MAX_NESTING, MAX_XTCE_BYTES
+from downrange_formats.limits import MAX_NESTING, MAX_XTCE_BYTES, MAX_XTCE_PARTS
 
 Element: TypeAlias = Any  # lxml has no type information
 
@@ -77,6 +77,11 @@ class Document:
 def _parse(xtce: bytes) -> Element:
     if len(xtce) > MAX_XTCE_BYTES:
         raise FormatError(f"the XTCE has {len(xtce):,} bytes; the limit is {MAX_XTCE_BYTES:,}")
+    # Each takes some hundred bytes once parsed, however short it is.
+    if xtce.count(b"<") + xtce.count(b"=") > MAX_XTCE_PARTS:
+        raise FormatError(
+            f"the XTCE has more than {MAX_XTCE_PARTS:,} tags and attributes, which is the limit"
+        )
     if not xtce.strip():
         raise FormatError("the XTCE is empty")
     parser = etree.XMLParser(

@@ -8,7 +8,9 @@ import numpy as np
 
 from downrange.messages import ChannelSchema, Notification
 from downrange_formats.errors import FormatError, quote
+from downrange_formats.json_size import has_more_containers
 from downrange_formats.limits import (
+    MAX_MESSAGE_CONTAINERS,
     MAX_MESSAGE_SAMPLES,
     MAX_NESTING,
     MAX_TIME_US,
@@ -26,6 +28,11 @@ OUT_OF_RANGE = "is outside the years 1685 to 2255; times are microseconds since 
 
 
 def parse_json(text: bytes) -> Any:
+    if has_more_containers(text, MAX_MESSAGE_CONTAINERS):
+        raise FormatError(
+            f"the JSON has more than {MAX_MESSAGE_CONTAINERS:,} lists and objects, "
+            "which is the limit"
+        )
     try:
         return jiter.from_json(text.removeprefix(b"\xef\xbb\xbf"), catch_duplicate_keys=True)
     except ValueError as error:
