@@ -32,8 +32,8 @@ def _checked_name(name: str) -> str:
 Vehicle = Annotated[int, Field(ge=0, le=MAX_VEHICLE)]
 Stream = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 ChannelName = Annotated[str, AfterValidator(_checked_name)]
-Time = Annotated[StrictInt, BeforeValidator(parse_time)]
-Duration = Annotated[StrictInt, BeforeValidator(parse_duration)]
+Time = Annotated[StrictInt, BeforeValidator(parse_time, json_schema_input_type=int | str)]
+Duration = Annotated[StrictInt, BeforeValidator(parse_duration, json_schema_input_type=int | str)]
 
 
 class Sample(NamedTuple):
@@ -42,6 +42,20 @@ class Sample(NamedTuple):
     beg: int
     val: Any
     end: int | None = None
+
+
+class JsonSample(Strict):
+    beg: int
+    end: int | None = None
+    val: Any
+    type: Literal["bytes", "float"] | None = None
+    """Marks a text that stands for bytes, in base64, or for NaN or an infinity."""
+
+
+class JsonTelemetry(Strict):
+    """Samples as JSON, by channel. It describes the form; the services read it by faster means."""
+
+    channels: dict[ChannelName, list[JsonSample]]
 
 
 class Span(Strict):

@@ -22,6 +22,7 @@ from downrange.plan_messages import (
     StopPlay,
 )
 from downrange.plan_workers import PlanWorkers
+from downrange.plans import play_plan as start_play
 from downrange.plans import submit_plan
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_MESSAGE_BYTES
@@ -198,7 +199,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.post(f"{PLAN}/play")
     async def play_plan(plan: Plan, options: PlayOptions | None = None) -> dict[str, Any]:
         request = PlayPlan(**dict(plan), **dict(options or PlayOptions()))
-        return await requester.command("planner.play", request)
+        return await start_play(requester, request)
 
     @router.get("/vehicles/{vehicle}/play")
     async def play_status(vehicle: VehicleInPath, id: RequestId | None = None) -> dict[str, Any]:

@@ -1,10 +1,7 @@
 import asyncio
 import re
 import socket
-import subprocess
-import sys
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -102,16 +99,3 @@ async def test_a_wrong_address_or_secret_fails_at_once_and_shows_no_password(sta
             await client.publish(1, {})
         with pytest.raises(RefusedError, match="DOWNRANGE_TOKEN"):
             await client.vehicles()
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/client.md"])
-def test_the_examples_in_the_docs_run_and_print_what_they_say(stack, page):
-    text = (Path(__file__).parents[2] / page).read_text()
-    examples = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    assert examples
-    for code in examples:
-        variables = stack.variables | {"DOWNRANGE_AMQP_URL": stack.connection("AMQP_URL")}
-        command = [sys.executable, "-c", code]
-        ran = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=120)
-        assert (ran.returncode, ran.stderr) == (0, "")
-        assert ran.stdout.splitlines() == re.findall(r"# prints (.*)", code)

@@ -59,7 +59,7 @@ def cases():
     yield "one-list.parquet", parquet(lists([8 * MIB, *[0] * 99], flags)), "8388608 members"
     yield "line.csv", b"time,x\n0," + b"1" * 20 * MIB, "longer than 8,388,608"
     yield "columns.csv", b"time" + b",x" * 200_000 + b"\n0,1\n", "100,000 columns"
-    yield "nested.jsonl", b'{"time": 0, "x": %b1%b}' % (b"[" * 33, b"]" * 33), "32 deep"
+    yield "nested.jsonl", b'{"beg": 0, "x": %b1%b}' % (b"[" * 33, b"]" * 33), "32 deep"
     yield "deep.jsonl", b'[{"time": 0, "x": ' + b"[" * MIB, "nested too deeply"
     yield "aliases.yaml", alias_bomb().encode(), "200,000 values"
     yield "merges.yaml", alias_bomb("{a: 1}", "{{<<: [{}]}}").encode(), "200,000 values"

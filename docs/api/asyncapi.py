@@ -1,0 +1,172 @@
+"""The AsyncAPI document, from the exchanges, the services' commands and the event types."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any, NamedTuple, get_type_hints
+
+from pydantic import BaseModel, TypeAdapter
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
+
+from downrange import catalog_messages, messages
+from downrange.event_types import EVENT_TYPES
+from downrange_catalog.sender.link import CONTENT_TYPE
+from downrange_runtime import topology, tracing
+from downrange_runtime.events import Event
+
+Json = dict[str, Any]
+_BYTES = {"type": "string", "format": "binary"}
+_VEHICLE = {"vehicle": {"description": "The vehicle's id, from 0 to 4294967295."}}
+_STREAM = {"stream": {"description": "`realtime`, `dump` or another of the setting's."}}
+
+
+class Command(NamedTuple):
+    request: type[BaseModel]
+    handler: Callable[..., Any]
+
+    @property
+    def answer(self) -> type[BaseModel] | None:
+        with suppress(TypeError, NameError):
+            found = get_type_hints(self.handler).get("return")
+            return found if issubclass(found, BaseModel) else None
+        return None
+
+
+class Refusal(BaseModel):
+    """The answer to a message that was refused."""
+
+    error: str
+    code: str
+
+
+class _Draft7(GenerateJsonSchema):
+    """AsyncAPI's schemas extend draft 7, in which a tuple has `items`."""
+
+    def tuple_schema(self, schema: Any) -> Json:
+        found = super().tuple_schema(schema)
+        if "prefixItems" in found:
+            found["items"] = found.pop("prefixItems")
+        return found
+
+
+class _Document:
+    def __init__(self) -> None:
+        self.channels: Json = {}
+        self.operations: Json = {}
+        self._wanted: list[tuple[type[BaseModel], JsonSchemaMode, Json]] = []
+
+    def schema(self, model: type[BaseModel]) -> Json:
+        """A reference, which is filled in once all models are known and their names told apart."""
+        self._wanted.append((model, "validation", reference := {}))
+        return reference
+
+    def schemas(self) -> Json:
+        references, found = TypeAdapter.json_schemas(
+            [(model, mode, TypeAdapter(model)) for model, mode, _ in self._wanted],
+            ref_template="#/components/schemas/{model}",
+            schema_generator=_Draft7,
+        )
+        for model, mode, reference in self._wanted:
+            reference |= references[model, mode]
+        return found["$defs"]
+
+    def channel(
+        self, name: str, exchange: str, key: str, carried: Json, parameters: Json | None = None
+    ) -> None:
+        declared = {"name": exchange, "type": "topic", "durable": True, "autoDelete": False}
+        traits = [{"$ref": "#/components/messageTraits/traced"}]
+        self.channels[name] = {
+            "address": key,
+            "messages": {each: about | {"traits": traits} for each, about in carried.items()},
+            "bindings": {"amqp": {"is": "routingKey", "exchange": declared}},
+        } | ({"parameters": parameters} if parameters else {})
+
+    def operation(
+        self, action: str, channel: str, summary: str, answer: Json | None = None
+    ) -> None:
+        """`action` is Downrange's: it receives what users send."""
+        found = {"action": action, "channel": {"$ref": f"#/channels/{channel}"}, "summary": summary}
+        if answer is not None:
+            refusal = {"payload": self.schema(Refusal)}
+            self.channels[f"{channel}.reply"] = {
+                "address": None,
+                "description": "The queue that the message names in its property `reply_to`.",
+                "messages": {"answer": {"payload": answer}, "refusal": refusal},
+            }
+            found["reply"] = {"channel": {"$ref": f"#/channels/{channel}.reply"}}
+        self.operations[f"{action}.{channel}"] = found
+
+
+def asyncapi(commands: Mapping[str, Command]) -> Json:
+    document = _Document()
+    _add_telemetry(document)
+    _add_downlink(document)
+    for key, command in commands.items():
+        request = {"request": {"payload": document.schema(command.request)}}
+        answer = document.schema(command.answer) if command.answer else {"type": "object"}
+        document.channel(key, topology.COMMANDS, key, request)
+        document.operation("receive", key, f"The command {key}.", answer)
+    for kind, (data, meaning, is_ours) in EVENT_TYPES.items():
+        own = {"properties": {"type": {"const": kind}, "data": document.schema(data)}}
+        payload = {"allOf": [document.schema(Event), own]}
+        event = {"contentType": "application/cloudevents+json", "payload": payload}
+        document.channel(f"event.{kind}", topology.EVENTS, kind, {"event": event})
+        document.operation("send" if is_ours else "receive", f"event.{kind}", meaning)
+    headers = {
+        tracing.HEADER: {"type": "string", "description": "Ids for the logs, with commas."},
+        topology.SENT: {"type": "integer", "description": "When it was published."},
+    }
+    broker = {"host": "{broker}", "protocol": "amqp", "protocolVersion": "0.9.1"}
+    where = {"broker": {"description": "The host and port of DOWNRANGE_AMQP_URL."}}
+    login = [{"type": "userPassword"}]
+    return {
+        "asyncapi": "3.1.0",
+        "info": {
+            "title": "Downrange",
+            "version": version("downrange"),
+            "description": "Each address is a routing key of a durable topic exchange. Times are "
+            "microseconds since 1970. A message with `reply_to` is answered there, with its "
+            "`correlation_id`.",
+        },
+        "defaultContentType": topology.JSON,
+        "servers": {"rabbitmq": broker | {"variables": where, "security": login}},
+        "channels": document.channels,
+        "operations": document.operations,
+        "components": {
+            "messageTraits": {"traced": {"headers": {"type": "object", "properties": headers}}},
+            "schemas": document.schemas(),
+        },
+    }
+
+
+def _add_telemetry(document: _Document) -> None:
+    plain = {"payload": document.schema(messages.JsonTelemetry)}
+    replace = {"anyOf": [document.schema(messages.Replace), {"type": "string"}]}
+    headers = {"headers": {"type": "object", "properties": {"replace": replace}}}
+    arrow = "A column `beg`, optionally `end`, and one for each channel. Null is no sample."
+    packets = "Whole space packets, decoded with the vehicle's XTCE."
+    bodies = {
+        "json": plain | headers,
+        "arrow": {"contentType": messages.ARROW, "summary": arrow, "payload": _BYTES} | headers,
+        "ccsds": {"contentType": messages.CCSDS, "summary": packets, "payload": _BYTES} | headers,
+    }
+    key = "{stream}.{vehicle}"
+    document.channel("telemetry", topology.TELEMETRY, key, bodies, _STREAM | _VEHICLE)
+    receipt = document.schema(messages.Receipt)
+    document.operation("receive", "telemetry", "Telemetry, answered after its commit.", receipt)
+    stream = {"stream": {"description": "`realtime` or `replay`."}}
+    document.channel("samples", topology.SAMPLES, key, {"samples": plain}, stream | _VEHICLE)
+    document.operation("send", "samples", "The realtime stream once stored, and replays.")
+
+
+def _add_downlink(document: _Document) -> None:
+    transfer = {"type": "string", "description": "The same on all packets of one file."}
+    packet = {
+        "contentType": CONTENT_TYPE,
+        "headers": {"type": "object", "properties": {catalog_messages.TRANSFER_HEADER: transfer}},
+        "payload": _BYTES,
+    }
+    document.channel("downlink", topology.DOWNLINK, "{vehicle}", {"packet": packet}, _VEHICLE)
+    reception = document.schema(catalog_messages.Reception)
+    document.operation("receive", "downlink", "File packets, one to a message.", reception)
+    document.operation("send", "downlink", "The file packets of a transmission.")
