@@ -66,11 +66,11 @@ def _sizes(array: pa.Array) -> Sizes:
     if kind.num_fields:
         return _list_sizes(array)
     if kind in _VIEWS:
-        return _MEMBER_BYTES + np.abs(_words(array, np.int32, 4)[: len(array)].astype(float))
+        return _MEMBER_BYTES + _positive(_words(array, np.int32, 4)[: len(array)])
     for kinds, word in zip(_TEXTS, (np.int32, np.int64), strict=True):
         if kind in kinds:
             lengths = np.diff(_words(array, word, 1)[: len(array) + 1])
-            return _MEMBER_BYTES + np.abs(lengths.astype(float))
+            return _MEMBER_BYTES + _positive(lengths)
     is_bytes = types.is_fixed_size_binary(kind)
     return np.full(
         len(array), _MEMBER_BYTES + kind.byte_width if is_bytes else _NUMBER_BYTES, float
@@ -116,6 +116,12 @@ def _words(array: pa.Array, word: type, step: int) -> NDArray[np.int64]:
     buffer = array.buffers()[1]
     count = buffer.size // np.dtype(word).itemsize
     return np.frombuffer(buffer, word, count)[array.offset * step :: step]
+
+
+def _positive(lengths: NDArray[np.int64]) -> Sizes:
+    # A damaged length must not make up for a large one.
+    found: Sizes = np.abs(lengths.astype(float))
+    return found
 
 
 def _pick(found: Sizes, places: NDArray[np.int64]) -> Sizes:

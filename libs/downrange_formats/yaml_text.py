@@ -27,7 +27,7 @@ def _count_values(node: yaml.Node, known: dict[yaml.Node, int]) -> int:
 class _Loader(yaml.SafeLoader):
     def construct_document(self, node: yaml.Node) -> Any:
         _count_values(node, {})
-        return super().construct_document(node)  # type: ignore[no-untyped-call]
+        return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         # PyYAML would let the second of two equal keys win in silence.

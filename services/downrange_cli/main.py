@@ -29,7 +29,10 @@ from downrange_cli.options import new_app
 from downrange_formats.errors import FormatError
 from downrange_runtime.errors import DownrangeError
 
-app = new_app("A ground-segment backend: telemetry, its archive, plans, data products and files.")
+app = new_app(
+    "A ground-segment backend: telemetry, its archive, plans, data products and files.\n\n"
+    "New here? Run `downrange up --detach`, and then `downrange demo`."
+)
 app.add_typer(stack.app)
 app.add_typer(demo.app)
 app.add_typer(console.app)

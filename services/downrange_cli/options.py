@@ -2,9 +2,10 @@
 
 from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
+from typer.core import TyperArgument, TyperGroup
 
 from downrange_formats.errors import FormatError
 from downrange_formats.limits import MAX_VEHICLE
@@ -16,8 +17,22 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+class _Group(TyperGroup):
+    def get_command(self, ctx: Any, cmd_name: str) -> Any:
+        if command := super().get_command(ctx, cmd_name):
+            # The list of commands would cut it off at the end of the line.
+            sentence = " ".join((command.help or "").split()).partition(". ")[0]
+            command.short_help = sentence.removesuffix(".") + "."
+            for each in command.params:
+                if isinstance(each, TyperArgument):
+                    # Typer adds the brackets and the dots itself.
+                    each.metavar = (each.metavar or each.name or "").strip("[].").upper()
+        return command
+
+
 def new_app(summary: str | None = None) -> typer.Typer:
     return typer.Typer(
+        cls=_Group,
         help=summary,
         no_args_is_help=True,
         add_completion=False,
