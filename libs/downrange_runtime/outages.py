@@ -16,12 +16,17 @@ async def patiently(
     is_outage: Callable[[Exception], bool] = lambda error: isinstance(error, UnavailableError),
 ) -> T:
     pause_s, reported = 0.05, ""
+    task = asyncio.current_task()
+    cancels = task.cancelling() if task else 0
     while True:
         try:
             return await attempt()
         except Exception as error:
             if not is_outage(error):
                 raise
+            # A failure while a cancelled attempt cleans up takes the place of the cancellation.
+            if task and task.cancelling() > cancels:
+                raise asyncio.CancelledError from error
             if str(error) != reported:
                 reported = str(error)
                 log.warning("waiting_for_server", cause=reported[:500])

@@ -26,14 +26,17 @@ def translated(url: str) -> Iterator[None]:
     cancels = task.cancelling() if task else 0
     try:
         yield
-    except exceptions.CONNECTION_EXCEPTIONS as error:
-        raise _failure(f"RabbitMQ at {address(url)}", error) from None
     except (Exception, asyncio.CancelledError) as error:
-        # When a connection is lost, aiormq cancels the calls on it or gives them a bare Exception.
-        is_lost = type(error) in (Exception, asyncio.CancelledError)
-        if not is_lost or (task and task.cancelling() > cancels):
-            raise
-        raise UnavailableError(f"RabbitMQ at {address(url)} closed the connection.") from None
+        # aiormq may answer our cancellation with its connection's failure.
+        if task and task.cancelling() > cancels:
+            raise asyncio.CancelledError from error
+        where = f"RabbitMQ at {address(url)}"
+        if isinstance(error, exceptions.CONNECTION_EXCEPTIONS):
+            raise _failure(where, error) from None
+        # And when a connection is lost, it cancels the calls on it, or gives them a bare Exception.
+        if type(error) in (Exception, asyncio.CancelledError):
+            raise UnavailableError(f"{where} closed the connection.") from None
+        raise
 
 
 def _failure(where: str, error: BaseException) -> RefusedError | UnavailableError:
