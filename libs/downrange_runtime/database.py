@@ -30,6 +30,7 @@ Session: TypeAlias = AsyncIOMotorClientSession
 
 log = get_logger(__name__)
 
+MOST_IDLE_S = 15
 _APP = "downrange-"
 # The driver would wait for ever on a stalled connection. A silent server is noticed after the
 # first two together; a single silent connection after the third, twice a transaction's lifetime.
@@ -56,6 +57,13 @@ def is_outage(error: BaseException) -> bool:
     return not isinstance(error, by_data) and getattr(error, "code", 0) not in _CAUSED_BY_THE_DATA
 
 
+def _progress(session: Document) -> object:
+    """It changes with each step that the session's transaction takes."""
+    transaction = session.get("transaction", {})
+    number = transaction.get("parameters", {}).get("txnNumber")
+    return session["lsid"]["id"], number, transaction.get("timeActiveMicros")
+
+
 class Database:
     def __init__(self, url: str, name: str, *, timeout_s: float = 5) -> None:
         self.name = name
@@ -78,6 +86,7 @@ class Database:
             raise RefusedError(f"Cannot use a TLS file of DOWNRANGE_MONGO_URL: {error}") from None
         self._database = self._client[name]
         self._swept_at = 0.0
+        self._idle_since: dict[object, float] = {}
         self.is_sharded = False
         """Known after `ping` or `prepare`."""
 
@@ -194,23 +203,29 @@ class Database:
                 return result
 
     async def end_orphans(self) -> None:
-        """The server keeps a killed process's transaction, and its locks, for a minute or more."""
+        """The server keeps a killed process's transaction, and its locks, for a minute or more.
+
+        So it does one whose connection has stalled, or whose host is gone, and still seems open.
+        """
         if time.monotonic() - self._swept_at < 1:
             return
         self._swept_at = time.monotonic()
         pipeline: list[Document] = [
             {"$currentOp": {"idleConnections": True, "localOps": True}},
             {"$match": {"appName": {"$regex": f"^{_APP}"}}},
-            {"$project": {"type": 1, "appName": 1, "lsid": 1}},
+            {"$project": {"type": 1, "appName": 1, "lsid": 1, "transaction": 1}},
         ]
         # Where the server does not let us look, its own time limit still ends them.
         with suppress(errors.OperationFailure):
             operations = await self._client.admin.aggregate(pipeline).to_list(None)
             connected = {each["appName"] for each in operations if each["type"] != "idleSession"}
+            idle = {_progress(each): each for each in operations if each["type"] == "idleSession"}
+            now = time.monotonic()
+            self._idle_since = {key: self._idle_since.get(key, now) for key in idle}
             orphans = [
                 {"id": each["lsid"]["id"]}
-                for each in operations
-                if each["appName"] not in connected
+                for key, each in idle.items()
+                if each["appName"] not in connected or now - self._idle_since[key] > MOST_IDLE_S
             ]
             if orphans:
                 await self._client.admin.command("killSessions", orphans)
