@@ -37,6 +37,7 @@ class Bus:
         # A broker under pressure blocks publishing connections; acknowledgements must still pass.
         self._out, self._in = Link(url, heartbeat_s), Link(url, heartbeat_s)
         self._publisher: AbstractChannel | None = None
+        self._opened_at, self._in_flight = 0.0, Counter[AbstractChannel]()
         self._opening = asyncio.Lock()
         self.overflows = Counter[str]()
         """By exchange, the messages that some subscriber's queue did not take."""
@@ -102,17 +103,43 @@ class Bus:
             reply_to=message.reply_to,
             expiration=message.expires_s,
         )
+        async with self._publishing() as channel:
+            with translated(self._url):
+                target = channel.default_exchange
+                if exchange:
+                    target = await channel.get_exchange(exchange, ensure=False)
+                await target.publish(
+                    outgoing, message.routing_key, mandatory=mandatory, timeout=CONFIRM_TIMEOUT_S
+                )
+
+    @asynccontextmanager
+    async def _publishing(self) -> AsyncIterator[AbstractChannel]:
+        """The shared channel, which is replaced after a nack.
+
+        In RabbitMQ 3.10, a channel that first meets a queue while its leader's node is dead goes on
+        asking that node, and so is refused until the node is back.
+        """
         with translated(self._url):
             async with self._opening:
                 if self._publisher is None or self._publisher.is_closed:
                     self._publisher = await self._out.channel()
-            channel = self._publisher
-            target = channel.default_exchange
-            if exchange:
-                target = await channel.get_exchange(exchange, ensure=False)
-            await target.publish(
-                outgoing, message.routing_key, mandatory=mandatory, timeout=CONFIRM_TIMEOUT_S
-            )
+                    self._opened_at = time.monotonic()
+        channel = self._publisher
+        self._in_flight[channel] += 1
+        try:
+            yield channel
+        except UnavailableError as error:
+            # A subscriber's full queue refuses every message, so not each time.
+            is_old = channel is self._publisher and time.monotonic() - self._opened_at > 1
+            if error.code == "nacked" and is_old:
+                self._publisher = None
+            raise
+        finally:
+            self._in_flight[channel] -= 1
+            if not self._in_flight[channel]:
+                del self._in_flight[channel]
+                if channel is not self._publisher:
+                    await close_soon(channel, self._url)
 
     async def declare(self, *parts: Queue | Split) -> None:
         """Declare the exchanges, the dead-letter queue and `parts`."""
