@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from tests.amqp import station_at
+from tests.docs.events import unlisted_events
 from tests.stacks import running_stack
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -29,7 +30,9 @@ def real_packets():
 def stack(tmp_path_factory):
     """One stack for all tests. A test that breaks it waits until it is well again."""
     with running_stack(tmp_path_factory.mktemp("a home"), "--config", SETTINGS) as running:
-        yield running
+        with unlisted_events(running) as unlisted:
+            yield running
+        assert not unlisted, "list these in downrange.event_types"
 
 
 @pytest.fixture(scope="session")
