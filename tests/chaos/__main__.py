@@ -1,0 +1,68 @@
+"""The long run, `make chaos`: every fault at its real length, and then the figures."""
+
+import argparse
+import asyncio
+import logging
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.chaos.checks import checking
+from tests.chaos.faults import Faults
+from tests.chaos.load import Load
+from tests.chaos.rig import BRISK, REAL, running_rig
+
+
+async def run(folder, pace, seed, seconds):
+    began = time.monotonic()
+
+    def say(text):
+        print(f"{time.monotonic() - began:5.0f} s  {text}", file=sys.stderr)
+
+    async with running_rig(folder, pace) as rig:
+        async with Load(rig.stack, seed).running() as load:
+            say("under load")
+            faults = Faults(rig, load, seed)
+            await faults.run(seconds, say)
+        say("checking")
+        async with checking(load, faults.bad_traces) as checks:
+            findings = [*await checks.at_rest(), *rig.findings()]
+    counts = faults.counts
+    figures = {
+        "seed": seed,
+        "seconds": round(time.monotonic() - began),
+        "kills survived": 0 if findings else sum(counts[k] for k in counts if "kills of" in k),
+        **{f"  {name}": counts[name] for name in sorted(counts)},
+        "messages sent": load.counts["messages"],
+        "plays": load.counts["plays"],
+        "products": len(load.products),
+        "uploads, moves and deletes": load.steps["store"],
+        "refusals at a quota": load.counts["quota_exceeded"],
+        "longest wait for all work, s": round(max(faults.slowest_s.values())),
+        **{f"samples {name}": count for name, count in checks.figures.items()},
+    }
+    for name, figure in figures.items():
+        print(f"{name:<34}{figure:>10,}")
+    return findings
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.chaos", description=__doc__)
+    parser.add_argument("--seed", type=int, default=1, help="of the faults' order and the load")
+    parser.add_argument("--seconds", type=float, default=400, help="each fault comes once anyway")
+    parser.add_argument("--brisk", action="store_true", help="short faults, as in `make test`")
+    options = parser.parse_args()
+    logging.disable()
+    folder = Path(tempfile.mkdtemp(prefix="downrange-chaos-"))
+    print(f"The logs are under {folder}, and stay if a check fails.", file=sys.stderr)
+    pace = BRISK if options.brisk else REAL
+    if findings := asyncio.run(run(folder, pace, options.seed, options.seconds)):
+        sys.exit("\n".join(["FAILED", *findings]))
+    shutil.rmtree(folder)
+    print("All checks hold.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,13 @@
+# Short timers, so that the archive and the store come to rest soon after the load.
+archive:
+  maxSegmentSize: 50
+  realtimeFiller: {flushInterval: 1}
+  backFiller:
+    automaticBackfilling: true
+    streamUpdateFillPolicy:
+      - {dataAge: -1, fillFrequency: 10, quietThreshold: 2}
+catalog:
+  packet_bytes: 4096
+quota:
+  poll_interval: 1s
+  reservation_timeout: 10s
