@@ -1,5 +1,6 @@
 """Reading the sample store: `fetchSamples`, and the lists of vehicles and channels."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -8,7 +9,7 @@ import numpy as np
 
 from downrange_formats.limits import INTERNAL
 from downrange_runtime.database import Database, Document
-from downrange_telemetry import synthetic
+from downrange_telemetry import raw_rows, synthetic
 from downrange_telemetry.channels import Channel, Directory
 from downrange_telemetry.layout import (
     BUCKET_US,
@@ -147,8 +148,9 @@ async def _window(finder: RowFinder, channel: Channel, level: int, low: int, hig
     name = channel.name
     parts = [Samples.empty([name])]
     for each in channel.real_levels(level):
-        found = (await finder.real(each, {name: buckets_overlapping(each, low, high)})).samples
-        parts.append(found[found.overlapping(low, high)])
+        async for batch in finder.batches(each, {name: buckets_overlapping(each, low, high)}):
+            found = await asyncio.to_thread(raw_rows.decode, each, batch)
+            parts.append(found[found.overlapping(low, high)])
     cells = Cells.blank()
     if level:
         first, stop = low // SYN_US[level], high // SYN_US[level]

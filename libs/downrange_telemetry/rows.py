@@ -1,7 +1,7 @@
 """Finding one vehicle's rows by channel and bucket."""
 
 import asyncio
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ Wanted = Mapping[str, Buckets]
 
 # Planning a query costs more than running it once it has many alternatives.
 _ALTERNATIVES = 64
+_ROWS_IN_A_BATCH = 3_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +51,19 @@ class RowFinder:
     async def real(self, level: int, wanted: Wanted, limit: int = 0) -> Rows:
         rows = await self.find(REAL[level], wanted, limit=limit)
         return await asyncio.to_thread(real_rows.decode, level, rows)
+
+    async def batches(self, level: int, wanted: Wanted) -> AsyncGenerator[bytes, None]:
+        """Real rows as the server sends them, for `raw_rows`."""
+        for query in self.queries(wanted):
+            cursor: Any = self.database[REAL[level]].find_raw_batches(
+                query, session=self.session, batch_size=_ROWS_IN_A_BATCH
+            )
+            try:
+                async for batch in cursor:
+                    yield batch
+            except GeneratorExit:
+                await cursor.close()
+                raise
 
     async def bucket_after(self, collection: str, wanted: Wanted, rows: int) -> int | None:
         """The bucket of the first row past so many, from the index alone. For one channel."""

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Collection
 from contextlib import aclosing
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pymongo.errors import OperationFailure
@@ -13,11 +12,10 @@ from downrange_formats.limits import INTERNAL
 from downrange_runtime.database import Database, Session
 from downrange_telemetry import raw_rows
 from downrange_telemetry.channels import Channel, Directory, bounds
-from downrange_telemetry.layout import BUCKET_US, LEVELS, REAL
+from downrange_telemetry.layout import BUCKET_US, LEVELS
 from downrange_telemetry.rows import RowFinder
 from downrange_telemetry.samples import Samples
 
-_ROWS_AT_ONCE = 3_000
 _SNAPSHOT_TOO_OLD = 239
 
 
@@ -92,16 +90,9 @@ class Windows:
         for level in LEVELS:
             buckets = range(low // BUCKET_US[level], (high - 1) // BUCKET_US[level] + 1)
             wanted = {each.name: buckets for each in channels if each.levels >> level & 1}
-            for query in finder.queries(wanted):
-                cursor: Any = self.database[REAL[level]].find_raw_batches(
-                    query, session=session, batch_size=_ROWS_AT_ONCE
-                )
-                try:
-                    async for batch in cursor:
-                        yield level, batch
-                except GeneratorExit:
-                    await cursor.close()
-                    raise
+            async with aclosing(finder.batches(level, wanted)) as batches:
+                async for batch in batches:
+                    yield level, batch
 
 
 def _decode(level: int, batch: bytes, low: int, high: int) -> tuple[Samples, int]:
