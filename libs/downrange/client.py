@@ -11,8 +11,6 @@ import orjson
 import pyarrow as pa
 
 from downrange import wire
-from downrange.archive import Archive
-from downrange.catalog import Catalog
 from downrange.messages import (
     ARROW,
     CCSDS,
@@ -26,9 +24,6 @@ from downrange.messages import (
     Stream,
     Vehicle,
 )
-from downrange.plans import Plans
-from downrange.store import Store
-from downrange.subscription import Subscription
 from downrange_formats.errors import FormatError
 from downrange_formats.frames import count_samples
 from downrange_formats.limits import MAX_MESSAGE_BYTES
@@ -41,8 +36,14 @@ from downrange_runtime.requests import Requester
 from downrange_runtime.topology import EVENTS, JSON, SAMPLES, TELEMETRY, Message, Queue
 from downrange_runtime.validation import Strict, validate
 
+# Loaded on first use: those who only publish need not wait for them.
 if TYPE_CHECKING:
+    from downrange.archive import Archive
+    from downrange.catalog import Catalog
     from downrange.http import Gateway
+    from downrange.plans import Plans
+    from downrange.store import Store
+    from downrange.subscription import Subscription
 
 # Below the limit, because ingest holds a whole message in memory.
 _SAMPLES_PER_MESSAGE = 750_000
@@ -91,26 +92,33 @@ class Client:
     @cached_property
     def gateway(self) -> "Gateway":
         """Calls any route of the HTTP API."""
-        # Those who only publish need not wait for httpx to load.
         from downrange.http import Gateway
 
         found = self._environment
         return Gateway(found.require("http_url"), found.require("token"), found.ca_file)
 
     @cached_property
-    def archive(self) -> Archive:
+    def archive(self) -> "Archive":
+        from downrange.archive import Archive
+
         return Archive(self)
 
     @cached_property
-    def catalog(self) -> Catalog:
+    def catalog(self) -> "Catalog":
+        from downrange.catalog import Catalog
+
         return Catalog(self)
 
     @cached_property
-    def store(self) -> Store:
+    def store(self) -> "Store":
+        from downrange.store import Store
+
         return Store(self)
 
     @cached_property
-    def plans(self) -> Plans:
+    def plans(self) -> "Plans":
+        from downrange.plans import Plans
+
         return Plans(self)
 
     async def __aenter__(self) -> Self:
@@ -222,14 +230,18 @@ class Client:
 
     def subscribe(
         self, vehicle: int | None = None, *, stream: str = REALTIME, queue: str = ""
-    ) -> Subscription[Telemetry]:
+    ) -> "Subscription[Telemetry]":
         """Samples as they are stored. A named `queue` keeps them while you are away."""
+        from downrange.subscription import Subscription
+
         key = _routing_key(vehicle or 0, stream)
         key = f"{stream}.*" if vehicle is None else key
         return Subscription(self.bus, Queue(queue, SAMPLES, (key,)), _parse_telemetry)
 
-    def events(self, *types: str, queue: str = "") -> Subscription[Event]:
+    def events(self, *types: str, queue: str = "") -> "Subscription[Event]":
         """Events of these types, as `telemetry.stored` or `telemetry.*`; by default all."""
+        from downrange.subscription import Subscription
+
         wanted = Queue(queue, EVENTS, types or ("#",))
         return Subscription(self.bus, wanted, lambda m: validate(Event, m.body, "event"))
 

@@ -91,6 +91,10 @@ class PacketReport:
         report._last = dict(self._last)
         return report
 
+    def last_count(self, apid: int) -> int | None:
+        """The sequence count of the APID's newest packet."""
+        return last.sequence_count if (last := self._last.get(apid)) else None
+
     def note(self, trouble: Trouble, apid: int, count: int, detail: str = "") -> None:
         """The first `detail` is kept as the example."""
         if count:
