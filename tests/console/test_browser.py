@@ -74,6 +74,8 @@ async def test_every_page_with_a_zoom_and_a_new_priority(stack, client, vehicle,
 
     await client.store.set_quota(f"/vehicles/{vehicle}", "10kB")
     await visitor.go_to("Catalog")
+    await visitor.sees("Nothing is left to send")
+    await page.get_by_label("Show").select_option("Sent")
     await visitor.press("c.fdp")
     await page.get_by_role("link", name=f"/vehicles/{vehicle}/products/c.fdp").click()
     await visitor.sees("17% of 10 kB")
@@ -135,7 +137,7 @@ async def test_from_a_year_to_a_microsecond_and_then_live(client, vehicle, visit
     await expect(page.locator(".legend .state")).to_have_text(["science"])
 
 
-async def test_what_users_wrote_is_shown_as_text(stack, client, vehicle, visitor):
+async def test_what_users_wrote_is_shown_as_text(stack, client, vehicle, visitor, station):
     page, number, state = visitor.page, marked("number"), marked("state")
     schema = {"channelName": number, "units": marked("unit"), "description": marked("about")}
     note = {key: marked(key) for key in ("severity", "source", "text")}
@@ -149,6 +151,7 @@ async def test_what_users_wrote_is_shown_as_text(stack, client, vehicle, visitor
     plan = PLAN.format(bin=json.dumps(marked("bin")), name=json.dumps(marked("pass")))
     await client.plans.submit(vehicle, marked("plan?#"), plan.encode())
     await client.store.write(f"/{marked(vehicle)}/{marked('stored?#')}", b"1")
+    await station.ask(marked("key"), b"{}")
 
     async def shows(*names):
         for name in names:
@@ -172,7 +175,12 @@ async def test_what_users_wrote_is_shown_as_text(stack, client, vehicle, visitor
     await visitor.open("store", path=f"/{marked(vehicle)}")
     await shows(vehicle, "stored?#")
     await visitor.go_to("Health")
-    await shows("rejected")
+    await shows("rejected", "key")
+    await visitor.press("Delete…")
+    await expect(page.get_by_role("dialog")).to_contain_text(marked("key"))
+    await visitor.press("Delete")
+    await visitor.sees("None. A message that cannot be handled")
+    assert await station.dead_letters() == []
 
 
 async def test_signing_in_empty_pages_and_outages(vehicle, visitor):

@@ -73,9 +73,10 @@ def test_a_crowded_column_keeps_the_state_that_holds_on():
 
 def test_an_error_is_not_hidden_by_its_neighbours():
     notes = [(t, t, {"severity": "FATAL" if t == 5 else "info", "text": t}) for t in range(9)]
-    found = folded(Notes(10), [*notes, (10, 11, "bare")])["notifications"]
+    found = folded(Notes(10, singly=1), [*notes, (10, 11, "bare")])["notifications"]
     assert [(each["level"], each["text"], each["count"]) for each in found] == [
-        ("info", "0", 8),
+        ("info", "0", 1),
+        ("info", "1", 7),
         ("error", "5", 1),
         ("info", "bare", 1),
     ]

@@ -14,5 +14,5 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     router = APIRouter()
     router.include_router(events.routes(service))
     router.include_router(await lists.routes(service, requester))
-    router.include_router(await plots.routes(service))
+    router.include_router(await plots.routes(service, requester))
     return router

@@ -15,6 +15,7 @@ from downrange_telemetry.layout import Floats
 from downrange_telemetry.samples import Samples, ranks, run_heads, run_starts
 
 STATES_IN_A_COLUMN = 4
+NOTES_SINGLY = 200
 _TEXT = 500
 _GRAVE = ("error", "critical", "fatal", "severe", "distress", "alarm")
 
@@ -108,13 +109,13 @@ class States:
 
 
 class Notes:
-    """For each column and level of severity, the first notification and how many there are."""
+    """Notifications. Past the first few, one stands for all of its level in its column."""
 
     kind = "notifications"
 
-    def __init__(self, width: int) -> None:
-        self._width = width
-        self._found: dict[tuple[int, str], dict[str, Any]] = {}
+    def __init__(self, width: int, singly: int = NOTES_SINGLY) -> None:
+        self._width, self._singly = width, singly
+        self._found: dict[tuple[int, int, str], dict[str, Any]] = {}
 
     def add(self, samples: Samples, *_: Floats | None) -> None:
         columns = samples.beg.tolist(), samples.end.tolist(), samples.values()
@@ -122,7 +123,7 @@ class Notes:
             note = note if isinstance(note, dict) else {"text": note}
             said = _text(note.get("severity", "info")).lower()
             level = "error" if said in _GRAVE else "warning" if said.startswith("warn") else "info"
-            key = beg // self._width, level
+            key = min(len(self._found), self._singly), beg // self._width, level
             if key not in self._found:
                 self._found[key] = {"beg": beg, "end": end, "level": level, "count": 0} | {
                     name: _text(note.get(name, "")) for name in ("severity", "source", "text")

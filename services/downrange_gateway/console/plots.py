@@ -10,8 +10,9 @@ from pydantic import Field
 from downrange.messages import Span, Time
 from downrange_formats.limits import MAX_NAME_CHARS
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath
+from downrange_gateway.archive import CorruptionReports
 from downrange_gateway.console.plotting import Plotter, View
-from downrange_runtime.logs import get_logger
+from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.topology import JSON
 from downrange_runtime.validation import Strict
@@ -24,8 +25,6 @@ from downrange_telemetry.reader import SampleReader
 
 PLOT = "/vehicles/{vehicle}/plot"
 Name = Annotated[str, Field(min_length=1, max_length=4 * MAX_NAME_CHARS)]
-
-log = get_logger(__name__)
 
 
 class ViewQuery(BlankIsUnset, Span):
@@ -43,15 +42,11 @@ class ExtentQuery(Strict):
     channel: Annotated[list[Name], Field(min_length=1, max_length=64)]
 
 
-def _passed_over(vehicle: int, index: int, cause: str) -> None:
-    log.error("segment_corrupt", vehicle=vehicle, index=index, cause=cause)
-
-
-async def routes(service: Service) -> APIRouter:
+async def routes(service: Service, requester: Requester) -> APIRouter:
     settings = service.settings.section(ArchiveSettings)
     store = await service.readable(layout.DATABASE, layout.FORMAT_VERSION)
     archived = await service.readable(manifest.DATABASE, manifest.FORMAT_VERSION)
-    archive = ArchiveReader(Archive(store, archived, settings), _passed_over)
+    archive = ArchiveReader(Archive(store, archived, settings), CorruptionReports(requester))
     plotter, router = Plotter(SampleReader(store), archive), APIRouter()
 
     @router.get(PLOT)
@@ -65,7 +60,7 @@ async def routes(service: Service) -> APIRouter:
     async def notifications(
         vehicle: VehicleInPath, query: Annotated[ViewQuery, Query()]
     ) -> dict[str, Any]:
-        """The first notification of each level in each column, and how many it stands for."""
+        """Notifications, each with the `count` of those close by that it stands for."""
         return await plotter.notifications(View.of(vehicle, query.begin, query.end, query.points))
 
     @router.get(f"{PLOT}/extent")

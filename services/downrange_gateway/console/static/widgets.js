@@ -9,7 +9,6 @@ export const code = (command) => h("code", {}, command);
 export const swatch = (colour) => h("span", { class: "swatch", style: { background: `var(--${colour})` } });
 export const notice = (tone, ...content) => h("div", { class: `notice ${tone}` }, h("span", {}, content));
 export const empty = (title, ...advice) => h("div", { class: "empty" }, h("strong", {}, title), h("p", {}, advice));
-export const heading = (title, ...tools) => h("div", { class: "row" }, h("h1", { class: "grow" }, title), tools);
 
 export function card(title, content, ...tools) {
   return h("section", { class: "card" }, title && h("div", { class: "row" }, h("h2", { class: "grow" }, title), tools), content);
@@ -113,6 +112,12 @@ export function dialog(title, content, verb, submit) {
 
 const PATIENCE_MS = 6000;
 
+/** A page with a heading, and the `status` of the poll that fills it. */
+export function page(title, status, content, ...tools) {
+  fill(status, muted("Loading…"));
+  return h("div", { class: "page stack" }, h("div", { class: "row" }, h("h1", { class: "grow" }, title), tools), status, content);
+}
+
 /**
  * Runs `step` now, and then every so often while the page is seen. Gives a function that runs it
  * at once, and an element that tells of a failure. A new run aborts the one before.
@@ -129,7 +134,7 @@ export function poll(pageSignal, everyMs, step) {
     const signal = AbortSignal.any([pageSignal, running.signal]);
     const started = performance.now();
     const slow = setTimeout(() => {
-      if (!status.firstChild) fill(status, notice("warn", "No answer yet. A service may be busy or away.", seeHealth));
+      if (!status.querySelector(".notice")) fill(status, notice("warn", "No answer yet. A service may be busy or away.", seeHealth));
     }, PATIENCE_MS);
     try {
       await step(signal);

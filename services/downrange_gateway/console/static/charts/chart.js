@@ -8,6 +8,7 @@ import { ticks } from "../time.js";
 const GUTTER = 68;
 const MARGIN = 34;
 const AXIS_HEIGHT = 42;
+const LABEL_CHARS = 9;
 const TICK_SPACE = 105;
 const SERIES_COLOURS = 8;
 
@@ -26,10 +27,17 @@ function colour(name) {
   return resolved.get(key);
 }
 
+function short(values) {
+  const largest = Math.max(...values.map(Math.abs));
+  if (largest < 1e6 || largest >= 1e15) return values.map((each) => number(Number(each.toPrecision(13)), 13));
+  return values.map((each) => each.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 13 }).replace("B", "G"));
+}
+
 export class Chart {
   #plot;
   #hairline = h("div", { class: "hairline", hidden: true });
   #unit = 1;
+  #offset = null;
   #range = [0, 1];
   #font = `12px ${getComputedStyle(document.body).fontFamily}`;
 
@@ -105,7 +113,7 @@ export class Chart {
           size: GUTTER,
           space: 26,
           grid: { ...grid, show: Boolean(this.range) },
-          values: (_, splits) => splits.map((each) => (this.isBlank ? "" : this.#label(each * this.#unit, splits))),
+          values: (_, splits) => this.#labels(splits),
         },
       ],
       hooks: { draw: [(self) => this.#paint(self)], setSelect: [(self) => this.#select(self)] },
@@ -114,12 +122,15 @@ export class Chart {
     return plot;
   }
 
-  #label(value, splits) {
-    if (this.format) return this.format(value);
-    const plain = number(Number(value.toPrecision(12)), 12);
-    const largest = Math.max(...splits.map(Math.abs)) * this.#unit;
-    if (largest < 1e7 || largest >= 1e15 || !value) return plain;
-    return value.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 7 }).replace("B", "G");
+  /** Labels that would not fit count from the lowest, which is then written out in the chart. */
+  #labels(splits) {
+    this.#offset = null;
+    if (this.isBlank) return splits.map(() => "");
+    const values = splits.map((each) => each * this.#unit);
+    const labels = this.format ? values.map(this.format) : short(values);
+    if (this.format || labels.every((each) => each.length <= LABEL_CHARS)) return labels;
+    this.#offset = number(Number(values[0].toPrecision(15)), 15);
+    return short(splits.map((each) => Number((each - splits[0]).toFixed(4)) * this.#unit)).map((each) => `+${each}`);
   }
 
   #listen(over) {
@@ -172,6 +183,8 @@ export class Chart {
     Object.assign(ctx, { font: this.#font, textAlign: "center", textBaseline: "middle", lineJoin: "round" });
     ctx.setLineDash([]);
     this.paint({ ctx, x, y, width, height, use, box });
+    ctx.textAlign = "left";
+    if (this.#offset) use("muted").fillText(`Counted from ${this.#offset}`, 4, 9);
     ctx.restore();
   }
 }

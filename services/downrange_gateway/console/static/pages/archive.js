@@ -6,7 +6,7 @@ import { Timeline } from "../charts/timeline.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, counted } from "../format.js";
 import { formatDuration, formatTime, now } from "../time.js";
-import { badge, button, card, checkbox, empty, figures, heading, meter, muted, poll, swatch, table, toast } from "../widgets.js";
+import { badge, button, card, checkbox, empty, figures, meter, muted, page, poll, swatch, table, toast } from "../widgets.js";
 
 const MOST_LISTED = 100;
 const JOB_TONES = { queued: "plain", running: "busy", done: "good", failed: "bad", cancelled: "plain" };
@@ -100,5 +100,5 @@ export function show({ api, signal, vehicle }) {
     ], { key: (job) => job.job, isShort: true })));
   });
   remember("archive", { vehicle });
-  return h("div", { class: "page stack" }, heading("Archive"), status, summary, overview, listed, jobs);
+  return page("Archive", status, [summary, overview, listed, jobs]);
 }

@@ -5,9 +5,10 @@ import { showTrace } from "../catalog/trace.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, counted, percent } from "../format.js";
 import { formatTime } from "../time.js";
-import { badge, button, card, choice, dialog, empty, field, figures, heading, meter, muted, notice, poll, searchField, table, toast } from "../widgets.js";
+import { badge, button, card, choice, dialog, empty, field, figures, meter, muted, notice, page, poll, searchField, table, toast } from "../widgets.js";
 
-const SHOWN = [["all", "All products"], ["waiting", "Still to send"], ["sent", "Sent"]];
+const SHOWN = [["waiting", "Still to send"], ["sent", "Sent"], ["all", "All products"]];
+const NONE = { waiting: "Nothing is left to send", sent: "Nothing has been sent", all: "No more products" };
 const TONES = { pending: "plain", partial: "warn", sending: "busy", sent: "good" };
 const PRIORITY = { type: "number", min: 0, max: Number.MAX_SAFE_INTEGER };
 
@@ -17,7 +18,7 @@ export function show({ api, signal, vehicle, parameters }) {
   const [actions, summary, listed, rejected] = [h("div", { class: "row" }), h("div", { class: "stack" }), h("div"), h("div")];
   // The `after` of each page up to the one that is shown.
   let pages = [null];
-  if (!SHOWN.some(([each]) => each === filter.show)) filter.show = "all";
+  if (!SHOWN.some(([each]) => each === filter.show)) filter.show = "waiting";
   const queue = card("Queue", listed,
     searchField("Search files", filter.contains, (contains) => narrow({ contains })),
     choice("Show", SHOWN, filter.show, (which) => narrow({ show: which })));
@@ -95,7 +96,8 @@ export function show({ api, signal, vehicle, parameters }) {
       ["Progress", (each) => [meter(shareOf(each), TONES[stateOf(each)]), muted(percent(shareOf(each)))]],
       ["", (each) => each.state !== "sent" && button("Reprioritize", () => askForPriority(each, directories.length > 1), { "aria-label": `Reprioritize ${each.file}` }), "end"],
     ], { key: (each) => `${each.directory}/${each.file}` })
-      : total ? empty("No product matches") : empty("No product is on board", `Files that are put into ${directories.join(", ")} appear here.`),
+      : total ? empty(filter.contains ? "No product matches" : NONE[filter.show], filter.show !== "all" && "Choose All products to see the others.")
+      : empty("No product is on board", `Files that are put into ${directories.join(", ")} appear here.`),
     (next || pages.length > 1) && h("p", { class: "row actions" }, muted(`Page ${count(pages.length)}`),
       button("Previous", () => turnTo(pages.slice(0, -1)), { disabled: pages.length < 2 }),
       button("Next", () => turnTo([...new Set([...pages, next])]), { disabled: !next })));
@@ -111,5 +113,5 @@ export function show({ api, signal, vehicle, parameters }) {
       table(files, [["File", (each) => each.file, "wrap"], ["Why", (each) => each.reason, "wrap"]], { isShort: true })));
   });
   remember("catalog", { vehicle, ...filter });
-  return h("div", { class: "page stack" }, heading("Catalog", actions), status, summary, queue, rejected);
+  return page("Catalog", status, [summary, queue, rejected], actions);
 }

@@ -3,10 +3,11 @@
 import { fill, h } from "../dom.js";
 import { bytes, count, counted, text } from "../format.js";
 import { MS, formatTime, parseTime } from "../time.js";
-import { badge, button, card, checkbox, dialog, empty, heading, muted, poll, searchField, table, toast } from "../widgets.js";
+import { badge, button, card, checkbox, dialog, empty, muted, page, poll, searchField, table, toast } from "../widgets.js";
 
 const LISTED = 100;
 const TROUBLE = /rejected|refused|corrupt|exceeded|unreadable|incomplete|limit_reached|warning|\.paused/;
+const TIMES = ["beg", "begin", "end", "time", "created", "modified", "plan_time"];
 const MOST_FIELDS = 5;
 
 function gist(data) {
@@ -14,11 +15,12 @@ function gist(data) {
   const fields = Object.entries(data).filter(([, value]) => value !== null && typeof value !== "object");
   const telling = ["vehicle", "file", "path", "plan", "name", "reason", "cause", "ending", "state"];
   const rank = ([name]) => (telling.includes(name) ? telling.indexOf(name) : telling.length);
-  return fields.sort((a, b) => rank(a) - rank(b)).slice(0, MOST_FIELDS).map(([name, value]) => [muted(`${name} `), `${String(value).slice(0, 80)}\u2003`]);
+  const said = (name, value) => (TIMES.includes(name) && Number.isSafeInteger(value) ? formatTime(value) : String(value).slice(0, 80));
+  return fields.sort((a, b) => rank(a) - rank(b)).slice(0, MOST_FIELDS).map(([name, value]) => [muted(`${name} `), `${said(name, value)}\u2003`]);
 }
 
 export function show({ api, signal }) {
-  const [verdict, parts, letters, feed] = [h("div", {}, badge("Asking the services…", "plain")), h("div", { class: "halves" }), h("div"), h("div")];
+  const [verdict, parts, letters, feed] = [h("div"), h("div", { class: "halves" }), h("div"), h("div")];
   const filter = { type: "", routine: false, limit: LISTED };
 
   const checking = poll(signal, 3000, async (running) => {
@@ -39,7 +41,7 @@ export function show({ api, signal }) {
         ["Queue", (each) => each.name, "wrap"],
         ["Waiting", (each) => (each.messages ? h("b", {}, count(each.messages)) : muted("0")), "number"],
         ["Readers", (each) => count(each.consumers), "number"],
-      ], { isShort: true }) : empty("The queues cannot be read", "RabbitMQ may be away.")));
+      ], { isShort: true }) : empty("The queues cannot be read", "RabbitMQ may be away."), muted(`${counted(queues.length, "queue")}, the fullest first`)));
   });
 
   async function settle(method, id, action, done) {
@@ -79,7 +81,7 @@ export function show({ api, signal }) {
     following.refresh();
   }
 
-  return h("div", { class: "page stack" }, heading("Health", verdict), checking.status, parts, reading.status, letters, following.status,
+  return page("Health", checking.status, [parts, reading.status, letters, following.status,
     card("Events", feed, checkbox("Show routine events", false, (routine) => narrow({ routine })),
-      searchField("Type starts with…", "", (type) => narrow({ type }))));
+      searchField("Type starts with…", "", (type) => narrow({ type })))], verdict);
 }

@@ -5,7 +5,7 @@ import { escaped } from "../api.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, percent } from "../format.js";
 import { formatTime } from "../time.js";
-import { badge, button, card, code, dialog, empty, field, heading, meter, muted, poll, table } from "../widgets.js";
+import { badge, button, card, code, dialog, empty, field, meter, muted, page, poll, table } from "../widgets.js";
 
 const PAGE = 100;
 const TONES = { ok: "good", warning: "warn", exceeded: "bad" };
@@ -84,5 +84,5 @@ export function show({ api, signal, parameters }) {
           && button("Download", () => api.download(`/files${escaped(row.path)}`, {}, row.name), { "aria-label": `Download ${row.name}` })), "end"],
       ], { key: (row) => `${row.kind} ${row.path}` })));
   });
-  return h("div", { class: "page stack" }, heading("Store"), status, limits, tree);
+  return page("Store", status, [limits, tree]);
 }

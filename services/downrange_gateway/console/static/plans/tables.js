@@ -21,7 +21,7 @@ function firstOf(rows, columns) {
 export function totals(report) {
   const { total, plan, passes } = report;
   return figures(
-    ["Generated", bits(total.generated), `in ${duration(plan.duration)}`],
+    ["Generated", bits(total.generated), `in ${duration(plan.duration)}${total.initial ? `, after ${bits(total.initial)} at the start` : ""}`],
     ["Downlinked", bits(total.downlinked), `in ${counted(passes.length, "pass", "passes")}`],
     ["Lost", total.lost ? bits(total.lost) : "nothing", total.first_loss !== null && `from ${timeOf(report, total.first_loss)}`, total.lost ? "bad" : "good"],
     ["Fullest", total.peak_fill === null ? bits(total.peak) : percent(total.peak_fill), `at ${timeOf(report, total.peak_at)}`],
@@ -56,14 +56,14 @@ export function passes(report, played, vehicle) {
   const bins = [...new Set(played.flatMap((each) => each.bins.map(({ bin }) => bin)))].sort((a, b) => a - b).slice(0, 8);
   const channel = bins.flatMap((bin) => ["predicted", "actual"].map((side) => `downlink.bin${bin}.${side}`));
   const byBin = (pass) => pass.bins.filter((each) => each.predicted || each.actual).map((each) =>
-    h("div", {}, binName(report, each.bin), muted(` ${bytes(each.actual)} of ${bytes(each.predicted)}`)));
+    h("div", {}, binName(report, each.bin), ` ${bytes(each.actual)}`, muted(` (${bytes(each.predicted)})`)));
   const of = (cell) => (each) => (actual.has(each.id) ? cell(actual.get(each.id)) : muted("–"));
   return card("Forecast against actual", firstOf(report.passes, [
     ["Pass", (each) => each.name || `Activity ${each.id}`, "wrap"],
     ["Begin (UTC)", (each) => timeOf(report, each.beg)],
     ["Forecast, in bytes", (each) => [meter(predicted(each) / largest, "plain"), bytes(predicted(each))]],
     ["Actual, in bytes", of((pass) => [meter(pass.actual / largest), bytes(pass.actual)])],
-    ["By bin", of(byBin), "wrap"],
+    ["By bin (forecast)", of(byBin), "wrap"],
     ["Products", of((pass) => count(pass.products)), "number"],
     ["State", of((pass) => badge(pass.reason === "stopped" ? "stopped" : pass.state, PASS_TONES[pass.state]))],
   ]), played.length ? h("a", { href: link("telemetry", { vehicle, channel }) }, "Plot by bin") : muted("Play the plan to see the actual volumes."));
@@ -84,5 +84,5 @@ export function arrivals(report, forecast, vehicle) {
     ["To send", (each) => bytes(each.remaining), "number"],
     ["Pass", (each) => names.get(each.pass) ?? "–", "wrap"],
     ["On the ground (UTC)", (each) => (each.arrives === null ? badge("not in this plan", "warn") : formatTime(each.arrives))],
-  ]), muted(`${count(forecast.products.length - left)} of ${count(forecast.products.length)} arrive`));
+  ]), muted(`${count(forecast.products.length - left)} of ${count(forecast.products.length)} arrive${forecast.play ? "" : " if it is played now"}`));
 }

@@ -114,13 +114,15 @@ export class Panes {
     };
   }
 
-  /** A value keeps its colour while the view changes. */
-  #colour({ name }, val) {
+  /** A value keeps its colour while the view changes, and one that the schema lists always has it. */
+  #colour({ name, labels }, val) {
     if (val === "false") return "muted";
+    const listed = Object.entries(labels ?? {}).findIndex((each) => each.includes(val));
+    if (listed >= 0) return seriesColour(listed);
     if (!this.#stateColours.has(name)) this.#stateColours.set(name, new Map());
     const colours = this.#stateColours.get(name);
     if (colours.size > 10_000) colours.clear();
-    if (!colours.has(val)) colours.set(val, seriesColour(colours.size));
+    if (!colours.has(val)) colours.set(val, seriesColour(Object.keys(labels ?? {}).length + colours.size));
     return colours.get(val);
   }
 
