@@ -9,7 +9,7 @@ import { badge, button, card, choice, dialog, empty, field, figures, meter, mute
 
 const SHOWN = [["waiting", "Still to send"], ["sent", "Sent"], ["all", "All products"]];
 const NONE = { waiting: "Nothing is left to send", sent: "Nothing has been sent", all: "No more products" };
-const TONES = { pending: "plain", partial: "warn", sending: "busy", sent: "good" };
+const TONES = { pending: "plain", partial: "warn", "not yet stored": "warn", sending: "busy", sent: "good" };
 const PRIORITY = { type: "number", min: 0, max: Number.MAX_SAFE_INTEGER };
 
 export function show({ api, signal, vehicle, parameters }) {
@@ -84,7 +84,10 @@ export function show({ api, signal, vehicle, parameters }) {
   }
 
   function showQueue({ products, next }, { sending, paused, directories, products: total }) {
-    const stateOf = (each) => (each.file === sending?.file && !paused && each.state !== "sent" ? "sending" : each.state);
+    function stateOf({ file, state, size, sent_bytes: sent }) {
+      if (file === sending?.file && !paused && state !== "sent") return "sending";
+      return state === "partial" && sent >= size ? "not yet stored" : state;
+    }
     const shareOf = (each) => (each.state === "sent" ? 1 : each.sent_bytes / each.size);
     fill(listed, products.length ? table(products, [
       ["File", (each) => button(each.file, () => showTrace(api, vehicle, each.file), { class: "link", title: "Trace it" }), "wrap"],
