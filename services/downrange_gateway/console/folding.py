@@ -38,19 +38,20 @@ class Numbers:
         self._keys = self._beg = self._end = np.zeros(0, np.int64)
         self._val = self._min = self._max = self._weight = np.zeros(0)
 
-    def add(self, samples: Samples, low: Floats | None = None, high: Floats | None = None) -> None:
-        """`low` and `high` are the extremes of samples that are means, and otherwise NaN."""
+    def add(self, samples: Samples, mins: Floats | None = None, maxs: Floats | None = None) -> None:
+        """`mins` and `maxs` are the extremes of samples that are means, and otherwise NaN."""
         val = values.numbers(samples.kind, samples.bits)
         val = np.where(samples.kind == values.BOOL, samples.bits != 0, val)
-        low = val if low is None else np.fmin(low, val)
-        high = val if high is None else np.fmax(high, val)
+        low = val if mins is None else np.fmin(mins, val)
+        high = val if maxs is None else np.fmax(maxs, val)
         lasts = samples.end - samples.beg
         # A sample that is wider than a column is a mark of its own, beside the column's others.
         keys = 2 * (samples.beg // self._width) + (lasts > self._width)
         old = self._keys, self._beg, self._end, self._val, self._min, self._max, self._weight
         new = keys, samples.beg, samples.end, val, low, high, np.maximum(lasts, 1)
         finite = np.isfinite(val)
-        joined = [np.concatenate([a, b[finite]]) for a, b in zip(old, new, strict=True)]
+        pairs = zip(old, new, strict=True)
+        joined: list[Any] = [np.concatenate([a, b[finite]]) for a, b in pairs]
         order = np.argsort(joined[0], kind="stable")
         keys, beg, end, val, low, high, weight = (each[order] for each in joined)
         starts = run_starts(keys)
@@ -98,7 +99,8 @@ class States:
                 span[:] = min(span[0], low), max(span[1], high)
 
     def marks(self) -> dict[str, list[Any]]:
-        found = ((*span, text) for held in self._columns.values() for text, span in held.items())
+        columns = self._columns.values()
+        found = ((beg, end, text) for held in columns for text, (beg, end) in held.items())
         runs: list[list[Any]] = []
         for beg, end, text in sorted(found):
             if runs and runs[-1][2] == text and beg <= runs[-1][1]:

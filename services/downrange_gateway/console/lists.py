@@ -36,8 +36,8 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     ) -> dict[str, Any]:
         """A page of the products, in downlink order."""
         after = validate(Position, query.after.encode(), "after") if query.after else None
-        fields = {"vehicle": vehicle, "after": after, "states": _STATES[query.show]}
-        fields |= {"contains": query.contains, "limit": query.limit}
+        fields: dict[str, Any] = {"vehicle": vehicle, "after": after}
+        fields |= {"states": _STATES[query.show], "contains": query.contains, "limit": query.limit}
         page = await requester.command("catalog.list", validate(ListProducts, fields, "queue"))
         following = page["next"] and Position(**page["next"]).model_dump_json()
         return {"products": page["products"], "next": following}
