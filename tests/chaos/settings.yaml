@@ -5,7 +5,8 @@ archive:
   backFiller:
     automaticBackfilling: true
     streamUpdateFillPolicy:
-      - {dataAge: -1, fillFrequency: 10, quietThreshold: 2}
+      # Passes are recorded in the time of their plan, which lies years ahead.
+      - {dataAge: -1000000, fillFrequency: 10, quietThreshold: 2}
 catalog:
   packet_bytes: 4096
 quota:

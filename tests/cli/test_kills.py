@@ -1,4 +1,4 @@
-"""Killing a part of the stack in mid-import loses nothing and doubles nothing."""
+"""An import outlasts the broker's death. `tests/chaos` kills everything else."""
 
 import asyncio
 import json
@@ -14,8 +14,8 @@ from tests.ingest.store import Store
 SECONDS = 150_000
 
 
-@pytest.mark.parametrize("victim", ["ingest", "mongodb", "rabbitmq"])
-async def test_a_kill_in_mid_import(stack, client, vehicle, tmp_path, victim):
+async def test_a_kill_in_mid_import(stack, client, vehicle, tmp_path):
+    victim = "rabbitmq"
     if victim not in stack.pids():
         pytest.skip(f"{victim} runs in a container")
     day = mission.packets(SECONDS)

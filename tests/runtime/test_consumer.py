@@ -1,47 +1,30 @@
 """The consumer loop and the database, on the real servers."""
 
 import asyncio
+import json
+import socket
 import subprocess
 import sys
 import uuid
-from contextlib import asynccontextmanager
+from contextlib import nullcontext
+from functools import partial
 
 import pytest
 
 from downrange import DownrangeError, UnavailableError
+from downrange_runtime import tracing
 from downrange_runtime.bus import Bus
+from downrange_runtime.bus.link import translated
 from downrange_runtime.consumer import Consumer
+from downrange_runtime.crashes import MOST_CRASHES
 from downrange_runtime.database import Database
-from downrange_runtime.requests import Requester
-from downrange_runtime.topology import COMMANDS, Message, Queue
-
-
-@pytest.fixture
-async def bus(stack):
-    async with Bus(stack.connection("AMQP_URL")) as opened:
-        yield opened
-
-
-@pytest.fixture
-async def queue(bus):
-    name = f"test-{uuid.uuid4().hex}"
-    await bus.declare(declared := Queue(name, COMMANDS, (name,)))
-    return declared
-
-
-@pytest.fixture
-async def ask(bus, queue):
-    requester = Requester(bus)
-    yield lambda body: requester.request(COMMANDS, Message(queue.name, body), "test", timeout_s=60)
-    await requester.close()
-
-
-@asynccontextmanager
-async def consuming(consumer):
-    running = asyncio.create_task(consumer.run())
-    yield running
-    running.cancel()
-    await asyncio.wait([running])
+from downrange_runtime.outages import patiently
+from downrange_runtime.tasks import repeat, run_together
+from downrange_runtime.topology import COMMANDS, EVENTS, Message, Queue, command_queue
+from tests.amqp import next_of
+from tests.catalog.conftest import until
+from tests.runtime.conftest import consuming, holds
+from tests.runtime.toy import toy
 
 
 async def test_a_message_that_crashes_its_handler_alone_is_a_dead_letter(bus, queue, ask, station):
@@ -59,6 +42,142 @@ async def test_a_message_that_crashes_its_handler_alone_is_a_dead_letter(bus, qu
     [letter] = await station.dead_letters()
     assert (letter.body, letter.headers["code"]) == (b"0", "handler_failed")
     assert "ZeroDivisionError" in letter.headers["reason"]
+
+
+async def test_a_message_that_kills_its_process_alone_is_a_dead_letter(stack, bus, queue, station):
+    bodies = [b"1", b"2", b"die 1", b"3", b"die 2", b"4"]
+    name, answers = await station.listen()
+    for body in bodies:
+        message = Message(queue.name, body, reply_to=name, correlation_id=body.decode())
+        await bus.publish(COMMANDS, message)
+    # Lost connections raise the broker's count for all of them, and must convict none.
+    for _ in range(4):
+        async with bus.subscribe(queue, 10) as inbox:
+            await inbox.take()
+
+    told, crashes = {}, 0
+    async with toy(stack, queue.name) as restart:
+        while len(told) < len(bodies):
+            crashes += await restart()
+            assert crashes <= 2 * (1 + MOST_CRASHES)
+            while not answers.empty():
+                answer = answers.get_nowait()
+                told[answer.correlation_id] = json.loads(answer.body).get("code")
+            await asyncio.sleep(0.05)
+    assert told == dict.fromkeys("1234") | dict.fromkeys(["die 1", "die 2"], "crashed")
+    assert {each.body for each in await station.dead_letters()} == {b"die 1", b"die 2"}
+
+
+@pytest.mark.parametrize("count", [3, tracing.MOST_IDS + 1])
+async def test_ids_survive_batching(bus, queue, station, caplog, count):
+    caplog.set_level("INFO")
+    ids, seen = [f"id-{each}" for each in range(count)], []
+    _, events = await station.listen(EVENTS, queue.name)
+
+    async def handler(messages):
+        seen.append([each.trace for each in messages])
+        await bus.publish(EVENTS, Message(queue.name, b"{}"))
+        while len(seen) == 1 and (await bus.depth(queue.name)).messages:
+            await asyncio.sleep(0.05)
+        return [{}] * len(messages)
+
+    for each in ["first"] * 100 + ids:
+        await bus.publish(COMMANDS, Message(queue.name, b"", trace=each))
+    carried = set()
+    async with consuming(Consumer(bus, queue, handler, 1_000, 1_000, prefetch=1_000)):
+        while not carried >= set(ids):
+            trace = (await next_of(events)).headers["trace"]
+            joined = {each.trace: each.joined for each in caplog.records if hasattr(each, "joined")}
+            assert trace.count(",") < tracing.MOST_IDS
+            carried |= set(joined.get(trace, trace).split(","))
+    assert len(seen) < count + 100
+
+
+@pytest.mark.parametrize("single_active", [False, True])
+async def test_commands_in_the_first_releases_queue_move_on(bus, single_active):
+    name = f"test{uuid.uuid4().hex}"
+    new = command_queue(name, single_active=single_active)
+    await bus.declare(old := Queue(name, COMMANDS, new.keys, single_active))
+    await bus.publish(COMMANDS, Message(f"{name}.waiting", b"1"))
+    await bus.retire(old.name, new)
+    await bus.publish(COMMANDS, Message(f"{name}.later", b"2"))
+    async with bus.subscribe(new, 2) as inbox:
+        taken = [(await inbox.take())[0].message for _ in range(2)]
+    assert [each.routing_key for each in taken] == [f"{name}.waiting", f"{name}.later"]
+    assert await bus.depth(old.name) is None
+
+
+async def test_a_command_that_expires_is_no_dead_letter(bus, station):
+    name = f"test{uuid.uuid4().hex}"
+    await bus.declare(queue := command_queue(name))
+    await bus.publish(COMMANDS, Message(f"{name}.late", b"", expires_s=0.01))
+    await until(lambda: holds(bus, queue.name, 0))
+    assert await station.dead_letters() == []
+
+
+async def test_periodic_work_outlasts_outages_and_failures(caplog):
+    script, done = [UnavailableError("away"), ValueError("a bug"), True, False], asyncio.Event()
+
+    async def step():
+        if not script:
+            return done.set()
+        if isinstance(outcome := script.pop(0), Exception):
+            raise outcome
+        return outcome
+
+    repeating = asyncio.create_task(repeat(step, 0.01))
+    await asyncio.wait_for(done.wait(), 60)
+    repeating.cancel()
+    assert [each.msg["event"] for each in caplog.records] == ["waiting_for_server", "task_failed"]
+
+
+@pytest.mark.parametrize("loss", [asyncio.CancelledError, Exception, ConnectionResetError])
+async def test_a_lost_connection_is_an_outage_also_after_an_earlier_failure(loss):
+    async def fail():
+        raise ValueError
+
+    with pytest.raises(ExceptionGroup):
+        async with asyncio.TaskGroup() as group:
+            group.create_task(fail())
+    with pytest.raises(UnavailableError), translated("amqp://broker"):
+        raise loss
+
+
+@pytest.mark.parametrize("guard", [nullcontext, partial(translated, "amqp://broker")])
+async def test_a_stop_is_not_taken_for_an_outage(guard):
+    async def attempt():
+        with guard():
+            try:
+                await asyncio.Event().wait()
+            finally:
+                raise UnavailableError("it broke just now")
+
+    waiting = asyncio.create_task(patiently(attempt))
+    await asyncio.sleep(0)
+    waiting.cancel()
+    await asyncio.wait([waiting], timeout=60)
+    assert waiting.cancelled()
+
+
+async def test_no_part_of_a_service_ends_unnoticed():
+    async def vanish():
+        raise asyncio.CancelledError
+
+    with pytest.raises(UnavailableError):
+        await asyncio.wait_for(run_together(vanish(), asyncio.Event().wait()), 60)
+
+
+async def test_the_next_broker_of_a_url_is_tried(stack):
+    start, _, rest = stack.connection("AMQP_URL").partition("@")
+    with socket.socket() as refusing:
+        refusing.bind(("127.0.0.1", 0))
+        absent = f"127.0.0.1:{refusing.getsockname()[1]}"
+        for _ in range(4):
+            async with Bus(f"{start}@{absent},{absent},{rest}") as bus:
+                await bus.ping()
+        async with Bus(f"{start}@{absent},{absent}/") as bus:
+            with pytest.raises(UnavailableError, match=f"{absent},{absent} does not answer"):
+                await bus.ping()
 
 
 async def test_an_outage_uses_up_no_attempts(bus, queue, ask, station):
@@ -153,4 +272,27 @@ async def test_a_killed_process_loses_its_locks_and_a_living_one_keeps_them(stac
                 holder.kill()
         # At ten or more a second, the server's own limit would take some 600 attempts.
         assert 8 <= attempts < 40
+        assert await database["c"].find_one() == {"_id": 1, "n": 1}
+
+
+async def test_a_transaction_that_has_stalled_loses_its_locks(stack, monkeypatch):
+    monkeypatch.setattr("downrange_runtime.database.MOST_IDLE_S", 0.5)
+    async with Database(stack.connection("MONGO_URL"), "test-stalled") as database:
+        await database["c"].insert_one({"_id": 1, "n": 0})
+        locked, attempts = asyncio.Event(), 0
+
+        async def work(session):
+            nonlocal attempts
+            attempts += 1
+            await database["c"].update_one({"_id": 1}, {"$inc": {"n": 1}}, session=session)
+            if not locked.is_set():
+                locked.set()
+                await asyncio.Event().wait()
+
+        stalled = asyncio.create_task(database.transaction(work))
+        await locked.wait()
+        await database.transaction(work)
+        stalled.cancel()
+        await asyncio.wait([stalled])
+        assert attempts < 100
         assert await database["c"].find_one() == {"_id": 1, "n": 1}
