@@ -24,7 +24,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; default all")
     parser.add_argument("--runs", type=int, default=3, help="of what is short; the median counts")
-    parser.add_argument("--channels", type=int, default=2_000, help="live channels")
+    parser.add_argument("--channels", type=int, help="live channels; default 3,000 and 10,000")
     parser.add_argument("--seconds", type=int, default=120, help="of live data")
     arguments = parser.parse_args()
     chosen = dict.fromkeys(ALIASES.get(name, name) for name in arguments.parts or parts)

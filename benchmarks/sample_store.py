@@ -1,14 +1,21 @@
-"""Importing packets, fetching a day, and keeping up with live channels."""
+"""The write path: where an import's time goes, keeping up with live channels, and disk."""
 
 import asyncio
+import itertools
 import random
 import statistics
 import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pymongo import MongoClient
+from pymongo.collection import Collection
 
 from benchmarks.harness import (
     DAY,
@@ -19,20 +26,26 @@ from benchmarks.harness import (
     median,
     require,
     row,
-    run_peer,
 )
 from downrange import Client, Sample
+from downrange_formats.ccsds import read_headers
 
 S = 10**6
+LIVE_CHANNELS, WIDE_CHANNELS = 3_000, 10_000
+DUMP_CHANNELS, DUMP_SECONDS, DUMPS_IN_FLIGHT = 100, 5_000, 4
+MERGED_PACKETS, UNMERGED_PACKETS = 2_000, 500
+Figures = dict[str, float]
 
 
-def measure_import(workload: Workload) -> dict[str, float]:
+def measure_import(workload: Workload) -> Figures:
     with fresh_stack() as stack:
+        before = stack.cpu_s()
         run = stack.run(*workload.import_arguments)
+        cpu = {name: seconds - before[name] for name, seconds in stack.cpu_s().items()}
         channels = stack.run("telemetry", "channels", "--vehicle", 1).answer["channels"]
         require({each["samples"] for each in channels} == {workload.packets}, "samples a channel")
         require(run.answer["stored"] == workload.packets * len(channels), "samples stored")
-        return {
+        return cpu | {
             "import_s": run.seconds,
             "importer_mb": run.peak_mb,
             "ingest_mb": stack.peak_mb("ingest"),
@@ -54,64 +67,130 @@ async def _fetch_a_day(stack: Stack, channel: str, begin: int) -> float:
     return 1000 * statistics.median(timings[51:])
 
 
-def measure_live(channels: int, seconds: int) -> dict[str, float]:
-    with fresh_stack() as stack:
-        delays = asyncio.run(_publish_live(stack, channels, seconds))
-        third = seconds // 3
-        return {
-            "median_s": statistics.median(delays),
-            "worst_s": max(delays),
-            "first_third_s": statistics.mean(delays[:third]),
-            "last_third_s": statistics.mean(delays[-third:]),
-            "ingest_mb": stack.peak_mb("ingest"),
-        }
-
-
-async def _publish_live(stack: Stack, channels: int, seconds: int) -> list[float]:
-    """One JSON message a second, on the clock, whether or not the last one is stored."""
-    names = [f"sensor/{number}_V" for number in range(channels)]
-
-    async def tick(client: Client, second: int) -> float:
-        due = started + second
-        await asyncio.sleep(due - time.time())
-        samples: Any = {name: [Sample(round(due) * S, random.random())] for name in names}
-        receipt = await client.publish(1, samples)
-        require(receipt.stored == channels, "samples stored")
-        found = await client.fetch(1, random.choice(names), begin=round(due) * S)
-        require(round(due) * S in found["beg"].to_pylist(), "the sample is readable")
-        return time.time() - due
-
-    async with stack.client() as client:
-        started = time.time() + 1
-        return await asyncio.gather(*(tick(client, second) for second in range(seconds)))
-
-
 def importing(arguments: Namespace) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory(prefix="downrange-workload-") as scratch:
-        day, ours, peer = make_workload(Path(scratch, "day"), 1), [], []
-        for _ in range(arguments.runs):
-            peer.append(run_peer(day))
-            ours.append(measure_import(day))
-        long = measure_import(make_workload(Path(scratch, "ten"), 10))
-    for label, key, peer_key in (
-        ("Import a day, s", "import_s", "ingest_s"),
-        ("A day at about 1,000 points, ms", "fetch_ms", "downsample_json_ms"),
-    ):
-        yield row(label, median(ours, key), median(peer, peer_key), "Yamcs")
+        day = make_workload(Path(scratch, "day"), 1)
+        runs = [measure_import(day) for _ in range(arguments.runs)]
     for label, key in (
-        ("Import ten days, s", "import_s"),
+        ("Import a day, s", "import_s"),
+        ("  MongoDB's CPU, s", "mongodb"),
+        ("  ingest's CPU, s", "ingest"),
+        ("  RabbitMQ's CPU, s", "rabbitmq"),
         ("  importer's peak, MiB", "importer_mb"),
         ("  ingest's peak, MiB", "ingest_mb"),
+        ("A channel's day from the sample store, 1,440 points, ms", "fetch_ms"),
     ):
-        yield row(label, long[key], median(ours, key), "one day")
+        yield row(label, median(runs, key))
+
+
+async def _publish_live(client: Client, channels: int, seconds: int) -> list[float]:
+    """One JSON message a second, on the clock, whether or not the last one is stored."""
+    names = [f"sensor/{number}_V" for number in range(channels)]
+    started = int(time.time()) + 2
+
+    async def tick(due: int) -> float:
+        await asyncio.sleep(due - time.time())
+        samples: Any = {name: [Sample(due * S, random.random())] for name in names}
+        receipt = await client.publish(1, samples)
+        require(receipt.stored == channels, "samples stored")
+        name = random.choice(names)
+        found = await client.fetch_samples(1, name, begin=due * S, end=due * S + 1)
+        require(samples[name][0].val in [each.val for each in found], "the sample is readable")
+        return time.time() - due
+
+    delays = await asyncio.gather(*map(tick, range(started, started + seconds)))
+    for name in random.sample(names, 20):
+        stored = (await client.fetch(1, name))["beg"].to_pylist()
+        require(stored == list(range(started * S, (started + seconds) * S, S)), "each sample once")
+    return delays
+
+
+async def _publish_dump(client: Client, until: asyncio.Task[Any]) -> int:
+    """Old data of the same vehicle, as fast as it is taken. Returns how many samples."""
+    walks = np.random.default_rng(1).integers(-3, 4, (DUMP_CHANNELS, DUMP_SECONDS)).cumsum(axis=1)
+    columns = {f"recorded/{number}": walk.astype(np.int32) for number, walk in enumerate(walks)}
+    starts = itertools.count(0, DUMP_SECONDS)
+
+    async def send() -> int:
+        stored = 0
+        while not until.done():
+            table = pa.table({"beg": (next(starts) + np.arange(DUMP_SECONDS)) * S} | columns)
+            receipt = await client.publish(1, table, stream="dump")
+            require(receipt.stored == walks.size, "the dump's samples stored")
+            stored += 0 if until.done() else receipt.stored
+        return stored
+
+    return sum(await asyncio.gather(*(send() for _ in range(DUMPS_IN_FLIGHT))))
+
+
+@contextmanager
+def _marks(stack: Stack) -> Iterator[Collection[Any]]:
+    """The buckets whose short rows are yet to be merged."""
+    mongo: MongoClient[Any]
+    with MongoClient(stack.variables["DOWNRANGE_MONGO_URL"]) as mongo:
+        yield mongo["service-samples"]["unmerged"]
+
+
+def _live_rows(channels: int, seconds: int, *, with_dump: bool) -> Iterator[list[str]]:
+    async def publish() -> tuple[list[float], int]:
+        async with stack.client() as client:
+            live = asyncio.create_task(_publish_live(client, channels, seconds))
+            dumped = await _publish_dump(client, live) if with_dump else 0
+            return await live, dumped
+
+    with fresh_stack() as stack, _marks(stack) as marks:
+        delays, dumped = asyncio.run(publish())
+        waiting = marks.count_documents({"buk": {"$gte": (time.time() - 2 * seconds) // 50}})
+        peak_mb = stack.peak_mb("ingest")
+    _, middle, last = (float(each.mean()) for each in np.array_split(delays, 3))
+    beside = " beside a dump" if with_dump else ""
+    yield row(f"{channels:,} channels{beside}: median delay, s", statistics.median(delays))
+    nearly_all = float(np.quantile(delays, 0.99, method="higher"))
+    yield row("  99% readable within, s", nearly_all, at_most=10 if with_dump else None)
+    # A backlog that grows steadily from the start makes this ratio 5/3.
+    yield row("  mean of the last third, s", last, middle, "middle", ratio_at_most=1.25)
+    yield row("  buckets of 50 s not yet merged at the end", waiting)
+    if with_dump:
+        yield row("  the dump's thousands of samples a second", dumped / seconds / 1000)
+    yield row("  ingest's peak, MiB", peak_mb)
 
 
 def live(arguments: Namespace) -> Iterator[list[str]]:
-    found = measure_live(arguments.channels, arguments.seconds)
-    yield row(f"{arguments.channels:,} channels: median delay, s", found["median_s"])
-    yield row("  worst delay, s", found["worst_s"])
-    yield row("  mean of the last third, s", found["last_third_s"], found["first_third_s"], "first")
-    yield row("  ingest's peak, MiB", found["ingest_mb"])
+    yield from _live_rows(arguments.channels or LIVE_CHANNELS, arguments.seconds, with_dump=True)
+    yield from _live_rows(arguments.channels or WIDE_CHANNELS, arguments.seconds, with_dump=False)
 
 
-PARTS = {"import": importing, "live": live}
+async def _live_bytes(stack: Stack, workload: Workload, vehicle: int, *, merging: bool) -> float:
+    """Bytes a sample, where each packet has a commit of its own, as at 1 Hz."""
+    data = (workload.folder / "hk.ccsds").read_bytes()
+    count = MERGED_PACKETS if merging else UNMERGED_PACKETS
+    before, stored = stack.disk_bytes("samples"), 0
+    with _marks(stack) as marks:
+        async with stack.client() as client:
+            await client.register_xtce(vehicle, (workload.folder / "hk.xml").read_bytes())
+            for start, stop in itertools.pairwise(read_headers(data).start[: count + 1].tolist()):
+                stored += (await client.publish_packets(vehicle, data[start:stop])).stored
+                if not merging:
+                    marks.update_many({"veh": vehicle}, {"$set": {"due": 2**62}})
+        while merging and marks.find_one({"veh": vehicle}):
+            await asyncio.sleep(1)
+    return (stack.disk_bytes("samples") - before) / stored
+
+
+def disk(_: Namespace) -> Iterator[list[str]]:
+    """The sample store's rows and indexes, for every sample that it holds."""
+    with tempfile.TemporaryDirectory(prefix="downrange-workload-") as scratch:
+        day = make_workload(Path(scratch, "day"), 1)
+        with fresh_stack() as stack:
+            before = stack.disk_bytes("samples")
+            stored = stack.run(*day.import_arguments).answer["stored"]
+            imported = (stack.disk_bytes("samples") - before) / stored
+        with fresh_stack() as stack:
+            merged = asyncio.run(_live_bytes(stack, day, 1, merging=True))
+            short = asyncio.run(_live_bytes(stack, day, 2, merging=False))
+    yield row("Sample store, imported: bytes a sample", imported)
+    yield row("  live, once merged", merged, imported, "imported")
+    yield row("  live, until merged", short, imported, "imported")
+
+
+PARTS = {"import": importing, "live": live, "disk": disk}
