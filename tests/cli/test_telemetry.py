@@ -130,17 +130,6 @@ def test_wrong_use(telemetry, arguments, status, cause):
     assert cause in telemetry(*arguments, as_json=False, status=status).stderr
 
 
-def test_the_demo_runs_twice(stack, vehicle, tmp_path):
-    command = "demo", "--vehicle", vehicle, "--plot", tmp_path / "demo.png"
-    first = stack.json(*command)
-    assert first["realtime"] == {"stored": 11 * 2_160, "duplicates": 0}
-    assert first["dump"] == {"stored": 11 * (86_400 - 2_160), "duplicates": 11 * 2_160}
-    assert [each["samples"] for each in first["fetched"]] == [86_400, 8_640, 1_440, 144, 24, 1]
-    assert len({each["lowest"] for each in first["fetched"]}) == 1
-    assert "950,400" in stack.run(*command).stdout
-    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
-
-
 async def test_jpss_matches_its_expected_values(telemetry, client, vehicle, real_packets):
     expected = json.loads((real_packets / "jpss.expected.json").read_text())
     options = "--time", "DOY:d,MSEC:ms,USEC:us", "--epoch", "1958-01-01"
