@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, groupby
+from itertools import chain, groupby, pairwise
 from operator import itemgetter
 from typing import Any
 
@@ -12,7 +12,7 @@ from bson.raw_bson import RawBSONDocument
 from downrange_telemetry import bson_arrays, values
 from downrange_telemetry.bson_arrays import integer_types, pack_arrays, pack_list, pack_rows
 from downrange_telemetry.layout import BUCKET_US, TOP, Ints, levels_in, real_levels
-from downrange_telemetry.samples import Samples, run_heads
+from downrange_telemetry.samples import AT_ONCE, Samples, run_heads, run_starts
 from downrange_telemetry.values import BOOL, FLOAT, INT
 
 # Keeps a row far below MongoDB's 16 MiB, however many samples share a bucket.
@@ -36,7 +36,19 @@ def encode(vehicle: int, samples: Samples) -> Iterator[tuple[int, list[Any]]]:
     levels = real_levels(samples.beg, samples.end)
     for level in levels_in(levels):
         part = samples[levels == level]
-        yield level, _single_rows(vehicle, part) if level == TOP else _rows(vehicle, part, level)
+        if level == TOP:
+            yield level, _single_rows(vehicle, part)
+        else:
+            pieces = _whole_buckets(part, level)
+            yield level, [row for each in pieces for row in _rows(vehicle, each, level)]
+
+
+def _whole_buckets(samples: Samples, level: int) -> Iterator[Samples]:
+    """About `AT_ONCE` samples at a time."""
+    starts = run_starts(samples.chn, samples.beg // BUCKET_US[level])
+    cuts = starts[run_starts(starts // AT_ONCE)].tolist()
+    for start, stop in pairwise([*cuts, len(samples)]):
+        yield samples[start:stop]
 
 
 def _single_rows(vehicle: int, samples: Samples) -> list[Row]:

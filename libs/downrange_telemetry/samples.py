@@ -12,6 +12,8 @@ from downrange_telemetry.layout import Ints, Mask
 from downrange_telemetry.values import TEXT, Kinds
 
 NO_END = -(2**63)
+AT_ONCE = 2**16
+"""So many samples make work arrays that stay in the processor's cache, and take little memory."""
 _NUMBER_BYTES = 24
 
 

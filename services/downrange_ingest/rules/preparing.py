@@ -14,7 +14,7 @@ from downrange_ingest.rules.slices import transactions
 from downrange_telemetry import real_rows
 from downrange_telemetry.channels import Channel
 from downrange_telemetry.layout import LEVELS, levels_in, real_levels
-from downrange_telemetry.samples import Samples
+from downrange_telemetry.samples import AT_ONCE, Samples
 from downrange_telemetry.synthetic import Cells
 
 
@@ -47,8 +47,14 @@ def cascade(samples: Samples) -> list[tuple[int, Cells]]:
     levels, cells, found = real_levels(samples.beg, samples.end), Cells.blank(), []
     present = levels_in(levels)
     for level in LEVELS[1:]:
-        own = [Cells.spread(samples[levels == level - 1], level)] if level - 1 in present else []
+        own = []
+        for part in _parts(len(samples)) if level - 1 in present else ():
+            own.append(Cells.spread(samples[part][levels[part] == level - 1], level))
         if own or len(cells):
             cells = Cells.total(cells.coarsened(level), *own)
             found.append((level, cells))
     return [(level, cells) for level, cells in found if len(cells)]
+
+
+def _parts(count: int) -> list[slice]:
+    return [slice(start, start + AT_ONCE) for start in range(0, count, AT_ONCE)]

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
-from itertools import chain, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ from downrange_telemetry.rows import RowFinder, Wanted, wanted_ranges
 from downrange_telemetry.samples import Samples, run_starts
 from downrange_telemetry.synthetic import FIELDS, Cells
 
-_PATHS = [[f"{field}.{slot}" for slot in range(CELLS_PER_ROW)] for field in FIELDS]
+_PATHS = [[f"{field}.{slot}" for field in FIELDS] for slot in range(CELLS_PER_ROW)]
+_EMPTY = (None,) * len(FIELDS)
 # The server takes longer to set this many cells of a row, one by one, than to replace the row.
 _MANY_CELLS = 4
 
@@ -125,7 +126,8 @@ def _replacements(
     stored = {(row["chn"], row["buk"]): row for row in rows}
     bucket = cells.index // CELLS_PER_ROW
     starts = run_starts(cells.chn, bucket)
-    inserts, changes = [], []
+    inserts: list[Any] = []
+    changes: list[Any] = []
     places = cells.chn[starts].tolist(), bucket[starts].tolist()
     for number, buk, row in zip(
         *places, synthetic.encode(finder.vehicle, names, cells), strict=True
@@ -142,25 +144,30 @@ def _changes(finder: RowFinder, names: Sequence[str], cells: Cells, rows: list[D
     stored = {(row["chn"], row["buk"]): row for row in rows}
     bucket, slot = np.divmod(cells.index, CELLS_PER_ROW)
     slots, columns = slot.tolist(), [getattr(cells, field).tolist() for field in FIELDS]
-    is_new = cells.ovr > 0
-    for index in np.flatnonzero(~is_new).tolist():
-        for column in columns:
-            column[index] = None
+    is_filled = cells.ovr > 0
+    values = list(zip(*columns, strict=True))
+    for index in np.flatnonzero(~is_filled).tolist():
+        values[index] = _EMPTY
+    starts = run_starts(cells.chn, bucket)
+    places = zip(cells.chn[starts].tolist(), bucket[starts].tolist(), strict=True)
+    found = [stored.get((names[number], buk)) for number, buk in places]
     changes: list[Any] = []
-    for start, stop in pairwise([*run_starts(cells.chn, bucket).tolist(), len(cells)]):
-        if (row := stored.get((names[cells.chn[start]], int(bucket[start])))) is None:
+    for row, (start, stop) in zip(found, pairwise([*starts.tolist(), len(cells)]), strict=True):
+        if row is None:
             continue
-        is_new[start:stop], own = False, slots[start:stop]
-        if not cells.ovr[start:stop].any() and not any(
+        own, new = slots[start:stop], values[start:stop]
+        if new.count(_EMPTY) == len(new) and not any(
             overlap for each, overlap in enumerate(row["ovr"]) if each not in own
         ):
             changes.append(DeleteOne(_selector(finder, row)))
         else:
-            keys = (paths[each] for paths in _PATHS for each in own)
-            values = chain.from_iterable(column[start:stop] for column in columns)
-            positions = dict(zip(keys, values, strict=True))
+            positions: Document = {}
+            for each, cell in zip(own, new, strict=True):
+                positions.update(zip(_PATHS[each], cell, strict=True))
             changes.append(UpdateOne(_selector(finder, row), {"$set": positions}))
-    return synthetic.encode(finder.vehicle, names, cells[is_new]), changes
+    is_new = np.array([row is None for row in found], bool)
+    is_new = is_new.repeat(np.diff(starts, append=len(cells)))
+    return synthetic.encode(finder.vehicle, names, cells[is_filled & is_new]), changes
 
 
 def _selector(finder: RowFinder, row: Document) -> Document:

@@ -11,10 +11,15 @@ from downrange_telemetry.layout import REAL, Mask
 from downrange_telemetry.real_rows import Rows
 from downrange_telemetry.rows import RowFinder
 
+# The driver and the server each copy a command several times, so a small one is cheaper.
+_ROWS_AT_ONCE = 2_000
+
 
 async def insert(finder: RowFinder, rows: Sequence[tuple[int, list[Any]]]) -> None:
     for level, documents in rows:
-        await finder.database[REAL[level]].insert_many(documents, session=finder.session)
+        for start in range(0, len(documents), _ROWS_AT_ONCE):
+            part = documents[start : start + _ROWS_AT_ONCE]
+            await finder.database[REAL[level]].insert_many(part, session=finder.session)
 
 
 async def rewrite(finder: RowFinder, rows: Rows, struck: Mask, kept: Mask) -> None:
