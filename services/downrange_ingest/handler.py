@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -18,6 +18,7 @@ from downrange_formats.xtce import Decoder, PacketReport
 from downrange_ingest.announce import Announcer
 from downrange_ingest.batch import Batch
 from downrange_ingest.decoding.message import Route, decode_message, media_type, parse_route
+from downrange_ingest.decoding.packets import decode_together, leading_packets
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.writer import SampleWriter
@@ -36,6 +37,8 @@ VEHICLES_AT_ONCE = 4
 LARGE_BYTES = 2**19
 # Decoded, a sample takes some 30 bytes, and a packet of one-bit flags holds eight in each byte.
 SAMPLES_AT_ONCE = 500_000
+
+Decoded = tuple[Batch | RefusedError, PacketReport | None]
 
 
 class TelemetryHandler:
@@ -109,17 +112,33 @@ class TelemetryHandler:
         async with self._slots:
             has_packets = any(media_type(each) == CCSDS for each in messages.values())
             decoder = await self._definitions.decoder(route.vehicle) if has_packets else None
-            waiting = iter([each for each in messages.items() if each[0] not in outcomes])
-            while len(outcomes) < len(messages):
+            waiting = deque(each for each in messages.items() if each[0] not in outcomes)
+            while waiting:
                 decoded = await asyncio.to_thread(self._decode, route, waiting, decoder)
                 outcomes |= await self._store(route, decoded)
         return outcomes
 
     def _decode(
-        self, route: Route, waiting: Iterator[tuple[int, Message]], decoder: Decoder | None
-    ) -> dict[int, tuple[Batch | RefusedError, PacketReport | None]]:
-        """The next messages, up to as many samples as should be in memory at once."""
-        report: PacketReport | None
+        self, route: Route, waiting: deque[tuple[int, Message]], decoder: Decoder | None
+    ) -> dict[int, Decoded]:
+        """Take the next messages, up to as many samples as should be in memory at once."""
+        decoded: dict[int, Decoded] = {}
+        count = 0
+        while waiting and count < SAMPLES_AT_ONCE:
+            size = leading_packets(message for _, message in waiting) or 1
+            places, messages = zip(*(waiting.popleft() for _ in range(size)), strict=True)
+            found: Sequence[Decoded] | None = None
+            if decoder and size > 1:
+                found = together = decode_together(messages, decoder, self._sequences[route])
+                if together:
+                    self._sequences[route] = together[-1][1]
+            found = found or [self._decode_alone(route, each, decoder) for each in messages]
+            count += sum(len(each.samples) for each, _ in found if isinstance(each, Batch))
+            decoded.update(zip(places, found, strict=True))
+        return decoded
+
+    def _decode_alone(self, route: Route, message: Message, decoder: Decoder | None) -> Decoded:
+        report: PacketReport | None = None
 
         def decode_packets(body: bytes) -> list[pa.Table]:
             nonlocal report
@@ -132,22 +151,12 @@ class TelemetryHandler:
             report = self._sequences[route] = self._sequences[route].carry_over()
             return decoder.decode(body, report)
 
-        decoded: dict[int, tuple[Batch | RefusedError, PacketReport | None]] = {}
-        count = 0
-        for place, message in waiting:
-            report = None
-            try:
-                batch = decode_message(message, decode_packets)
-                decoded[place], count = (batch, report), count + len(batch.samples)
-            except (FormatError, RefusedError) as error:
-                decoded[place] = as_refusal(error), None
-            if count >= SAMPLES_AT_ONCE:
-                break
-        return decoded
+        try:
+            return decode_message(message, decode_packets), report
+        except (FormatError, RefusedError) as error:
+            return as_refusal(error), None
 
-    async def _store(
-        self, route: Route, decoded: Mapping[int, tuple[Batch | RefusedError, PacketReport | None]]
-    ) -> dict[int, Outcome]:
+    async def _store(self, route: Route, decoded: Mapping[int, Decoded]) -> dict[int, Outcome]:
         batches = {place: each for place, (each, _) in decoded.items() if isinstance(each, Batch)}
         receipts = await self._writer.write(route.vehicle, route.stream, list(batches.values()))
         SAMPLES.labels("stored").inc(sum(each.stored for each in receipts))

@@ -67,7 +67,14 @@ class Decoder:
 
         Raises FormatError, before `report` is touched, unless `packets` is whole packets.
         """
-        headers = ccsds.read_headers(packets, prefix_bytes=self._prefix_bytes)
+        return [frame for _, frame in self.decode_numbered(packets, report)]
+
+    def headers(self, packets: bytes) -> ccsds.Headers:
+        return ccsds.read_headers(packets, prefix_bytes=self._prefix_bytes)
+
+    def decode_numbered(self, packets: bytes, report: PacketReport) -> list[tuple[Rows, pa.Table]]:
+        """As `decode`, with the number of the packet that each row came from."""
+        headers = self.headers(packets)
         # Telemetry holds NaNs and overflows as a matter of course.
         with np.errstate(all="ignore"):
             return _Call(self._root, self._time, packets, headers, report).decode()
@@ -90,7 +97,7 @@ class _Call:
         self._timed = np.zeros(len(headers.start), bool)
         self._parts: dict[tuple[Channel, ...], list[tuple[Rows, pa.Table]]] = defaultdict(list)
 
-    def decode(self) -> list[pa.Table]:
+    def decode(self) -> list[tuple[Rows, pa.Table]]:
         headers, report = self._headers, self._report
         report.packets += len(headers.start)
         for apid, rows in _group(np.arange(len(headers.start)), headers.apid):
@@ -178,8 +185,9 @@ def _channels(layout: Layout) -> tuple[Channel, ...]:
     return tuple(field.channel for field in layout.fields.values())
 
 
-def _join(parts: list[tuple[Rows, pa.Table]]) -> pa.Table:
+def _join(parts: list[tuple[Rows, pa.Table]]) -> tuple[Rows, pa.Table]:
     if len(parts) == 1:
-        return parts[0][1]
-    order = np.argsort(np.concatenate([rows for rows, _ in parts]))
-    return pa.concat_tables([frame for _, frame in parts]).take(order)
+        return parts[0]
+    rows = np.concatenate([rows for rows, _ in parts])
+    order = np.argsort(rows)
+    return rows[order], pa.concat_tables([frame for _, frame in parts]).take(order)
