@@ -38,8 +38,10 @@ class RealtimeFiller:
                     done = await self._builder.extend(
                         vehicle, interval, run.revisions, run.first, self._pool
                     )
-            except Exception:
-                log.exception("flush_failed", vehicle=vehicle, index=index)
+            except Exception as error:
+                # After an outage, the rebuild that follows is all there is to do.
+                if not is_outage(error):
+                    log.exception("flush_failed", vehicle=vehicle, index=index)
         if done:
             await self._emit("archive.rebuilt", done, None)
         else:
