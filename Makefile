@@ -3,7 +3,7 @@ SEED ?= 1
 LENGTH ?= 400
 BIN := .venv/bin
 
-.PHONY: install servers browser demo test lint bench chaos constraints
+.PHONY: install servers browser demo test lint bench chaos cluster sizing constraints
 
 install: .venv/installed servers
 
@@ -41,6 +41,14 @@ bench: install
 # Kills and cuts everything at random, under load, for LENGTH seconds.
 chaos: install
 	$(BIN)/python -m tests.chaos --seed $(SEED) --seconds $(LENGTH)
+
+# Three members of each server and two replicas of each service; kills the leaders under load.
+cluster: install
+	$(BIN)/python -m tests.cluster
+
+# Measures the cost of a sample, and writes the tables of docs/scaling.md from it.
+sizing: install
+	$(BIN)/python -m benchmarks.sizing --into docs/scaling.md
 
 # Pins the newest releases that pyproject.toml allows.
 constraints:
