@@ -7,11 +7,12 @@ import pytest
 
 from downrange.messages import CCSDS
 from downrange_cli.demo import mission
-from downrange_formats.xtce import DecodeOptions, Decoder
+from downrange_formats.xtce import DecodeOptions, Decoder, PacketReport
 from downrange_ingest import handler
 from downrange_ingest.batch import Batch
 from downrange_ingest.decoding.message import Route
 from downrange_runtime.topology import Message
+from tests.formats import xtce_writer as xtce
 
 DECODER = Decoder(mission.xtce(), DecodeOptions())
 PACKETS = [each.tobytes() for each in mission.packets(60)]
@@ -38,10 +39,10 @@ FAULTS = {
 }
 
 
-def decode(gatherings):
+def decode(gatherings, decoder=DECODER):
     ingest, found = handler.TelemetryHandler(None, None, None, ["realtime"]), []
     for messages in gatherings:
-        decoded = ingest._decode(Route("realtime", 1), deque(enumerate(messages)), DECODER)
+        decoded = ingest._decode(Route("realtime", 1), deque(enumerate(messages)), decoder)
         for batch, report in decoded.values():
             if not isinstance(batch, Batch):
                 found.append(str(batch))
@@ -81,3 +82,19 @@ def test_together_equals_alone(fault, monkeypatch):
     assert all(taken) or fault != "none"
     monkeypatch.setattr(handler, "decode_together", lambda *_: None)
     assert together == decode(gatherings)
+
+
+def test_samples_of_several_apids_and_layouts_find_their_messages(monkeypatch):
+    types = xtce.integer("end"), xtce.integer("N"), xtce.binary("NAME", xtce.dynamic("N", slope=8))
+    containers = xtce.housekeeping("end"), xtce.housekeeping("N", "NAME", apid=2, name="TEXT")
+    decoder = Decoder(xtce.document(types, *containers), DecodeOptions())
+    packets = [
+        xtce.packet(body, apid=apid, count=count, time=count)
+        for count in range(6)
+        for apid, body in ((1, bytes([count])), (2, b"\x01a" if count % 2 else b"\x02bc"))
+    ]
+    messages = [message(b"".join(packets[start : start + 3])) for start in range(0, 12, 3)]
+    assert handler.decode_together(messages, decoder, PacketReport())
+    together = decode([messages], decoder)
+    monkeypatch.setattr(handler, "decode_together", lambda *_: None)
+    assert together == decode([messages], decoder)
