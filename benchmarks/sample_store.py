@@ -34,6 +34,7 @@ S = 10**6
 LIVE_CHANNELS, WIDE_CHANNELS = 3_000, 10_000
 DUMP_CHANNELS, DUMP_SECONDS, DUMPS_IN_FLIGHT = 100, 5_000, 4
 MERGED_PACKETS, UNMERGED_PACKETS = 2_000, 500
+SNAPSHOT_WINDOW_S = 30
 Figures = dict[str, float]
 
 
@@ -174,6 +175,8 @@ async def _live_bytes(stack: Stack, workload: Workload, vehicle: int, *, merging
                     marks.update_many({"veh": vehicle}, {"$set": {"due": 2**62}})
         while merging and marks.find_one({"veh": vehicle}):
             await asyncio.sleep(1)
+    # Deleted rows stay on disk for as long as a snapshot may ask for them.
+    await asyncio.sleep(SNAPSHOT_WINDOW_S + 5 if merging else 0)
     return (stack.disk_bytes("samples") - before) / stored
 
 
