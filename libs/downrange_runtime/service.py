@@ -42,7 +42,7 @@ COMMAND_WORKERS = 16
 HEARTBEAT_S = 10
 ORPHANS_EVERY_S = 10
 # Programs ask these every second, and they change nothing.
-_POLLED = "health", "ping", "status", "list", "rejected", "follow"
+_POLLED = "health", "ping", "status", "list", "rejected", "follow", "passes", "vehicles", "backlog"
 
 
 class Service:
