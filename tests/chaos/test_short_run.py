@@ -1,0 +1,66 @@
+"""Every kind of fault once, briefly. `make chaos` is the long run."""
+
+from contextlib import asynccontextmanager
+
+import pytest
+
+from downrange import DownrangeError
+from downrange_cli.stack.mongodb import find_mongod
+from downrange_cli.stack.rabbitmq import find_rabbitmq
+from downrange_runtime.topology import DEAD_LETTERS, Message
+from tests.chaos.checks import checking
+from tests.chaos.faults import Faults
+from tests.chaos.load import DOWNLINKING, LIVE, Load
+from tests.chaos.rig import BRISK, running_rig
+
+
+async def test_nothing_is_lost_and_nothing_needs_a_hand(tmp_path, caplog):
+    caplog.set_level("CRITICAL", "aiormq")
+    try:
+        find_mongod(), find_rabbitmq()
+    except DownrangeError:
+        pytest.skip("only native servers can be killed and restarted")
+    async with running_rig(tmp_path, BRISK) as rig:
+        async with Load(rig.stack, seed=1).running() as load:
+            faults = Faults(rig, load, seed=1)
+            await faults.run(say=print)
+        async with checking(load, faults.bad_traces) as checks:
+            assert [*await checks.at_rest(), *rig.findings()] == []
+            assert checks.figures["confirmed"] > 10_000
+            assert len({name for name, _ in rig.deaths()}) == 6
+            await each_check_sees_damage(checks)
+
+
+async def each_check_sees_damage(checks):
+    async def finds(check, words):
+        assert words in "\n".join(await checks.findings(check))
+
+    samples, client = checks.samples, checks.client
+    real, channel = samples["real_50000"], {"veh": LIVE, "chn": "volts"}
+    async with changed(real, channel, {"$inc": {"val.0": 1}}):
+        await finds(checks.stored_once, "1 samples altered")
+        await finds(checks.archive, "the archive disagrees")
+    async with changed(real, channel, {"$set": {"chn": "amps"}}):
+        await finds(checks.stored_once, "lost in volts")
+        await finds(checks.stored_once, "doubled in amps")
+    async with changed(samples["syn_1000000"], channel, {"$set": {"ovr.0": 1}}):
+        await finds(checks.synthetic_rows, "syn_1000000 disagrees")
+
+    nodes = samples.sibling("service-quota")["nodes"]
+    async with changed(nodes, {"name": "large"}, {"$inc": {"nbytes": 1}}):
+        await finds(checks.sizes, "/chaos/large has the size")
+    await client.store.write(f"/vehicles/{DOWNLINKING}/products/0.fdp", b"half")
+    await finds(checks.products, "0.fdp is not whole")
+    checks.load.passes[0]["actual"] = checks.load.passes[0]["predicted"] + 1
+    await finds(checks.passes, "a pass sent")
+    await client.store.rm("/chaos/large", recursive=True)
+    await finds(checks.files, "a file is at []")
+    await client.bus.publish("", Message(DEAD_LETTERS, b"good"))
+    await finds(checks.dead_letters, "a good message is a dead letter")
+
+
+@asynccontextmanager
+async def changed(collection, query, change):
+    before = await collection.find_one_and_update(query, change)
+    yield
+    await collection.replace_one({"_id": before["_id"]}, before)
