@@ -17,6 +17,7 @@ from downrange_formats.limits import MAX_TIME_US
 from downrange_formats.times import now_us
 from downrange_runtime.database import Document, is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError
+from downrange_runtime.heap import give_back_memory
 from downrange_runtime.logs import get_logger
 from downrange_runtime.tasks import repeat
 from downrange_telemetry.archive.intervals import indexes_of
@@ -103,6 +104,8 @@ class Jobs:
                 raise
             log.exception("job_failed", job=job.job)
             await self._end({"_id": job.job}, "failed", str(error) or repr(error))
+        if not await self._leases.any_free(_ACTIVE):
+            give_back_memory()
         return True
 
     async def _advance(self, job: Job, start: int) -> None:
