@@ -4,20 +4,19 @@ import asyncio
 import os
 import time
 from contextlib import nullcontext, suppress
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from downrange import catalog_messages as messages
-from downrange.catalog_messages import PAGE, Ending, Progress
+from downrange.catalog_messages import Ending, Progress
 from downrange.pass_messages import HoldPlay, ListPasses
 from downrange_catalog.passes.allowance import Allowance
 from downrange_catalog.passes.book import PassBook
 from downrange_catalog.passes.conductor import CheckRoom, Conductor
 from downrange_catalog.places import Places
-from downrange_catalog.sender import listings, names
+from downrange_catalog.sender import listings, names, pages
 from downrange_catalog.sender.directories import Directory, Look, read_file
-from downrange_catalog.sender.order import Catalog, Product, Rejection, as_text, rank
+from downrange_catalog.sender.order import Catalog, Product, Rejection, as_text
 from downrange_catalog.sender.reporting import Emit, Reporter
 from downrange_catalog.sender.state import Journal, VehicleState
 from downrange_catalog.sender.transmission import Transmission
@@ -198,30 +197,10 @@ class Vehicle:
         return self._summary().model_dump()
 
     async def list_products(self, request: messages.ListProducts) -> Answer:
-        after = rank(request.after) if request.after else None
-        text, states = request.contains.casefold(), request.states
-        chosen = (
-            each
-            for each in self.catalog.select(request, after)
-            if text in each.file.casefold() and (not states or self.catalog.state(each) in states)
-        )
-        page = [
-            self.reporter.product(self.catalog, each).model_dump()
-            | ({"key": each.key} if request.keys else {})
-            for each in islice(chosen, request.limit)
-        ]
-        last = {key: page[-1][key] for key in messages.Position.model_fields} if page else None
-        return {"products": page, "next": last if len(page) == request.limit else None}
+        return pages.products(self.catalog, self.reporter, request)
 
     async def list_rejected(self, request: messages.ListRejected) -> Answer:
-        def place(each: Rejection) -> tuple[str, str]:
-            return as_text(each.directory), each.file
-
-        every = (each for names in self.catalog.rejected.values() for each in names.values())
-        later = (each for each in every if place(each) > (request.after or ("", "")))
-        page = sorted(later, key=place)[:PAGE]
-        rejected = [self.reporter.rejected(each).model_dump() for each in page]
-        return {"rejected": rejected, "next": place(page[-1]) if len(page) == PAGE else None}
+        return pages.rejected(self.catalog, self.reporter, request)
 
     async def add(self, request: messages.ForFile) -> Answer:
         places = [each for each in self._places_of(request.file) if os.path.lexists(Path(*each))]
