@@ -7,7 +7,7 @@ import statistics
 import tempfile
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -33,8 +33,7 @@ from downrange_formats.ccsds import read_headers
 S = 10**6
 LIVE_CHANNELS, WIDE_CHANNELS = 3_000, 10_000
 DUMP_CHANNELS, DUMP_SECONDS, DUMPS_IN_FLIGHT = 100, 5_000, 4
-MERGED_PACKETS, UNMERGED_PACKETS = 2_000, 500
-SNAPSHOT_WINDOW_S = 30
+WARM_UP_PACKETS, LIVE_PACKETS = 150, 300
 Figures = dict[str, float]
 
 
@@ -161,23 +160,31 @@ def live(arguments: Namespace) -> Iterator[list[str]]:
     yield from _live_rows(arguments.channels or WIDE_CHANNELS, arguments.seconds, with_dump=False)
 
 
-async def _live_bytes(stack: Stack, workload: Workload, vehicle: int, *, merging: bool) -> float:
-    """Bytes a sample, where each packet has a commit of its own, as at 1 Hz."""
-    data = (workload.folder / "hk.ccsds").read_bytes()
-    count = MERGED_PACKETS if merging else UNMERGED_PACKETS
-    before, stored = stack.disk_bytes("samples"), 0
+async def _live_bytes(stack: Stack, workload: Workload) -> tuple[float, float]:
+    """The store's growth in bytes a sample, with a commit for each packet: merged, and not."""
+    data, xtce = ((workload.folder / name).read_bytes() for name in ("hk.ccsds", "hk.xml"))
+    packets = (data[a:b] for a, b in itertools.pairwise(read_headers(data).start.tolist()))
+
+    async def growth(count: int, pause: Callable[[], Awaitable[object]]) -> float:
+        before, stored = stack.disk_bytes("samples"), 0
+        for packet in itertools.islice(packets, count):
+            stored += (await client.publish_packets(1, packet)).stored
+            await pause()
+        return (stack.disk_bytes("samples") - before) / stored
+
+    async def hold_marks() -> None:
+        marks.update_many({}, {"$set": {"due": 2**62}})
+
+    def next_second() -> Awaitable[None]:
+        # No faster than life: deleted rows stay on disk if they are written while still young.
+        return asyncio.sleep(1 - time.time() % 1)
+
     with _marks(stack) as marks:
         async with stack.client() as client:
-            await client.register_xtce(vehicle, (workload.folder / "hk.xml").read_bytes())
-            for start, stop in itertools.pairwise(read_headers(data).start[: count + 1].tolist()):
-                stored += (await client.publish_packets(vehicle, data[start:stop])).stored
-                if not merging:
-                    marks.update_many({"veh": vehicle}, {"$set": {"due": 2**62}})
-        while merging and marks.find_one({"veh": vehicle}):
-            await asyncio.sleep(1)
-    # Deleted rows stay on disk for as long as a snapshot may ask for them.
-    await asyncio.sleep(SNAPSHOT_WINDOW_S + 5 if merging else 0)
-    return (stack.disk_bytes("samples") - before) / stored
+            await client.register_xtce(1, xtce)
+            await growth(WARM_UP_PACKETS, next_second)
+            merged = await growth(LIVE_PACKETS, next_second)
+            return merged, await growth(LIVE_PACKETS, hold_marks)
 
 
 def disk(_: Namespace) -> Iterator[list[str]]:
@@ -189,11 +196,10 @@ def disk(_: Namespace) -> Iterator[list[str]]:
             stored = stack.run(*day.import_arguments).answer["stored"]
             imported = (stack.disk_bytes("samples") - before) / stored
         with fresh_stack() as stack:
-            merged = asyncio.run(_live_bytes(stack, day, 1, merging=True))
-            short = asyncio.run(_live_bytes(stack, day, 2, merging=False))
+            merged, short = asyncio.run(_live_bytes(stack, day))
     yield row("Sample store, imported: bytes a sample", imported)
-    yield row("  live, once merged", merged, imported, "imported")
-    yield row("  live, until merged", short, imported, "imported")
+    yield row("  live at 1 Hz", merged, imported, "imported")
+    yield row("  live, with merging held back", short, imported, "imported")
 
 
 PARTS = {"import": importing, "live": live, "disk": disk}
