@@ -25,6 +25,7 @@ from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime import metrics, tracing
 from downrange_runtime.consumer import Outcome, as_refusal
 from downrange_runtime.errors import DownrangeError, RefusedError
+from downrange_runtime.heap import give_back_memory
 from downrange_runtime.logs import get_logger
 from downrange_runtime.tasks import run_together
 from downrange_runtime.topology import Message
@@ -35,6 +36,8 @@ SAMPLES = metrics.counter("samples", "Samples received, by what became of them."
 
 VEHICLES_AT_ONCE = 4
 LARGE_BYTES = 2**19
+# Once no such batch has come for a moment, the memory that they took goes back to the system.
+HEAVY_BYTES, REST_S = 2**16, 1
 # Decoded, a sample takes some 30 bytes, and a packet of one-bit flags holds eight in each byte.
 SAMPLES_AT_ONCE = 500_000
 
@@ -54,6 +57,7 @@ class TelemetryHandler:
         self._sequences: dict[Route, PacketReport] = defaultdict(PacketReport)
         self._ahead: deque[tuple[Message, asyncio.Task[Batch | None]]] = deque(maxlen=2)
         self._slots = asyncio.Semaphore(VEHICLES_AT_ONCE)
+        self._resting: asyncio.TimerHandle | None = None
 
     def look_ahead(self, message: Message) -> None:
         """Make a large message's rows while the database is busy with the one before."""
@@ -72,6 +76,9 @@ class TelemetryHandler:
         return None
 
     async def __call__(self, messages: list[Message]) -> list[Outcome]:
+        is_heavy = sum(len(each.body) for each in messages) >= HEAVY_BYTES
+        if is_heavy and self._resting:
+            self._resting.cancel()
         outcomes: dict[int, Outcome] = {}
         routes: dict[Route, dict[int, Message]] = defaultdict(dict)
         for place, message in enumerate(messages):
@@ -81,6 +88,8 @@ class TelemetryHandler:
                 outcomes[place] = as_refusal(error)
         for each in await run_together(*(self._follow(*pair) for pair in routes.items())):
             outcomes |= each
+        if is_heavy:
+            self._resting = asyncio.get_running_loop().call_later(REST_S, give_back_memory)
         return [outcomes[place] for place in range(len(messages))]
 
     async def on_refusal(self, message: Message, reason: DownrangeError) -> None:
