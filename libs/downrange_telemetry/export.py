@@ -25,6 +25,7 @@ MEDIA_TYPES = {
     "arrow": ARROW,
     "parquet": "application/vnd.apache.parquet",
 }
+END_OF_ARROW = b"\xff\xff\xff\xff\0\0\0\0"
 NUMBERS = 1 << FLOAT | 1 << INT | 1 << UINT
 # Of values and times. Escaping can make JSON six times as long, which is still a lawful message.
 _BYTES_PER_MESSAGE = 2**20
@@ -170,4 +171,4 @@ class ArrowWriter:
         return bytes(pa.record_batch(columns, schema=self._schema).serialize())
 
     def finish(self) -> bytes:
-        return b"\xff\xff\xff\xff\0\0\0\0"
+        return END_OF_ARROW

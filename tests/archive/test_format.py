@@ -98,7 +98,7 @@ def test_a_csv_that_is_written_in_slices_is_the_one_written_whole(monkeypatch, d
 
     def written():
         writer = tables.TableWriter("csv", [("x", pa.float64()), ("y", pa.string())])
-        return b"".join([*writer.batches(samples, descending), writer.finish()])
+        return b"".join([writer.start(), *writer.batches(samples, descending), writer.finish()])
 
     whole = written()
     monkeypatch.setattr(tables, "_CSV_CELLS_AT_ONCE", 12)

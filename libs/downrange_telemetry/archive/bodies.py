@@ -72,6 +72,7 @@ async def table(
                 held[name] = held.get(name, 0) | int(kinds_of(samples[span])[0])
         kinds |= held
     writer = TableWriter(form, [(name, export.arrow_type(each)) for name, each in kinds.items()])
+    yield writer.start()
     while ahead:
         batches = writer.batches(ahead.pop(0), descending)
         while (batch := await asyncio.to_thread(next, batches, None)) is not None:

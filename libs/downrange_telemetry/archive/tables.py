@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pyarrow as pa
@@ -52,13 +52,18 @@ class TableWriter:
         if self._is_csv:
             columns = [(export.csv_cell(n), t if _is_bare(t) else pa.string()) for n, t in columns]
         self._schema = make_frame([], [Column(n, pa.nulls(0, t)) for n, t in columns], []).schema
+        self._parquet = None
         if form == "parquet":
             from pyarrow import parquet
 
-            self._writer = parquet.ParquetWriter(self._sink, self._schema, compression="zstd")
-        else:
-            opener = pa.csv.CSVWriter if self._is_csv else pa.ipc.new_stream
-            self._writer = opener(self._sink, self._schema)
+            self._parquet = parquet.ParquetWriter(self._sink, self._schema, compression="zstd")
+
+    def start(self) -> bytes:
+        if self._parquet:
+            return self._sink.drain()
+        if self._is_csv:
+            return _as_csv(self._schema.empty_table(), header=True)
+        return bytes(self._schema.serialize())
 
     def batches(self, samples: Samples, descending: bool = False) -> Iterator[bytes]:
         """`samples` are numbered as the columns are."""
@@ -75,16 +80,20 @@ class TableWriter:
             yield from self._write(table[::-1] if descending else table)
 
     def _write(self, table: pa.Table) -> Iterator[bytes]:
-        if not self._is_csv:
-            self._writer.write_table(table)
-        yield self._sink.drain()
-        if self._is_csv:
+        if self._parquet:
+            self._parquet.write_table(table)
+            yield self._sink.drain()
+        elif self._is_csv:
             step = max(1, _CSV_CELLS_AT_ONCE // table.num_columns)
             slices = (table[start : start + step] for start in range(0, len(table), step))
-            yield from _FORMATTERS.map(_csv_rows, slices)
+            yield from _FORMATTERS.map(_as_csv, slices)
+        else:
+            yield from (_uncopied(each.serialize()) for each in table.to_batches())
 
     def finish(self) -> bytes:
-        self._writer.close()
+        if not self._parquet:
+            return b"" if self._is_csv else export.END_OF_ARROW
+        self._parquet.close()
         return self._sink.drain()
 
     def _values(self, samples: Samples, data_type: pa.DataType) -> pa.Array:
@@ -93,10 +102,15 @@ class TableWriter:
         return export.csv_texts(samples)
 
 
-def _csv_rows(table: pa.Table) -> bytes:
+def _as_csv(table: pa.Table, header: bool = False) -> bytes:
     text = pa.BufferOutputStream()
-    pa.csv.write_csv(table, text, pa.csv.WriteOptions(include_header=False, batch_size=4_096))
-    return bytes(text.getvalue())
+    pa.csv.write_csv(table, text, pa.csv.WriteOptions(include_header=header, batch_size=4_096))
+    return _uncopied(text.getvalue())
+
+
+def _uncopied(buffer: pa.Buffer) -> bytes:
+    """The server sends a view as it sends bytes."""
+    return cast(bytes, memoryview(buffer).cast("B"))
 
 
 def _is_bare(data_type: pa.DataType) -> bool:
