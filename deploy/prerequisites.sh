@@ -17,6 +17,10 @@ install() {
     $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
 }
 
+has_library() {
+    PATH="$PATH:/sbin" ldconfig -p | grep -qF "$1"
+}
+
 case "$1" in
 python)
     "$2" -c 'import ensurepip' 2>/dev/null || install python3 python3-venv
@@ -33,10 +37,12 @@ servers)
         install rabbitmq-server
     fi
     # The mongod that comes with the Python packages links to it.
-    PATH="$PATH:/sbin" ldconfig -p | grep -q 'libcurl\.so\.4' || install libcurl4
+    has_library libcurl.so.4 || install libcurl4
     ;;
 browser)
     command -v chromium >/dev/null || command -v chromium-browser >/dev/null ||
         command -v google-chrome >/dev/null || install chromium
+    # The driver that comes with Playwright links to it.
+    ! command -v apt-get >/dev/null || has_library libatomic.so.1 || install libatomic1
     ;;
 esac
