@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
-from downrange.catalog_messages import FileName, ForVehicle, Product
+from downrange.catalog_messages import FileName, ForVehicle, Product, Progress
 from downrange.messages import Vehicle
 from downrange.plan_messages import PlanName, RequestId
 from downrange_runtime.validation import Strict
@@ -31,6 +31,8 @@ class Backlog(BaseModel):
     """The bin from each priority on."""
     pending: list[int] = []
     """Bits that are still to be sent, by bin."""
+    sending: Progress | None = None
+    """Of the same instant."""
 
 
 class Advance(Strict):

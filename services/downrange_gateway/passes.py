@@ -12,6 +12,7 @@ from downrange.catalog import Answer, Catalog
 from downrange.messages import Vehicle
 from downrange.pass_messages import (
     MOST_PASSES,
+    Backlog,
     PassQuery,
     Trace,
     TracedInterval,
@@ -46,7 +47,6 @@ class _Forecaster:
         backlog = await self._catalog.backlog(plan.vehicle)
         pages = self._catalog.products(plan.vehicle, states=("pending", "partial"), keys=True)
         queue = [each async for page in pages for each in page] if backlog.built else []
-        spent = await self._spent(play) if play else 0
         last_bin = revision["plan"]["bins"] - 1
         bins = [min(bin_of(each["priority"], backlog.bins), last_bin) for each in queue]
         # Copies of a product go down once, with the first.
@@ -55,6 +55,7 @@ class _Forecaster:
             each["size"] - each["sent_bytes"] if firsts[each["key"]] == at else 0
             for at, each in enumerate(queue)
         ]
+        spent = await self._spent(play, backlog, sum(sizes)) if play else 0
         source = answers.Source(await self._reader.part(revision, "file"), revision["options"])
         pending = play.get("pending", []) if play else backlog.pending
         found = await self._workers.run(answers.forecast, source, pending, (bins, sizes), spent)
@@ -96,10 +97,17 @@ class _Forecaster:
         is_it = play["active"] and play["name"] == plan.name and number in (None, play["revision"])
         return play if is_it else None
 
-    async def _spent(self, play: Document) -> int:
-        """What a closed pass has not used is gone all the same."""
+    async def _spent(self, play: Document, backlog: Backlog, queued: int) -> int:
+        """The play's volume that was used up when the queue was read."""
         found = await self._catalog.passes(play["vehicle"], play=play["_id"], limit=MOST_PASSES)
-        return sum(p["predicted" if p["state"] == "closed" else "actual"] for p in found["passes"])
+        spent, sending = 0, backlog.sending
+        for each in found["passes"]:
+            if sending and sending.transmission == each["transmission"]:
+                # The downlink ran on between the two readings, and its bytes must count once.
+                return spent + sending.bytes + max(sum(backlog.pending) // 8 - queued, 0)
+            # What a closed pass has not used is gone all the same.
+            spent += each["predicted" if each["state"] == "closed" else "actual"]
+        return spent
 
 
 async def _traced(found: Whereabouts, archive: Archive) -> Trace:

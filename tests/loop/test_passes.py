@@ -2,6 +2,8 @@ import asyncio
 import os
 import signal
 
+import pytest
+
 from tests.catalog.conftest import data_bytes, refusal, until
 from tests.catalog.making import noise, product
 from tests.loop.conftest import START, S, configure, plan, playback, sized
@@ -51,7 +53,7 @@ async def test_a_cut_product_resumes_in_the_next_play_which_starts_from_what_is_
 
 
 async def test_a_rate_change_applies_at_once_and_a_stop_is_never_overrun(client, craft, play, tap):
-    craft.write("big", product(noise(3_000_000)))
+    content = craft.write("big", product(noise(3_000_000)))
     await craft.build()
     # At the first rate, 5,000 bytes would take longer than the test may wait.
     faster = {"at": "1s", "type": "data_rate", "rate": 80_000}
@@ -62,7 +64,7 @@ async def test_a_rate_change_applies_at_once_and_a_stop_is_never_overrun(client,
     assert (await refusal(craft.catalog.start(craft.id))).code == "busy"
     during = await client.plans.forecast(craft.id, "day")
     assert during["play"] == identity
-    assert abs(during["products"][0]["t"] - 301) < 30
+    assert during["products"][0]["t"] == pytest.approx(1 + (len(content) - 1) / 10_000)
     stopped = await client.plans.stop(craft.id)
     [report] = await play.passes(identity)
     assert abs(report["predicted"] - (1 + 10_000 * (stopped["t"] - 1))) <= 1

@@ -71,8 +71,10 @@ class Conductor:
         # Copies of a product go down once.
         for each in {each.key: each for each in reversed(catalog.order)}.values():
             pending[bin_of(each.priority, settings.bins)] += 8 * catalog.remaining(each)
+        sending = vehicle.sending()
         return Backlog(
             built=True,
+            sending=sending.progress if sending else None,
             follows_plans=settings.follow_plans,
             bins=settings.bins,
             pending=pending if any(pending) and settings.follow_plans else [],
