@@ -32,7 +32,7 @@ lint: .venv/installed
 	$(BIN)/lint-imports --no-cache --no-logo
 
 test: install browser lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 bench: install
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'

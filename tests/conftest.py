@@ -14,6 +14,16 @@ settings.load_profile("seeded")
 
 SETTINGS = Path(__file__).with_name("settings.yaml")
 _vehicles = itertools.count(1)
+# These mostly wait. They go first, so that others use the processor meanwhile and none ends alone.
+LONGEST = ("chaos/", "backup/test_under_load", "deploy/", "loop/", "archive/test_service")
+
+
+def pytest_collection_modifyitems(items):
+    def turn(item):
+        places = (at for at, name in enumerate(LONGEST) if item.nodeid.startswith(f"tests/{name}"))
+        return next(places, len(LONGEST))
+
+    items.sort(key=turn)
 
 
 @pytest.fixture(scope="session")
