@@ -17,6 +17,7 @@ from downrange_telemetry.archive.reader import Chunk
 from downrange_telemetry.archive.settings import Derived
 from downrange_telemetry.archive.views import Downsample
 from downrange_telemetry.layout import whole_range
+from downrange_telemetry.samples import Samples
 from tests.archive.rig import S, steady
 from tests.ingest.store import samples_of
 
@@ -45,7 +46,10 @@ def encoded(channels, sparse=True, overlap=0.5, max_rows=1_000):
 
 def decoded(times, columns):
     names = sorted({each["chn"] for each in columns})
-    return as_text(Found(times, columns).samples(names, *whole_range(None, None)))
+    found = as_text(Found(times, columns).samples(names, *whole_range(None, None)))
+    parts = [segments.decode_column(c, segments.decode_times(times[c["seg"]])) for c in columns]
+    assert found == as_text(Samples.join(parts))
+    return found
 
 
 def as_text(samples):

@@ -64,7 +64,7 @@ class Found:
         pool: list[Any] = []
         counts, parts = [0] * len(names), []
         for each in columns:
-            arrays = segments.decode_column(each, times[segment_of(each)], pool)
+            arrays = segments.decode_arrays(each, times[segment_of(each)], pool)
             parts.append(_within(each, arrays, begin, end))
             counts[numbers[each["chn"]]] += len(parts[-1][0])
         if not parts:

@@ -171,7 +171,15 @@ def decode_begins(document: Document) -> Ints:
     return unpack_numbers(_open(document)["beg"])
 
 
-def decode_column(
+def decode_column(document: Document, times: Times) -> Samples:
+    """The plain way, a column at a time. `decoding` reads many with `decode_arrays`."""
+    verify(document)
+    pool: list[Any] = []
+    beg, end, kind, bits = decode_arrays(document, times, pool)
+    return Samples([document["chn"]], np.zeros(len(beg), np.int64), beg, end, kind, bits, pool)
+
+
+def decode_arrays(
     document: Document, times: Times, pool: list[Any]
 ) -> tuple[Ints, Ints, Kinds, Ints]:
     """Of a verified column: its begins, ends, kinds and bits. Adds to `pool`."""
