@@ -100,9 +100,8 @@ def import_file(
         print_json(receipt.model_dump(exclude_defaults=True) | receipt.model_dump(include=_ALWAYS))
     else:
         removed = f" {receipt.removed:,} gave way." if replace else ""
-        print(
-            f"Stored {receipt.stored:,} samples; {receipt.duplicates:,} were duplicates.{removed}"
-        )
+        stored = f"{receipt.stored:,} sample{'s' * (receipt.stored != 1)}"
+        print(f"Stored {stored}; {receipt.duplicates:,} were duplicates.{removed}")
 
 
 _ALWAYS = {"stored", "duplicates"}
