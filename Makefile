@@ -2,16 +2,19 @@ PYTHON ?= python3
 SEED ?= 1
 LENGTH ?= 400
 BIN := .venv/bin
+# Large, and never or hardly imported.
+UNLOADED := /(tests|IPython|jedi|parso|prompt_toolkit|mypyc?|pip|setuptools)/
 
-.PHONY: install servers browser demo test lint bench chaos cluster sizing constraints
+.PHONY: install servers browser demo test pytest lint bench chaos cluster sizing constraints
 
 install: .venv/installed servers
 
 .venv/installed: pyproject.toml constraints.txt
 	@sh deploy/prerequisites.sh python "$(PYTHON)"
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	$(BIN)/python -m compileall -q libs services
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	@# pip would compile on one core. Some packages hold templates that are not Python.
+	@$(BIN)/python -W ignore -m compileall -qq -j 0 -x '$(UNLOADED)' .venv/lib libs services || true
 	@touch $@
 
 servers:
@@ -31,7 +34,10 @@ lint: .venv/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
-test: install browser lint
+test: install browser
+	@$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+pytest: install
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 bench: install

@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 from pathlib import Path
@@ -24,6 +25,9 @@ def pytest_collection_modifyitems(items):
         return next(places, len(LONGEST))
 
     items.sort(key=turn)
+    # All that is loaded by now stays, and the collector would search it again and again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

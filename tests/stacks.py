@@ -83,7 +83,8 @@ class Stack:
         return rabbitmqctl(broker_variables(self.home / "rabbitmq", ports), *arguments)
 
     def wait_until_well(self):
-        eventually(lambda: self.run("status", "--check", status=None).returncode == 0, 120)
+        # Each look costs as much as starting a service.
+        eventually(lambda: self.run("status", "--check", status=None).returncode == 0, 120, 1.5)
 
     def client(self):
         names = "amqp_url", "http_url", "token"

@@ -11,6 +11,7 @@ from downrange import Replace
 from downrange_backfiller import builder
 from downrange_telemetry.archive import views
 from tests.archive.rig import INTERVAL, Rig, S
+from tests.seeds import seeds
 
 NAMES = "a", "b", "state"
 VALUES = [0, 1, 0.1, -2.5, 2**64 - 1, True, "on", b"\0", {"k": [1, None]}, math.nan]
@@ -63,7 +64,7 @@ async def check(rig, rng, time):
     return [repr(await rig.read(name)) for name in (*NAMES, "top")]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", seeds(3))
 async def test_the_archive_equals_the_sample_store(stack, vehicle, monkeypatch, seed):
     rng = random.Random(seed)
 

@@ -8,6 +8,7 @@ import pytest
 from downrange import Replace
 from tests.ingest.reference import DURATIONS, THRESHOLDS, Reference, S
 from tests.ingest.store import Store, batch_of
+from tests.seeds import seeds
 
 NAMES = "plain", "other", "state"
 VALUES = [0, 1, 1.0, -3, 2.5, -0.125, 1e6, 2**53 + 1, True, "on", b"\0", {"a": [1]}, float("nan")]
@@ -59,7 +60,7 @@ def assert_same(found, expected):
             assert ours[2:] == pytest.approx(theirs[2:], rel=1e-9, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", seeds(8))
 async def test_fetch_equals_the_reference(stack, vehicle, seed):
     rng = random.Random(seed)
     sent, time = history(rng)
