@@ -36,18 +36,23 @@ def load_settings(path: Path | None) -> Settings:
     return validate(model, {} if path is None else _read_yaml(path), str(path))
 
 
-def _read_yaml(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_SETTINGS_BYTES + 1)
-        if len(data) > MAX_SETTINGS_BYTES:
-            raise FormatError("a settings file may have 1 MiB at most")
-        tree = parse_yaml(data)
-    except OSError as error:
-        raise RefusedError(f"Cannot read the settings in {path}: {error.strerror}") from None
-    except FormatError as error:
-        raise RefusedError(f"{path}: {error}", code="invalid") from None
+def read_settings(path: Path) -> Any:
+    """The values of a settings file, unchecked. Raises `OSError` or `FormatError`."""
+    with path.open("rb") as file:
+        data = file.read(MAX_SETTINGS_BYTES + 1)
+    if len(data) > MAX_SETTINGS_BYTES:
+        raise FormatError("a settings file may have 1 MiB at most")
+    tree = parse_yaml(data)
     if isinstance(tree, dict):
         # A section whose keys are all commented out reads as null.
         return {key: value for key, value in tree.items() if value is not None}
     return {} if tree is None else tree
+
+
+def _read_yaml(path: Path) -> Any:
+    try:
+        return read_settings(path)
+    except OSError as error:
+        raise RefusedError(f"Cannot read the settings in {path}: {error.strerror}") from None
+    except FormatError as error:
+        raise RefusedError(f"{path}: {error}", code="invalid") from None

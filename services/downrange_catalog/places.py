@@ -8,9 +8,8 @@ from downrange_catalog.settings import CatalogSettings, VehicleSettings
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.dictionary import MAX_DICTIONARY_BYTES, Dictionary
 from downrange_formats.fprime.products import STANDARD, Layout
-from downrange_formats.yaml_text import parse_yaml
 from downrange_runtime.errors import RefusedError
-from downrange_runtime.settings import MAX_SETTINGS_BYTES
+from downrange_runtime.settings import read_settings
 from downrange_runtime.validation import validate
 
 
@@ -77,13 +76,7 @@ def _unreadable(what: str, path: Path, error: Exception) -> RefusedError:
 
 @lru_cache(maxsize=4096)
 def _own_settings(path: Path, _signature: object) -> VehicleSettings:
-    with path.open("rb") as file:
-        if len(data := file.read(MAX_SETTINGS_BYTES + 1)) > MAX_SETTINGS_BYTES:
-            raise FormatError("a settings file may have 1 MiB at most")
-    tree = parse_yaml(data)
-    if isinstance(tree, dict):
-        tree = {key: value for key, value in tree.items() if value is not None}
-    return validate(VehicleSettings, {} if tree is None else tree, str(path))
+    return validate(VehicleSettings, read_settings(path), str(path))
 
 
 @lru_cache(maxsize=64)

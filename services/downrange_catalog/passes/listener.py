@@ -1,4 +1,4 @@
-"""Hears the planner and the quota service, and wakes the replica that sends."""
+"""Hears the planner's events, and wakes the replica that sends."""
 
 import time
 
