@@ -11,7 +11,7 @@ from downrange import Client
 from downrange_cli.demo import mission
 from downrange_ingest.sharing import roster
 from downrange_ingest.sharing.lanes import INTAKE, LANES, QUEUES, Lane, share
-from downrange_ingest.sharing.replica import Replica
+from downrange_ingest.sharing.replica import TICK_S, Replica
 from downrange_runtime.bus import Bus
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.topology import TELEMETRY, Message
@@ -159,6 +159,17 @@ async def test_a_lane_waits_for_what_the_intake_still_has_of_its_vehicle(fleet):
         fleet.intake_open.set()
         await fleet.check()
     assert fleet.reader["dump.10"][1] == lane
+
+
+async def test_a_replica_that_stops_as_it_gives_up_a_lane_finishes_its_batch(fleet, monkeypatch):
+    fleet.intake_open.clear()
+    async with fleet.replica("a"):
+        await fleet.send("other.1")
+        await until(lambda: fleet.busy)
+        monkeypatch.setattr(roster, "share", lambda *_: set())
+        await asyncio.sleep(2 * TICK_S)
+        asyncio.get_running_loop().call_later(TICK_S, fleet.intake_open.set)
+    assert fleet.handled == {"other.1": [0]}
 
 
 async def test_two_replicas_report_no_false_gap_and_one_takes_over_from_the_killed(

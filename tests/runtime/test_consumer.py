@@ -205,6 +205,29 @@ async def test_stopping_finishes_the_message_in_hand(bus, queue, ask):
         assert await ask(b"") == {"done": True}
 
 
+async def test_what_a_stopping_reader_leaves_stays_in_order(bus, queue):
+    bodies = [b"%d" % number for number in range(40)]
+    await asyncio.gather(*(bus.publish(COMMANDS, Message(queue.name, each)) for each in bodies))
+    for first in range(0, len(bodies), 4):
+        async with bus.subscribe(queue, prefetch=8) as inbox:
+            taken = [(await inbox.take())[0] for _ in range(4)]
+            assert [each.message.body for each in taken] == bodies[first : first + 4]
+            # The broker answers this with further messages, which are on their way as we leave.
+            await taken[-1].ack(and_earlier=True)
+        while await bus.count_consumers(queue.name):
+            await asyncio.sleep(0.01)
+
+
+async def test_a_cancelled_call_that_the_broker_refuses_spares_the_connection(bus):
+    async with bus.subscribe(Queue(), prefetch=1) as bystander:
+        for step in range(30):
+            asking = [asyncio.create_task(bus.depth("no such queue")) for _ in range(5)]
+            await asyncio.sleep(step / 3000)
+            await asyncio.wait([each for each in asking if each.cancel()] or asking)
+        await bus.publish("", Message(bystander.name, b"still here"))
+        assert (await bystander.take())[0].message.body == b"still here"
+
+
 @pytest.mark.parametrize(("size", "count", "gathers"), [(1, 1_000, True), (2**22, 20, False)])
 async def test_small_messages_gather_and_large_ones_do_not(bus, queue, size, count, gathers):
     message, sizes, done = Message(queue.name, bytes(size)), [], asyncio.Event()

@@ -96,10 +96,19 @@ class Inbox:
         return self._waiting[0].message if self._waiting else None
 
     async def stop(self) -> None:
-        """A closing channel may drop its last acknowledgements. This is answered after them."""
+        """Take no more. What is on its way goes back to the queue ahead of what has come."""
         with suppress(DownrangeError), translated(self._url):
             async with asyncio.timeout(CLOSE_TIMEOUT_S):
                 await self._cancel()
+
+    async def flush(self) -> None:
+        """A closing channel may drop its last acknowledgements. This is answered after them.
+
+        Unlike `stop`, it leaves all that is unacknowledged to go back at once, and so in order.
+        """
+        with suppress(DownrangeError), translated(self._url):
+            async with asyncio.timeout(CLOSE_TIMEOUT_S):
+                await self._channel.declare_queue(self.name, passive=True)
 
     def lose(self, *_: object) -> None:
         self._lost = True

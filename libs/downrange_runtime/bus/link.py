@@ -4,8 +4,9 @@ import asyncio
 import random
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TypeVar
 from urllib.parse import parse_qs, urlsplit
 
 import aio_pika
@@ -14,7 +15,9 @@ from aio_pika.abc import AbstractChannel, AbstractConnection
 from aiormq.exceptions import ChannelAccessRefused, ChannelLockedResource
 
 from downrange_runtime.errors import RefusedError, UnavailableError, address
+from downrange_runtime.tasks import finishing
 
+T = TypeVar("T")
 CONNECT_TIMEOUT_S = 10
 CLOSE_TIMEOUT_S = 2
 _URL = re.compile(r"(amqps?://(?:[^/?#]*@)?)([^/?#]*)(.*)", re.DOTALL)
@@ -132,6 +135,14 @@ class Link:
         connection, self._connection = self._connection, None
         if connection is not None:
             await close_soon(connection, self._url)
+
+
+async def answered(call: Awaitable[T]) -> T:
+    """A call that the broker may refuse, whose answer is awaited even after a cancellation.
+
+    The library would close the channel. If the broker closes it too, the connection is lost.
+    """
+    return await finishing(call, CLOSE_TIMEOUT_S)
 
 
 _closing: set[asyncio.Task[None]] = set()

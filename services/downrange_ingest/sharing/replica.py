@@ -1,7 +1,7 @@
 """One replica: taking the lanes that are its share, and giving up those that are not."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -53,18 +53,28 @@ class Replica:
 
     async def _follow_share(self) -> None:
         tasks: dict[Lane, asyncio.Task[None]] = {}
-        async with asyncio.TaskGroup() as group:
+
+        def give_up(lanes: Iterable[Lane]) -> None:
+            # Only once, unlike a TaskGroup: a second cancellation cuts the batch in hand short.
+            for lane in lanes:
+                if not tasks[lane].cancelling():
+                    tasks[lane].cancel()
+
+        try:
             while True:
                 mine = self._roster.mine
                 KNOWN.set(len(self._roster.lanes) + 1)
                 # One that is still draining stays, because the lock would let its own holder in.
-                tasks = {lane: task for lane, task in tasks.items() if not task.done()}
-                for lane in tasks.keys() - mine:
-                    if not tasks[lane].cancelling():
-                        tasks[lane].cancel()
+                for lane in [lane for lane, task in tasks.items() if task.done()]:
+                    if not (ended := tasks.pop(lane)).cancelled():
+                        ended.result()
+                give_up(tasks.keys() - mine)
                 for lane in mine - tasks.keys():
-                    tasks[lane] = group.create_task(patiently(partial(self._claim, lane)))
+                    tasks[lane] = asyncio.create_task(patiently(partial(self._claim, lane)))
                 await asyncio.sleep(TICK_S)
+        finally:
+            give_up(tasks)
+            await asyncio.gather(*tasks.values(), return_exceptions=True)
 
     async def _claim(self, lane: Lane) -> None:
         while True:
