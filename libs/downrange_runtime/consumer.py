@@ -6,10 +6,11 @@ messages are tried one by one, so that only the one at fault becomes a dead lett
 one that kills the process; see `crashes`.
 """
 
+import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from itertools import starmap
 from typing import Any, TypeAlias
@@ -24,7 +25,7 @@ from downrange_runtime.dead_letters import as_dead_letter
 from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.logs import get_logger, without_secrets
 from downrange_runtime.outages import patiently
-from downrange_runtime.tasks import finishing, run_together
+from downrange_runtime.tasks import run_together
 from downrange_runtime.topology import Message, Queue
 
 Outcome: TypeAlias = Mapping[str, Any] | DownrangeError
@@ -101,9 +102,14 @@ class Consumer:
             # Work on a message that came back could crash the process, and get these blamed.
             if self.look_ahead and (following := inbox.peek()) and not following.redelivered:
                 self.look_ahead(following)
+            settling = asyncio.ensure_future(self._settle(deliveries))
             reading.in_hand.append(sent_s := deliveries[0].sent_s)
             try:
-                await finishing(self._settle(deliveries), DRAIN_S)
+                await asyncio.shield(settling)
+            except asyncio.CancelledError:
+                with suppress(Exception):
+                    await asyncio.wait_for(settling, DRAIN_S)
+                raise
             finally:
                 reading.in_hand.remove(sent_s)
             # A private queue would end with its first consumer.

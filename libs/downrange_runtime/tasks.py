@@ -31,17 +31,6 @@ async def run_together(*work: Coroutine[Any, Any, T]) -> list[T]:
     return results.result()
 
 
-async def finishing(work: Awaitable[T], grace_s: float) -> T:
-    """`work`, which may go on for so long after its caller is cancelled."""
-    task = asyncio.ensure_future(work)
-    try:
-        return await asyncio.shield(task)
-    except asyncio.CancelledError:
-        with suppress(Exception):
-            await asyncio.wait_for(task, grace_s)
-        raise
-
-
 async def pause(limit_s: float, wake: asyncio.Event | None = None) -> None:
     """Sleep for so long, or until woken."""
     with suppress(TimeoutError):

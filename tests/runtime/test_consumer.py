@@ -218,11 +218,20 @@ async def test_what_a_stopping_reader_leaves_stays_in_order(bus, queue):
             await asyncio.sleep(0.01)
 
 
-async def test_a_cancelled_call_that_the_broker_refuses_spares_the_connection(bus):
-    async with bus.subscribe(Queue(), prefetch=1) as bystander:
+@pytest.mark.parametrize("call", ["refused", "answered with deliveries"])
+async def test_a_cancelled_call_spares_the_connection(bus, queue, call):
+    await asyncio.gather(*(bus.publish(COMMANDS, Message(queue.name, b"x")) for _ in range(50)))
+
+    async def ask():
+        if call == "refused":
+            return await bus.depth("no such queue")
+        async with bus.subscribe(queue, prefetch=10):
+            await asyncio.Event().wait()
+
+    async with asyncio.timeout(30), bus.subscribe(Queue(), prefetch=1) as bystander:
         for step in range(30):
-            asking = [asyncio.create_task(bus.depth("no such queue")) for _ in range(5)]
-            await asyncio.sleep(step / 3000)
+            asking = [asyncio.create_task(ask()) for _ in range(5)]
+            await asyncio.sleep(step / 2000)
             await asyncio.wait([each for each in asking if each.cancel()] or asking)
         await bus.publish("", Message(bystander.name, b"still here"))
         assert (await bystander.take())[0].message.body == b"still here"

@@ -15,7 +15,7 @@ from aio_pika.exceptions import ChannelNotFoundEntity
 from downrange_runtime import tracing
 from downrange_runtime.bus.declaring import declare_all, declare_queue
 from downrange_runtime.bus.inbox import Delivery, Inbox, received
-from downrange_runtime.bus.link import Link, answered, close_soon, translated
+from downrange_runtime.bus.link import Link, close_soon, translated, uncut
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.topology import FIRST_EXCHANGE, FIRST_KEY, OWN, SENT, Message, Queue, Split
 
@@ -62,7 +62,7 @@ class Bus:
         """None if there is no such queue."""
         async with self._channel() as channel:
             with translated(self._url), suppress(ChannelNotFoundEntity):
-                declared = await answered(channel.declare_queue(queue, passive=True))
+                declared = await uncut(channel.declare_queue(queue, passive=True))
                 found = declared.declaration_result
                 return Depth(found.message_count or 0, found.consumer_count or 0)
         return None
@@ -146,7 +146,7 @@ class Bus:
         """Declare the exchanges, the dead-letter queue and `parts`."""
         async with self._channel() as channel:
             with translated(self._url):
-                await answered(declare_all(channel, *parts))
+                await uncut(declare_all(channel, *parts))
 
     async def retire(self, old: str, new: Queue) -> None:
         """Move a queue's bindings and messages to its successor, and delete it once unused."""
@@ -177,7 +177,7 @@ class Bus:
     async def subscribe(self, queue: Queue, prefetch: int) -> AsyncIterator[Inbox]:
         async with self._channel() as channel:
             with translated(self._url):
-                inbox = Inbox(self._url, channel, await answered(declare_queue(channel, queue)))
+                inbox = Inbox(self._url, channel, await uncut(declare_queue(channel, queue)))
                 channel.close_callbacks.add(inbox.lose)
                 underlay = await channel.get_underlay_channel()
                 underlay.on_consumer_cancel_callbacks.add(inbox.lose)
@@ -197,7 +197,7 @@ class Bus:
             nonlocal held
             for _ in range(queue.declaration_result.message_count or 0):
                 with translated(self._url):
-                    raw = await queue.get(fail=False, timeout=None)
+                    raw = await uncut(queue.get(fail=False, timeout=None))
                 if raw is None:
                     return
                 held += 1
@@ -208,12 +208,12 @@ class Bus:
 
         async with self._channel() as channel:
             with translated(self._url):
-                queue = await answered(channel.declare_queue(name, passive=True))
+                queue = await uncut(channel.declare_queue(name, passive=True))
             async with aclosing(deliveries()) as each:
                 yield each
             with translated(self._url):
                 # As `Inbox.flush`: this is answered after the acknowledgements have counted.
-                held += bool(await queue.get(fail=False, timeout=None))
+                held += bool(await uncut(queue.get(fail=False, timeout=None)))
         # The broker puts them back a moment after the channel has closed.
         for _ in range(100):
             if (depth := await self.depth(name)) is None or depth.messages >= held:

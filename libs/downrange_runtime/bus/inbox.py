@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from aio_pika.abc import AbstractChannel, AbstractIncomingMessage, AbstractQueue
 
 from downrange_runtime import tracing
-from downrange_runtime.bus.link import CLOSE_TIMEOUT_S, translated
+from downrange_runtime.bus.link import CLOSE_TIMEOUT_S, translated, uncut
 from downrange_runtime.errors import DownrangeError, UnavailableError, address
 from downrange_runtime.topology import FIRST_EXCHANGE, FIRST_KEY, SENT, Message
 
@@ -72,8 +72,8 @@ class Inbox:
         """A quorum queue takes a new prefetch count only from a new consumer."""
         with translated(self._url):
             await self._cancel()
-            await self._channel.set_qos(prefetch_count=count)
-            self._tag = await self._queue.consume(self._arrived)
+            await uncut(self._channel.set_qos(prefetch_count=count))
+            self._tag = await uncut(self._queue.consume(self._arrived))
         self.prefetch = count
 
     async def take(self, most: int = 1, most_bytes: int = 0) -> list[Delivery]:
@@ -108,7 +108,7 @@ class Inbox:
         """
         with suppress(DownrangeError), translated(self._url):
             async with asyncio.timeout(CLOSE_TIMEOUT_S):
-                await self._channel.declare_queue(self.name, passive=True)
+                await uncut(self._channel.declare_queue(self.name, passive=True))
 
     def lose(self, *_: object) -> None:
         self._lost = True
@@ -117,7 +117,7 @@ class Inbox:
     async def _cancel(self) -> None:
         if tag := self._tag:
             self._tag = None
-            await self._queue.cancel(tag)
+            await uncut(self._queue.cancel(tag))
 
     async def _arrived(self, raw: AbstractIncomingMessage) -> None:
         self._waiting.append(received(raw, self._url))

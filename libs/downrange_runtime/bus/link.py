@@ -6,7 +6,7 @@ import re
 from collections import deque
 from collections.abc import Awaitable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 from urllib.parse import parse_qs, urlsplit
 
 import aio_pika
@@ -15,7 +15,6 @@ from aio_pika.abc import AbstractChannel, AbstractConnection
 from aiormq.exceptions import ChannelAccessRefused, ChannelLockedResource
 
 from downrange_runtime.errors import RefusedError, UnavailableError, address
-from downrange_runtime.tasks import finishing
 
 T = TypeVar("T")
 CONNECT_TIMEOUT_S = 10
@@ -137,15 +136,24 @@ class Link:
             await close_soon(connection, self._url)
 
 
-async def answered(call: Awaitable[T]) -> T:
-    """A call that the broker may refuse, whose answer is awaited even after a cancellation.
+_under_way: set[asyncio.Future[Any]] = set()
 
-    The library would close the channel. If the broker closes it too, the connection is lost.
+
+def _start(work: Awaitable[T]) -> asyncio.Future[T]:
+    _under_way.add(task := asyncio.ensure_future(work))
+    task.add_done_callback(_under_way.discard)
+    # Its caller may be gone, and asyncio would log a failure that nobody has looked at.
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    return task
+
+
+async def uncut(call: Awaitable[T]) -> T:
+    """A call on a channel, which goes on by itself if its caller is cancelled.
+
+    The library would give the channel up. A refusal that crosses its farewell then ends the whole
+    connection, and deliveries to it, which nobody reads, stall the connection.
     """
-    return await finishing(call, CLOSE_TIMEOUT_S)
-
-
-_closing: set[asyncio.Task[None]] = set()
+    return await asyncio.shield(_start(call))
 
 
 async def close_soon(opened: AbstractChannel | AbstractConnection, url: str) -> None:
@@ -155,7 +163,7 @@ async def close_soon(opened: AbstractChannel | AbstractConnection, url: str) -> 
         with suppress(RefusedError, UnavailableError), translated(url):
             await opened.close()
 
-    _closing.add(task := asyncio.create_task(close()))
-    task.add_done_callback(_closing.discard)
-    await asyncio.wait([task], timeout=CLOSE_TIMEOUT_S)
-    task.cancel()
+    await asyncio.wait([task := _start(close())], timeout=CLOSE_TIMEOUT_S)
+    # A channel's closing goes on until it is answered, or its connection ends.
+    if isinstance(opened, AbstractConnection):
+        task.cancel()
