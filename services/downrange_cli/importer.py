@@ -26,6 +26,8 @@ from downrange_formats.xtce import DecodeOptions, Decoder, PacketReport
 from downrange_runtime.validation import validate
 
 IN_FLIGHT = 4
+# Of packets with two or three bytes to a sample, this fills a message.
+_CHUNK_BYTES = 3 * 2**19
 Batches = Iterator[list[pa.Table]]
 
 
@@ -46,7 +48,7 @@ class _PacketFile:
         self._file.seek(0)
         self.report = PacketReport()
         for packets in read_packets(
-            self._file, prefix_bytes=self.options.prefix_bytes, chunk_bytes=2**20
+            self._file, prefix_bytes=self.options.prefix_bytes, chunk_bytes=_CHUNK_BYTES
         ):
             yield self._decoder.decode(packets, self.report)
 

@@ -14,6 +14,11 @@ from downrange_runtime.errors import DownrangeError
 
 USER = "downrange"
 REPLICA_SET = "downrange"
+# In percent of the cache. The defaults, of so small a one, write the same pages again and again.
+_EVICTION = (
+    "eviction_dirty_target=20,eviction_dirty_trigger=50,"
+    "eviction_updates_target=20,eviction_updates_trigger=50"
+)
 
 
 def find_mongod() -> str:
@@ -49,6 +54,7 @@ def program(home: Home, identity: Identity) -> Program:
         # The defaults are shares of the whole machine.
         "wiredTigerCacheSizeGB": 1,
         "oplogSize": 256,
+        "wiredTigerEngineConfigString": _EVICTION,
         # Higher levels make samples no smaller, for two to three times the processor time.
         "zstdDefaultCompressionLevel": 1,
     }

@@ -13,7 +13,8 @@ from downrange_telemetry.layout import (
 )
 from downrange_telemetry.samples import Samples, run_starts
 
-MAX_ROWS = 30_000
+# Each transaction rewrites the rows at its edges, so one holds the largest message of our client.
+MAX_ROWS = 40_000
 _BYTES_PER_ROW = 1_000
 
 
