@@ -31,6 +31,11 @@ async def run_together(*work: Coroutine[Any, Any, T]) -> list[T]:
     return results.result()
 
 
+async def compute(is_light: bool, work: Callable[..., T], *arguments: Any) -> T:
+    """In a thread, unless waking one and being woken by it would add much to the work."""
+    return work(*arguments) if is_light else await asyncio.to_thread(work, *arguments)
+
+
 async def pause(limit_s: float, wake: asyncio.Event | None = None) -> None:
     """Sleep for so long, or until woken."""
     with suppress(TimeoutError):

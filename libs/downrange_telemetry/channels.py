@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+from bson import ObjectId
 from pymongo import ReplaceOne
 
 from downrange_formats.limits import INTERNAL, MAX_TIME_US
@@ -73,6 +74,8 @@ class Directory:
         self._loaded: set[int] = set()
         self._added = 0
         self.entries: dict[str, Channel] = {}
+        self.stamps: set[ObjectId | None] = set()
+        """Of the loaded pages. A commit that changes a channel gives its page a new, random one."""
 
     async def load(self, names: Iterable[str] | None = None) -> None:
         """Read the entries of these channels, or of all."""
@@ -81,6 +84,7 @@ class Directory:
             query = {"veh": self._vehicle, "page": {"$in": sorted(pages)}}
             for page in await self._pages.find(query, session=self._session).to_list(None):
                 self.entries |= {each["name"]: Channel(**each) for each in page["channels"]}
+                self.stamps.add(page.get("stamp"))
             self._loaded |= pages
 
     def __getitem__(self, name: str) -> Channel:
@@ -97,8 +101,10 @@ class Directory:
         pages: dict[int, list[dict[str, object]]] = {}
         for name, entry in self.entries.items():
             pages.setdefault(_page(name), []).append(vars(entry))
-        keys = [{"veh": self._vehicle, "page": page} for page in pages]
-        writes = [ReplaceOne(key, key | {"channels": pages[key["page"]]}, True) for key in keys]
+        writes, stamp = [], ObjectId()
+        for page, channels in pages.items():
+            key = {"veh": self._vehicle, "page": page}
+            writes.append(ReplaceOne(key, key | {"stamp": stamp, "channels": channels}, True))
         if writes:
             await self._pages.bulk_write(writes, session=self._session)
         if self._added:

@@ -14,6 +14,8 @@ from downrange_telemetry.values import TEXT, Kinds
 NO_END = -(2**63)
 AT_ONCE = 2**16
 """So many samples make work arrays that stay in the processor's cache, and take little memory."""
+LIGHT_NUMBERS = 2 * AT_ONCE
+"""Decoding, copying or summing so many takes a millisecond or two."""
 _NUMBER_BYTES = 24
 
 

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import replace
 from typing import Annotated, Literal, Self
+from weakref import WeakKeyDictionary
 
 import orjson
 from fastapi import APIRouter, Query
@@ -19,15 +20,17 @@ from downrange_runtime.errors import DownrangeError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
+from downrange_runtime.tasks import compute
 from downrange_telemetry import layout
 from downrange_telemetry.archive import bodies, manifest, views
 from downrange_telemetry.archive.intervals import Archive
 from downrange_telemetry.archive.reader import ArchiveReader, Chunk
 from downrange_telemetry.archive.selection import Choice
 from downrange_telemetry.archive.settings import ArchiveSettings
-from downrange_telemetry.channels import NEGATIVE, WIDE, bounds
-from downrange_telemetry.export import MEDIA_TYPES, NUMBERS
+from downrange_telemetry.channels import bounds
+from downrange_telemetry.export import MEDIA_TYPES
 from downrange_telemetry.reader import SampleReader
+from downrange_telemetry.samples import LIGHT_NUMBERS
 
 MAX_PAGE = MAX_POINTS = 100_000
 _WIDE_BUCKET_US = layout.INTERVAL_US // 8
@@ -84,13 +87,24 @@ class CorruptionReports:
             del self._sending[report.vehicle, report.index]
 
 
+_readers: WeakKeyDictionary[Service, ArchiveReader] = WeakKeyDictionary()
+
+
+async def reader_of(service: Service, requester: Requester) -> ArchiveReader:
+    """One for all routes, so that they share what it keeps."""
+    if service not in _readers:
+        archive = Archive(
+            await service.readable(layout.DATABASE, layout.FORMAT_VERSION),
+            await service.readable(manifest.DATABASE, manifest.FORMAT_VERSION),
+            service.settings.section(ArchiveSettings),
+        )
+        _readers[service] = ArchiveReader(archive, CorruptionReports(requester))
+    return _readers[service]
+
+
 async def routes(service: Service, requester: Requester) -> APIRouter:
-    archive = Archive(
-        await service.readable(layout.DATABASE, layout.FORMAT_VERSION),
-        await service.readable(manifest.DATABASE, manifest.FORMAT_VERSION),
-        service.settings.section(ArchiveSettings),
-    )
-    reader, router = ArchiveReader(archive, CorruptionReports(requester)), APIRouter()
+    reader, router = await reader_of(service, requester), APIRouter()
+    archive = reader.archive
     router.include_router(backfiller.routes(archive.database, requester))
 
     @router.get("/vehicles/{vehicle}/archive/info")
@@ -142,10 +156,11 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         # Summaries cost a second query, which pays only if buckets are wide enough to hold any.
         is_plain, is_wide = choices[0].is_plain, end - begin >= query.count * _WIDE_BUCKET_US
         fits = buckets.fits if is_plain and is_wide else None
-        as_numbers = is_plain and not choices[0].kinds & ~(NUMBERS | WIDE | NEGATIVE)
+        as_numbers = is_plain and choices[0].is_numeric
         chunks = reader.read(vehicle, choices, begin, end, summarize=fits, as_numbers=as_numbers)
         async for chunk in chunks:
-            await asyncio.to_thread(buckets.add, chunk)
+            is_light = sum(len(each.beg) for each in chunk.numbers) <= LIGHT_NUMBERS
+            await compute(is_light and not len(chunk.samples), buckets.add, chunk)
         fields = ("beg", "end", "val", "min", "max", "count")
         body = bodies.entries("samples", buckets.result(), fields, query.format)
         return Response(body, media_type=MEDIA_TYPES[query.format])

@@ -19,25 +19,21 @@ from downrange.pass_messages import (
     Whereabouts,
     bin_of,
 )
-from downrange.plan_workers import PlanWorkers
 from downrange_formats.plans import answers
 from downrange_gateway.answers import VehicleInPath
-from downrange_gateway.plans import PLAN, TIMEOUT_S, WORKERS, Plan, RevisionQuery
+from downrange_gateway.archive import reader_of
+from downrange_gateway.plans import PLAN, Plan, RevisionQuery, workers
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.topology import JSON
-from downrange_telemetry import layout
-from downrange_telemetry.archive import manifest
 from downrange_telemetry.archive.intervals import Archive
-from downrange_telemetry.archive.settings import ArchiveSettings
 
 
 class _Forecaster:
     def __init__(self, reader: plan_store.PlanReader, catalog: Catalog) -> None:
         self._reader, self._catalog = reader, catalog
-        self._workers = PlanWorkers(WORKERS, TIMEOUT_S)
 
     async def __call__(self, plan: Plan, number: int | None) -> Answer:
         """For a play that would start now, or for the rest of the one that runs."""
@@ -58,7 +54,7 @@ class _Forecaster:
         spent = await self._spent(play, backlog, sum(sizes)) if play else 0
         source = answers.Source(await self._reader.part(revision, "file"), revision["options"])
         pending = play.get("pending", []) if play else backlog.pending
-        found = await self._workers.run(answers.forecast, source, pending, (bins, sizes), spent)
+        found = await workers.run(answers.forecast, source, pending, (bins, sizes), spent)
 
         def moment(t: float | None) -> int | None:
             return None if t is None else revision["plan"]["start"] + round(t * 1e6)
@@ -139,11 +135,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     catalog, router = Catalog(SimpleNamespace(requester=requester)), APIRouter()
     plans = await service.readable(plan_store.DATABASE, plan_store.FORMAT_VERSION)
     forecaster = _Forecaster(plan_store.PlanReader(plans), catalog)
-    archive = Archive(
-        await service.readable(layout.DATABASE, layout.FORMAT_VERSION),
-        await service.readable(manifest.DATABASE, manifest.FORMAT_VERSION),
-        service.settings.section(ArchiveSettings),
-    )
+    archive = (await reader_of(service, requester)).archive
 
     @router.get("/catalogs")
     async def catalogs() -> Answer:

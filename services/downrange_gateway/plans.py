@@ -40,6 +40,7 @@ from downrange_runtime.validation import Strict, validate
 
 PLAN = "/vehicles/{vehicle}/plans/{name}"
 WORKERS, TIMEOUT_S = 2, 900
+workers = PlanWorkers(WORKERS, TIMEOUT_S)
 
 
 class RevisionQuery(Strict):
@@ -107,7 +108,7 @@ def _given(file: bytes, options: PlanOptions) -> answers.Source:
 
 async def routes(service: Service, requester: Requester) -> APIRouter:
     database = await service.readable(plan_store.DATABASE, plan_store.FORMAT_VERSION)
-    reader, workers = plan_store.PlanReader(database), PlanWorkers(WORKERS, TIMEOUT_S)
+    reader = plan_store.PlanReader(database)
     router = APIRouter()
 
     async def find(plan: PlanRef, number: int | None) -> Document:

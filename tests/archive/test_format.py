@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from downrange_telemetry.archive import segments, tables
-from downrange_telemetry.archive.decoding import Found, Numbers
+from downrange_telemetry.archive.decoding import Found
 from downrange_telemetry.archive.derived import derive
 from downrange_telemetry.archive.groups import form_groups
 from downrange_telemetry.archive.reader import Chunk
@@ -83,7 +83,7 @@ def test_a_read_is_in_canonical_order_and_its_numbers_alone_downsample_the_same(
     plain = plain[plain.beginning(begin, end)]
     assert repr((samples.beg, samples.values())) == repr((plain.beg, plain.values()))
     if parts := found.numbers():
-        numbers = Numbers.join(list(parts.values())).within(begin, end)
+        numbers = [each.within(begin, end) for each in parts.values()]
         fast, slow = Downsample(begin, end, 3), Downsample(begin, end, 3)
         fast.add(Chunk(plain[:0], numbers=numbers))
         slow.add(Chunk(plain))

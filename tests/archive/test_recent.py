@@ -1,27 +1,36 @@
-"""A downsample that uses numbers from an earlier one is the one that is worked out anew."""
+"""A read that uses what an earlier one has kept is the one that is worked out anew."""
 
 import math
 
 import numpy as np
-from bson import ObjectId
+import pytest
 
 from downrange import Replace
 from downrange_telemetry.archive.decoding import Numbers
-from downrange_telemetry.archive.reader import ArchiveReader
-from downrange_telemetry.archive.recent import Key, Recent
+from downrange_telemetry.archive.intervals import Archive
+from downrange_telemetry.archive.reader import ArchiveReader, Chunk
+from downrange_telemetry.archive.recent import Recent
 from downrange_telemetry.archive.views import Downsample
+from downrange_telemetry.windows import Windows
 from tests.archive.rig import INTERVAL, Rig, S, steady
 
 
 async def means(rig, begin=0, end=3 * INTERVAL):
-    """By the fast path, which must agree with the plain one."""
+    """From kept numbers and from kept samples, which must agree with the sample store."""
     results = []
-    for as_numbers in True, False:
+    for chunks in (
+        rig.chunks(["x"], begin, end, as_numbers=True),
+        rig.chunks(["x"], begin, end),
+        (
+            Chunk(each)
+            async for _, each in Windows(rig.database, rig.vehicle, ["x"], 99).read(begin, end)
+        ),
+    ):
         buckets = Downsample(begin, end, 3)
-        async for chunk in rig.chunks(["x"], begin, end, as_numbers=as_numbers):
+        async for chunk in chunks:
             buckets.add(chunk)
         results.append(buckets.result())
-    assert results[0] == results[1]
+    assert results[0] == results[1] == results[2]
     return [each["val"] for each in results[0]]
 
 
@@ -69,14 +78,51 @@ async def test_what_is_at_hand_is_not_read_unless_its_manifest_has_no_stamp(
         await rig.rebuild()
         await rig.db["manifests"].update_one({"veh": vehicle, "idx": 1}, {"$unset": {"stamp": 1}})
         assert await means(rig) == await means(rig) == [1, 2]
-    assert asked[::2] == [[0, 1], [1]]
+    assert asked == [[0, 1], [0, 1], [1], [0, 1]]
+
+
+async def test_intervals_are_looked_up_again_only_after_a_change(rig, monkeypatch):
+    async def lookups():
+        asked.clear()
+        assert await rig.read("x") == expected
+        return len(asked)
+
+    await rig.write({"x": (expected := steady([1, 2], step=INTERVAL))})
+    intervals, asked = Archive.intervals, []
+    monkeypatch.setattr(Archive, "intervals", lambda *a, **k: asked.append(a) or intervals(*a, **k))
+    assert [await lookups(), await lookups()] == [1, 1]
+    await rig.rebuild()
+    assert [await lookups(), await lookups()] == [1, 0]
+    # As the first release writes it.
+    await rig.database["channels"].update_many({"veh": rig.vehicle}, {"$unset": {"stamp": 1}})
+    assert [await lookups(), await lookups()] == [1, 1]
+
+
+@pytest.mark.parametrize("change", ["rebuild", "purge"])
+async def test_segments_that_went_since_the_lookup_are_no_loss(rig, monkeypatch, change):
+    await rig.write({"x": steady([1, 2]), "y": (expected := steady([3, 4]))})
+    await rig.rebuild()
+    await rig.read("x")
+    if change == "purge":
+        await rig.builder.purge(rig.vehicle)
+    else:
+        await rig.rebuild()
+        monkeypatch.setattr("downrange_telemetry.archive.reader.Windows", None)
+    assert await rig.read("y") == expected
+    assert rig.corruptions == []
+
+
+def test_numbers_are_joined_in_lots_and_in_order():
+    parts = [Numbers(each, each % 7) for each in np.array_split(np.arange(500_000), 11)]
+    lots = list(Numbers.in_lots(parts))
+    assert 1 < len(lots) < len(parts)
+    assert all(map(np.array_equal, Numbers.join(lots), Numbers.join(parts)))
 
 
 def test_what_was_used_longest_ago_makes_room():
-    recent, numbers = Recent(40_000), Numbers(np.arange(1_000), np.zeros(1_000))
-    first, second, third = (Key(ObjectId(), 1, 0, "x") for _ in range(3))
-    recent.put(first, numbers)
-    recent.put(second, numbers)
-    recent.get(first)
-    recent.put(third, numbers)
-    assert [bool(recent.get(each)) for each in (first, second, third)] == [True, False, True]
+    recent = Recent(40_000)
+    recent.put("first", 1, 16_000)
+    recent.put("second", 2, 16_000)
+    recent.get("first")
+    recent.put("third", 3, 16_000)
+    assert list(map(recent.get, ["first", "second", "third"])) == [1, None, 3]

@@ -224,7 +224,7 @@ async def test_a_cancelled_call_spares_the_connection(bus, queue, call):
 
     async def ask():
         if call == "refused":
-            return await bus.depth("no such queue")
+            await bus.depth("no such queue")
         async with bus.subscribe(queue, prefetch=10):
             await asyncio.Event().wait()
 

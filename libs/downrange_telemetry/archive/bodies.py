@@ -10,13 +10,14 @@ import orjson
 import pyarrow as pa
 
 from downrange import wire
+from downrange_runtime.tasks import compute
 from downrange_telemetry import export
 from downrange_telemetry.archive.reader import Chunk
 from downrange_telemetry.archive.selection import Choice
 from downrange_telemetry.archive.tables import Format, TableWriter
 from downrange_telemetry.archive.views import Cursor
 from downrange_telemetry.channels import kinds_of
-from downrange_telemetry.samples import Samples
+from downrange_telemetry.samples import LIGHT_NUMBERS, Samples
 
 T = TypeVar("T")
 _JSON_SAMPLES_AT_ONCE = 50_000
@@ -73,9 +74,11 @@ async def table(
         kinds |= held
     writer = TableWriter(form, [(name, export.arrow_type(each)) for name, each in kinds.items()])
     yield writer.start()
+    is_copied = form == "arrow" and len(choices) == 1 and choices[0].is_numeric
     while ahead:
+        is_light = is_copied and len(ahead[0]) <= LIGHT_NUMBERS
         batches = writer.batches(ahead.pop(0), descending)
-        while (batch := await asyncio.to_thread(next, batches, None)) is not None:
+        while (batch := await compute(is_light, next, batches, None)) is not None:
             yield batch
         if not ahead and (more := await anext(chunks, None)):
             ahead.append(more.samples)

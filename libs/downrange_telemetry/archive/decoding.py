@@ -1,8 +1,8 @@
 """From the documents of some segments to what a reader wants of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ from downrange_runtime.database import Document
 from downrange_telemetry.archive import segments
 from downrange_telemetry.archive.segments import CorruptError
 from downrange_telemetry.layout import Ints
-from downrange_telemetry.samples import Samples
+from downrange_telemetry.samples import AT_ONCE, Samples
+
+_LOT = 3 * AT_ONCE
 
 
 class Numbers(NamedTuple):
@@ -32,6 +34,13 @@ class Numbers(NamedTuple):
         """End to end, as doubles."""
         beg, val = zip(NO_NUMBERS, *parts, strict=True)
         return Numbers(np.concatenate(beg), np.concatenate(val, dtype=np.float64))
+
+    @staticmethod
+    def in_lots(parts: Sequence["Numbers"]) -> Iterator["Numbers"]:
+        """Joined, but no more at once than stay in the processor's cache."""
+        lots = accumulate(len(each.beg) for each in parts)
+        for _, lot in groupby(zip(lots, parts, strict=True), lambda each: each[0] // _LOT):
+            yield Numbers.join([part for _, part in lot])
 
 
 NO_NUMBERS = Numbers(np.empty(0, np.int64), np.empty(0))

@@ -1,28 +1,32 @@
 """Reading the archive. A stale interval comes from the sample store, so the answer is the same."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from downrange_runtime.database import Document
-from downrange_runtime.tasks import run_together
+from downrange_runtime.tasks import compute, run_together
 from downrange_telemetry.archive import segments
 from downrange_telemetry.archive.decoding import NO_NUMBERS, Found, Numbers, PartKey, segment_of
 from downrange_telemetry.archive.derived import with_derived
 from downrange_telemetry.archive.intervals import Archive, Interval, indexes_of
 from downrange_telemetry.archive.manifest import Part
-from downrange_telemetry.archive.recent import Key, Recent
+from downrange_telemetry.archive.recent import Recent
 from downrange_telemetry.archive.segments import CorruptError
-from downrange_telemetry.archive.selection import Choice, choose, compose
+from downrange_telemetry.archive.selection import Choice, Stamps, choose, compose
 from downrange_telemetry.channels import Directory, bounds
-from downrange_telemetry.samples import Samples
+from downrange_telemetry.layout import whole_range
+from downrange_telemetry.samples import LIGHT_NUMBERS, Samples
 from downrange_telemetry.windows import Windows
 
 T = TypeVar("T")
 WEIGHT_AT_ONCE = 1_000_000
 _INTERVALS_AT_ONCE = 500
+_BYTES_PER_PART, _BYTES_PER_SAMPLE = 2_000, 33
 
 Summarize = Callable[[Document], bool]
 """Says whether a column's summary will do in place of its samples."""
@@ -33,7 +37,7 @@ class Chunk:
     samples: Samples
     """By channel, in the order chosen, then ascending. Chunks never share an instant."""
     summaries: Sequence[Document] = ()
-    numbers: Numbers | None = None
+    numbers: Sequence[Numbers] = ()
     """These two stand in for samples, and only a reader that asks for them gets them."""
 
 
@@ -43,9 +47,18 @@ class _Piece:
     end: int
     is_fresh: bool
     weight: int = 0
+    is_light: bool = False
     intervals: dict[int, Interval] = field(default_factory=dict)
     parts: dict[PartKey, int] = field(default_factory=dict)
     """How many segments each interval's part has."""
+
+    def keys(self, column: str) -> dict[PartKey, Hashable]:
+        """Under which a column of each part may be kept. Old manifests have no stamp."""
+        return {
+            (index, part): (stamp, part, column)
+            for index, part in self.parts
+            if (stamp := self.intervals[index].manifest.stamp)
+        }
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +67,9 @@ class ArchiveReader:
     on_corrupt: Callable[[int, int, str], None]
     """Takes the vehicle, the interval and the cause."""
     weight: int = WEIGHT_AT_ONCE
-    recent: Recent = field(default_factory=Recent)
+    recent_numbers: Recent[Numbers] = field(default_factory=lambda: Recent(32 * 2**20))
+    recent_samples: Recent[Samples] = field(default_factory=lambda: Recent(8 * 2**20))
+    recent_intervals: Recent[list[Interval]] = field(default_factory=lambda: Recent(8 * 2**20))
 
     async def choose(self, vehicle: int, names: Sequence[str]) -> list[Choice]:
         derived = self.archive.settings.derived_for(vehicle)
@@ -78,20 +93,48 @@ class ArchiveReader:
         columns = list(dict.fromkeys(column for each in choices for column in each.columns))
         sources = [source for each in choices for source in each.sources]
         begin, end = bounds(sources, begin, end)
-        intervals = await self.archive.intervals(vehicle, indexes_of(begin, end))
+        stamps = frozenset(stamp for each in choices for stamp in each.stamps)
+        key = vehicle, indexes_of(begin, end), stamps
+        known = self.recent_intervals.get(key)
+        intervals = known or await self._look_up(*key)
         pieces = list(self._pieces(intervals, len(columns), begin, end))
+        is_numeric = all(each.is_numeric for each in choices)
         for piece in reversed(pieces) if descending else pieces:
+            piece.is_light = is_numeric and piece.weight <= LIGHT_NUMBERS
             if piece.is_fresh and (
                 chunk := await self._fresh(vehicle, columns, piece, summarize, as_numbers)
             ):
                 yield replace(chunk, samples=compose(choices, chunk.samples))
                 del chunk
                 continue
+            if known:
+                # It was built again, or purged, since it was looked up.
+                self.recent_intervals.drop(key)
+                anew = [replace(each, stamps=frozenset([None])) for each in choices]
+                async for chunk in self.read(
+                    vehicle,
+                    anew,
+                    piece.begin,
+                    piece.end,
+                    descending=descending,
+                    summarize=summarize,
+                    as_numbers=as_numbers,
+                ):
+                    yield chunk
+                continue
             names = {each.name for each in sources}
             windows = Windows(self.archive.store, vehicle, names, self.weight // 4)
             derived = [each.derived for each in choices if each.derived]
             async for samples in with_derived(windows, derived, piece.begin, piece.end, descending):
                 yield Chunk(await asyncio.to_thread(compose, choices, samples))
+
+    async def _look_up(self, vehicle: int, indexes: range, stamps: Stamps) -> list[Interval]:
+        intervals = await self.archive.intervals(vehicle, indexes)
+        # A stale one turns fresh without a change to any channel.
+        if stamps and None not in stamps and not any(each.stale for each in intervals):
+            size = _BYTES_PER_PART * sum(len(each.manifest.parts) or 1 for each in intervals)
+            self.recent_intervals.put((vehicle, indexes, stamps), intervals, size)
+        return intervals
 
     def _pieces(
         self, intervals: list[Interval], columns: int, begin: int, end: int
@@ -132,24 +175,35 @@ class ArchiveReader:
     ) -> Chunk | None:
         if as_numbers and not summarize and (parts := await self._numbers(vehicle, names, piece)):
             return _of_numbers(names, piece, parts)
+        if piece.is_light and len(names) == 1 and not (as_numbers or summarize):
+            return await self._light(vehicle, names, piece)
         decode = partial(_as_numbers if as_numbers else _as_samples, names, piece)
         return await self._archived(vehicle, names, piece, summarize, decode)
 
+    async def _light(self, vehicle: int, names: list[str], piece: _Piece) -> Chunk | None:
+        """One channel's parts are decoded whole, because the next page lies in the same ones."""
+        key = tuple(piece.keys(names[0]).values())
+        if (samples := self.recent_samples.get(key)) is None:
+            samples = await self._archived(vehicle, names, piece, None, partial(_whole, names))
+            if samples is None:
+                return None
+            if len(key) == len(piece.parts):
+                self.recent_samples.put(key, samples, _BYTES_PER_SAMPLE * len(samples))
+        return Chunk(samples[slice(*np.searchsorted(samples.beg, [piece.begin, piece.end]))])
+
     async def _numbers(self, vehicle: int, names: list[str], piece: _Piece) -> list[Numbers] | None:
         """Of each part, read only where they are not at hand."""
-        keys = {}
-        for index, part in piece.parts:
-            manifest = piece.intervals[index].manifest
-            keys[index, part] = Key(manifest.stamp, manifest.generation, part, names[0])
-        held = {part: found for part, key in keys.items() if (found := self.recent.get(key))}
+        keys, recent = piece.keys(names[0]), self.recent_numbers
+        held = {part: found for part, key in keys.items() if (found := recent.get(key))}
         if missing := {part: count for part, count in piece.parts.items() if part not in held}:
             intervals = {index: piece.intervals[index] for index, _ in missing}
             rest = replace(piece, intervals=intervals, parts=missing)
             if (read := await self._archived(vehicle, names, rest, None, Found.numbers)) is None:
                 return None
             for each in missing:
-                held[each] = read.get(each, NO_NUMBERS)
-                self.recent.put(keys[each], held[each])
+                held[each] = numbers = read.get(each, NO_NUMBERS)
+                if each in keys:
+                    recent.put(keys[each], numbers, numbers.beg.nbytes + numbers.val.nbytes)
         return [held[each] for each in piece.parts]
 
     async def _archived(
@@ -176,7 +230,7 @@ class ArchiveReader:
                 needed = set(map(segment_of, columns))
                 times = [each for each in times if segment_of(each) in needed]
                 await run_together(self._fill("times", times), self._fill("columns", columns))
-            decoded = await asyncio.to_thread(decode, Found(times, columns, summaries))
+            decoded = await compute(piece.is_light, decode, Found(times, columns, summaries))
         except CorruptError as error:
             fault = error
         if not fault and is_whole:
@@ -220,6 +274,10 @@ class ArchiveReader:
             by_id[each["_id"]] |= each
 
 
+def _whole(names: list[str], found: Found) -> Samples:
+    return found.samples(names, *whole_range(None, None))
+
+
 def _as_samples(names: list[str], piece: _Piece, found: Found) -> Chunk:
     return Chunk(found.samples(names, piece.begin, piece.end), found.summaries)
 
@@ -233,5 +291,5 @@ def _as_numbers(names: list[str], piece: _Piece, found: Found) -> Chunk:
 def _of_numbers(
     names: list[str], piece: _Piece, parts: Iterable[Numbers], summaries: Sequence[Document] = ()
 ) -> Chunk:
-    numbers = Numbers.join(list(parts)).within(piece.begin, piece.end)
+    numbers = [each.within(piece.begin, piece.end) for each in parts]
     return Chunk(Samples.empty(names), summaries, numbers)

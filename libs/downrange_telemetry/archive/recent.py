@@ -1,48 +1,37 @@
-"""The numbers that downsamples decoded last, because a plot asks again as it is moved or zoomed.
+"""What reads have looked up and decoded lately, because a plot asks again as it is moved or zoomed.
 
-Nothing here can be old. Every read looks up the revisions and the manifests anew, and a key holds
-the stamp that a manifest got at random when it was switched to its parts, which never change.
+Nothing here can be old, because each key holds a random stamp that the reader has just been given:
+the directory's, which every change to a channel renews, or that of a manifest, whose parts never
+change.
 """
 
 from collections import OrderedDict
-from typing import NamedTuple
+from collections.abc import Hashable
+from typing import Generic, TypeVar
 
-from bson import ObjectId
-
-from downrange_telemetry.archive.decoding import Numbers
-
-MAX_BYTES = 32 * 2**20
+T = TypeVar("T")
 _ENTRY_BYTES = 1_000
 
 
-class Key(NamedTuple):
-    stamp: ObjectId | None
-    """None in a manifest that has none, and whose parts are therefore not kept."""
-    generation: int
-    part: int
-    column: str
-
-
-class Recent:
+class Recent(Generic[T]):
     """For the event loop's thread alone. What was used longest ago goes first."""
 
-    def __init__(self, max_bytes: int = MAX_BYTES) -> None:
-        self._held: OrderedDict[Key, Numbers] = OrderedDict()
+    def __init__(self, max_bytes: int) -> None:
+        self._held: OrderedDict[Hashable, tuple[T, int]] = OrderedDict()
         self._room = max_bytes
 
-    def get(self, key: Key) -> Numbers | None:
-        if found := self._held.get(key):
-            self._held.move_to_end(key)
-        return found
+    def get(self, key: Hashable) -> T | None:
+        if key not in self._held:
+            return None
+        self._held.move_to_end(key)
+        return self._held[key][0]
 
-    def put(self, key: Key, numbers: Numbers) -> None:
-        if key.stamp is None or key in self._held:
-            return
-        self._held[key] = numbers
-        self._room -= _size(numbers)
+    def put(self, key: Hashable, value: T, size: int) -> None:
+        self.drop(key)
+        self._held[key] = value, size + _ENTRY_BYTES
+        self._room -= size + _ENTRY_BYTES
         while self._room < 0:
-            self._room += _size(self._held.popitem(last=False)[1])
+            self.drop(next(iter(self._held)))
 
-
-def _size(numbers: Numbers) -> int:
-    return numbers.beg.nbytes + numbers.val.nbytes + _ENTRY_BYTES
+    def drop(self, key: Hashable) -> None:
+        self._room += self._held.pop(key, (None, 0))[1]

@@ -6,16 +6,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from bson import ObjectId
 
 from downrange_formats.errors import quote
 from downrange_formats.limits import INTERNAL
 from downrange_runtime.errors import RefusedError
 from downrange_telemetry.archive.settings import Derived
-from downrange_telemetry.channels import Channel, Directory
+from downrange_telemetry.channels import NEGATIVE, WIDE, Channel, Directory
+from downrange_telemetry.export import NUMBERS
 from downrange_telemetry.samples import Samples, ranks, run_heads
 from downrange_telemetry.values import FLOAT, OBJECT
 
 _STEP = re.compile(r"\.([^.\[]*)|\[([0-9]{1,6})\]")
+
+Stamps = frozenset[ObjectId | None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +32,8 @@ class Choice:
     path: str = ""
     """Within the objects of its one source."""
     is_whole: bool = False
+    stamps: Stamps = frozenset([None])
+    """Equal stamps, none of them None, stand for equal samples of its sources."""
 
     @property
     def columns(self) -> list[str]:
@@ -43,6 +49,10 @@ class Choice:
         if not self.is_plain:
             return 1 << OBJECT
         return self.sources[0].kinds if self.sources and not self.derived else 1 << FLOAT
+
+    @property
+    def is_numeric(self) -> bool:
+        return not self.kinds & ~(NUMBERS | WIDE | NEGATIVE)
 
     def make(self, own: Samples) -> Samples:
         if self.path:
@@ -135,7 +145,8 @@ async def choose(
         return Choice(name, members, is_whole=bool(members))
 
     everything = sorted({*held, *(name for name, each in made.items() if each.source in held)})
-    return [mean(name) for name in dict.fromkeys(names or everything)]
+    stamps = frozenset(directory.stamps)
+    return [replace(mean(name), stamps=stamps) for name in dict.fromkeys(names or everything)]
 
 
 def compose(choices: Sequence[Choice], stored: Samples) -> Samples:

@@ -13,6 +13,7 @@ from downrange_formats.errors import quote
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
 from downrange_telemetry import values
+from downrange_telemetry.archive.decoding import Numbers
 from downrange_telemetry.archive.reader import Chunk
 from downrange_telemetry.layout import Floats, Ints
 from downrange_telemetry.samples import Samples, run_heads, run_starts
@@ -44,10 +45,10 @@ class Downsample:
             buckets = self._bucket([each["first"] for each in summaries])
             np.add.at(self._counts, buckets, counts)
             self._cells.append(Cells(0 * buckets, buckets, total, counts, low, high))
-        if chunk.numbers:
-            bounds = np.searchsorted(chunk.numbers.beg, self._edges)
+        for numbers in Numbers.in_lots(chunk.numbers):
+            bounds = np.searchsorted(numbers.beg, self._edges)
             self._counts += np.diff(bounds)
-            self._add_numbers(chunk.numbers.val, bounds)
+            self._add_numbers(numbers.val, bounds)
         if len(chunk.samples):
             self._add_samples(chunk.samples)
 

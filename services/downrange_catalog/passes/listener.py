@@ -44,7 +44,7 @@ class Listener:
             told = validate(Playback, event.data, event.type)
             if event.type == "playback.started" and await self._follows(told):
                 # The order of opening is the order of sending, within a batch too.
-                await self._book.open(told, max(time.time(), heard_s))
+                await self._book.open(told, time.time())
             if await self._book.hear(told, heard_s):
                 woken.add(told.vehicle)
         for vehicle in woken:

@@ -15,7 +15,6 @@ from downrange_formats.sizes import format_size
 from downrange_runtime.tasks import run_together
 
 PLAN = "demo-day"
-SPEED = 4_320
 FIRST_QUOTA, RAISED_QUOTA = 120_000, 500_000
 # The operator takes a moment, and a product is written a little ahead for a busy machine's sake.
 OPERATOR_S, EARLY_S = 1, 2_000
@@ -25,7 +24,7 @@ OPERATOR_S, EARLY_S = 1, 2_000
 class Day:
     client: Client
     vehicle: int
-    speed: float = SPEED
+    speed: float
     live: Receipt = field(default_factory=Receipt)
     dump: Receipt = field(default_factory=Receipt)
     pauses: int = 0

@@ -11,7 +11,7 @@ import numpy as np
 from downrange import Client, DownrangeError
 from downrange_cli.commands.console import console_link
 from downrange_cli.demo import mission, science
-from downrange_cli.demo.day import PLAN, SPEED, Day
+from downrange_cli.demo.day import PLAN, Day
 from downrange_cli.demo.recorder import Recorder
 from downrange_cli.fetching import Fetch
 from downrange_cli.output import print_json, print_table, say
@@ -25,9 +25,7 @@ INGEST_TIMEOUT_S = 120
 _BARS = "▁▂▃▄▅▆▇█"
 
 
-async def run_demo(
-    client: Client, vehicle: int, plot: Path, as_json: bool, speed: float = SPEED
-) -> None:
+async def run_demo(client: Client, vehicle: int, plot: Path, as_json: bool, speed: float) -> None:
     await client.register_xtce(vehicle, mission.xtce())
     await client.name_vehicle(vehicle, "Demo satellite")
     day, recorder = Day(client, vehicle, speed), Recorder(client, vehicle, Environment().home)

@@ -10,17 +10,12 @@ from pydantic import Field
 from downrange.messages import Span, Time
 from downrange_formats.limits import MAX_NAME_CHARS
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath
-from downrange_gateway.archive import CorruptionReports
+from downrange_gateway.archive import reader_of
 from downrange_gateway.console.plotting import Plotter, View
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.topology import JSON
 from downrange_runtime.validation import Strict
-from downrange_telemetry import layout
-from downrange_telemetry.archive import manifest
-from downrange_telemetry.archive.intervals import Archive
-from downrange_telemetry.archive.reader import ArchiveReader
-from downrange_telemetry.archive.settings import ArchiveSettings
 from downrange_telemetry.reader import SampleReader
 
 PLOT = "/vehicles/{vehicle}/plot"
@@ -43,11 +38,8 @@ class ExtentQuery(Strict):
 
 
 async def routes(service: Service, requester: Requester) -> APIRouter:
-    settings = service.settings.section(ArchiveSettings)
-    store = await service.readable(layout.DATABASE, layout.FORMAT_VERSION)
-    archived = await service.readable(manifest.DATABASE, manifest.FORMAT_VERSION)
-    archive = ArchiveReader(Archive(store, archived, settings), CorruptionReports(requester))
-    plotter, router = Plotter(SampleReader(store), archive), APIRouter()
+    reader = await reader_of(service, requester)
+    plotter, router = Plotter(SampleReader(reader.archive.store), reader), APIRouter()
 
     @router.get(PLOT)
     async def plot(vehicle: VehicleInPath, query: Annotated[PlotQuery, Query()]) -> Response:
@@ -68,7 +60,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         vehicle: VehicleInPath, query: Annotated[ExtentQuery, Query()]
     ) -> dict[str, int | None]:
         """The time that these channels' samples lie in."""
-        choices = await archive.choose(vehicle, query.channel)
+        choices = await reader.choose(vehicle, query.channel)
         held = [source for each in choices for source in each.sources if source.count]
         return {
             "beg": min((each.first for each in held), default=None),
@@ -79,6 +71,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     async def derived(vehicle: VehicleInPath) -> dict[str, Any]:
         """The derived channels, which `channels` does not list."""
         listed = {"name", "source", "function"}
-        return {"derived": [e.model_dump(include=listed) for e in settings.derived_for(vehicle)]}
+        made = reader.archive.settings.derived_for(vehicle)
+        return {"derived": [each.model_dump(include=listed) for each in made]}
 
     return router
