@@ -17,8 +17,9 @@ install: .venv/installed servers
 	@$(BIN)/python -W ignore -m compileall -qq -j 0 -x '$(UNLOADED)' .venv/lib libs services || true
 	@touch $@
 
-servers:
+servers: .venv/installed
 	@sh deploy/prerequisites.sh servers
+	@sh deploy/prerequisites.sh mongodb .venv
 
 browser:
 	@sh deploy/prerequisites.sh browser

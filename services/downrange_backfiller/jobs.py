@@ -17,8 +17,8 @@ from downrange_formats.limits import MAX_TIME_US
 from downrange_formats.times import now_us
 from downrange_runtime.database import Document, is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError
-from downrange_runtime.heap import give_back_memory
 from downrange_runtime.logs import get_logger
+from downrange_runtime.memory import give_back_memory
 from downrange_runtime.tasks import repeat
 from downrange_telemetry.archive.intervals import indexes_of
 from downrange_telemetry.layout import INTERVAL_US

@@ -25,8 +25,8 @@ from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime import metrics, tracing
 from downrange_runtime.consumer import Outcome, as_refusal
 from downrange_runtime.errors import DownrangeError, RefusedError
-from downrange_runtime.heap import give_back_memory
 from downrange_runtime.logs import get_logger
+from downrange_runtime.memory import give_back_memory
 from downrange_runtime.tasks import run_together
 from downrange_runtime.topology import Message
 from downrange_telemetry.samples import Samples
