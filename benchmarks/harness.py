@@ -161,10 +161,12 @@ class Stack:
     def cpu_s(self) -> dict[str, float]:
         return {n: sum(psutil.Process(pid).cpu_times()[:2]) for n, pid in self.pids().items()}
 
+    def mongo(self, **options: Any) -> MongoClient[Any]:
+        return MongoClient(self.variables["DOWNRANGE_MONGO_URL"], **options)
+
     def disk_bytes(self, database: str) -> int:
         """Its collections' and indexes' files after a checkpoint, less their space for reuse."""
-        mongo: MongoClient[Any]
-        with MongoClient(self.variables["DOWNRANGE_MONGO_URL"]) as mongo:
+        with self.mongo() as mongo:
             # What one checkpoint frees, only the next one counts as free.
             for _ in range(2):
                 mongo.admin.command("fsync")

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pymongo import MongoClient
 from pymongo.collection import Collection
 
 from benchmarks.harness import (
@@ -126,8 +125,7 @@ async def _publish_dump(client: Client, until: asyncio.Task[Any]) -> int:
 @contextmanager
 def _marks(stack: Stack) -> Iterator[Collection[Any]]:
     """The buckets whose short rows are yet to be merged."""
-    mongo: MongoClient[Any]
-    with MongoClient(stack.variables["DOWNRANGE_MONGO_URL"]) as mongo:
+    with stack.mongo() as mongo:
         yield mongo["service-samples"]["unmerged"]
 
 

@@ -14,8 +14,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pymongo import MongoClient
-
 from benchmarks.harness import DAY, Stack, fresh_stack, make_workload, require
 from downrange import Sample
 
@@ -44,7 +42,7 @@ class Meter:
 
     def __init__(self, stack: Stack) -> None:
         self._stack = stack
-        self._mongo: MongoClient[Any] = MongoClient(stack.variables["DOWNRANGE_MONGO_URL"])
+        self._mongo = stack.mongo()
         self._mongo.admin.command("replSetResizeOplog", size=4096.0)
         self._idle = dict.fromkeys(PROCESSES, 0.0)
         started, used = time.monotonic(), self._cpu_s(lambda: time.sleep(IDLE_S))

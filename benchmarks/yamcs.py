@@ -11,6 +11,7 @@ from urllib.parse import urlencode
 
 import pyarrow as pa
 
+from benchmarks import floor
 from benchmarks.answers import Answers
 from benchmarks.archive import ARCHIVE, ON_REQUEST, time_rebuild
 from benchmarks.harness import (
@@ -31,6 +32,7 @@ from benchmarks.harness import (
 Figures = dict[str, float]
 POINTS = 1_000
 FIRST_CALL = "  of a channel that we have not read before"
+BARE_READ = "  fetching and decoding such a channel alone"
 MB_IN_A_MIB = 2**20 / 10**6
 
 
@@ -68,18 +70,27 @@ def _fill(stack: Stack, workload: Workload, answers: Answers, rebuilds: int) -> 
     }
 
 
+def _first_calls(
+    stack: Stack, what: str, channels: list[str], **query: object
+) -> tuple[float, bytes]:
+    """One call for each channel, so that none finds what another left. The last one's answer."""
+    timings = []
+    for name in channels:
+        started = time.perf_counter()
+        body = stack.call(f"{ARCHIVE}/{what}?{urlencode(query | {'channel': name})}")
+        timings.append(time.perf_counter() - started)
+    return 1000 * statistics.median(timings), body
+
+
 def _downsamples(stack: Stack, workload: Workload, answers: Answers) -> Figures:
     """Again and again, as the peer measures it; and once for each channel that is like it."""
-    query = {"count": POINTS} | answers.span
+    query, others = {"count": POINTS} | answers.span, answers.others_like(workload.channel)
     again_ms, body = _timed(stack, "downsample", 51, channel=workload.channel, **query)
     answers.check_downsample(body, workload.channel, POINTS)
-    firsts = []
-    for name in answers.others_like(workload.channel):
-        started = time.perf_counter()
-        body = stack.call(f"{ARCHIVE}/downsample?{urlencode(query | {'channel': name})}")
-        firsts.append(1000 * (time.perf_counter() - started))
-    answers.check_downsample(body, name, POINTS)
-    return {"downsample_ms": again_ms, "first_ms": statistics.median(firsts)}
+    first_ms, body = _first_calls(stack, "downsample", others, **query)
+    answers.check_downsample(body, others[-1], POINTS)
+    bare_ms = floor.read_ms(stack, others, len(answers.beg))
+    return {"downsample_ms": again_ms, "first_ms": first_ms, "bare_ms": bare_ms}
 
 
 def _check_everything(stack: Stack, answers: Answers, memory: list[float]) -> Figures:
@@ -96,14 +107,16 @@ def measure_day(workload: Workload, answers: Answers) -> Figures:
     with fresh_stack(ON_REQUEST) as stack, stack.watching_memory() as memory:
         found = _fill(stack, workload, answers, rebuilds=3)
         found |= _downsamples(stack, workload, answers)
-        query = {"channel": workload.channel, "format": "arrow"} | answers.span
-        found["full_ms"], body = _timed(stack, "values", 7, **query)
+        query, others = {"format": "arrow", **answers.span}, answers.others_like(workload.channel)
+        found["full_ms"], body = _timed(stack, "values", 7, channel=workload.channel, **query)
         answers.check_arrow(body, [workload.channel])
+        found["first_full_ms"], body = _first_calls(stack, "values", others, **query)
+        answers.check_arrow(body, others[-1:])
         found["csv_ms"], body = _timed(
             stack, "values", 5, channel=answers.csv_channels, format="csv", **answers.span
         )
         answers.check_csv(body)
-        return found | _check_everything(stack, answers, memory)
+        return found | _check_everything(stack, answers, memory) | floor.insert_seconds(stack)
 
 
 def _help_s() -> float:
@@ -130,10 +143,14 @@ def day(arguments: Namespace) -> Iterator[list[str]]:
             ours.append(measure_day(workload, answers))
     for label, key, peer_key, goal in (
         ("Import until committed and readable, s", "import_s", "ingest_s", 1),
+        ("  MongoDB alone, given the finished rows", "floor_s", "ingest_s", None),
+        ("  and without transactions, two at a time", "unguarded_s", "ingest_s", None),
         ("Rebuild the archive, s", "rebuild_s", "rebuild_s", 1 / 1.5),
         ("1,000-point downsample as JSON, ms", "downsample_ms", "downsample_json_ms", 1 / 2),
         (FIRST_CALL, "first_ms", "downsample_json_ms", 1 / 2),
+        (BARE_READ, "bare_ms", "downsample_json_ms", None),
         ("One channel, Arrow against protobuf, ms", "full_ms", "full_read_ms", 1 / 10),
+        (FIRST_CALL, "first_full_ms", "full_read_ms", 1 / 10),
         ("Ten channels as CSV, ms", "csv_ms", "csv_10_ms", 1 / 5),
         ("Archive, bytes a sample", "archive", "bytes_per_sample", 0.8),
     ):
@@ -182,6 +199,7 @@ def ten_days(_: Namespace) -> Iterator[list[str]]:
     downsample = ten["downsample_ms"], peer.get("downsample_ms")
     yield row("1,000-point downsample as JSON, ms", *downsample, "Yamcs", ratio_at_most=1 / 10)
     yield row(FIRST_CALL, ten["first_ms"], downsample[1], "Yamcs", ratio_at_most=1 / 10)
+    yield row(BARE_READ, ten["bare_ms"], downsample[1], "Yamcs")
     for label, key in ("Import, s", "import_s"), ("Rebuild, s", "rebuild_s"):
         if peer:
             yield row(label, ten[key], peer[key], "Yamcs")

@@ -37,7 +37,7 @@ SAMPLES = metrics.counter("samples", "Samples received, by what became of them."
 VEHICLES_AT_ONCE = 4
 LARGE_BYTES = 2**19
 # Once no such batch has come for a moment, the memory that they took goes back to the system.
-HEAVY_BYTES, REST_S = 2**16, 1
+HEAVY_BYTES, REST_S = 2**16, 0.2
 # Decoded, a sample takes some 30 bytes, and a packet of one-bit flags holds eight in each byte.
 SAMPLES_AT_ONCE = 500_000
 
