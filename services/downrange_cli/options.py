@@ -27,6 +27,8 @@ class _Group(TyperGroup):
                 if isinstance(each, TyperArgument):
                     # Typer adds the brackets and the dots itself.
                     each.metavar = (each.metavar or each.name or "").strip("[].").upper()
+                    # It would call a size `<int>`, though 5MB is one.
+                    vars(each)["display_type_rich"] = lambda **_: ""
         return command
 
 

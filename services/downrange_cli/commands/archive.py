@@ -134,7 +134,10 @@ def purge(vehicle: Vehicle, as_json: Json = False) -> None:
 
 
 @app.command()
-def automatic(switch: Literal["on", "off", "default"], as_json: Json = False) -> None:
+def automatic(
+    switch: Annotated[Literal["on", "off", "default"], typer.Argument(help="on, off or default.")],
+    as_json: Json = False,
+) -> None:
     """Switch the policy and the schedule, lastingly; `default` is what the settings say."""
     enabled = {"on": True, "off": False, "default": None}[switch]
     now = with_client(lambda client: client.archive.set_automatic(enabled))
