@@ -113,6 +113,10 @@ def transmission_of(told: Playback) -> str:
     return f"pass.{told.play}.{told.activity}"
 
 
+def is_of_play(transmission: str, play: str) -> bool:
+    return transmission.startswith(f"pass.{play}.")
+
+
 def _key(told: Playback) -> Document:
     return {"_id": f"{told.vehicle}/{transmission_of(told)}"}
 

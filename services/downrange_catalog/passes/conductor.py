@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from downrange.catalog_messages import Progress, Start
 from downrange.pass_messages import Backlog, ListPasses, PassReport, Paused, bin_of
 from downrange_catalog.passes.allowance import Allowance
-from downrange_catalog.passes.book import Pass, PassBook
+from downrange_catalog.passes.book import Pass, PassBook, is_of_play
 from downrange_catalog.passes.ledger import Ledger
 from downrange_catalog.receiver.storing import QUOTA_EXCEEDED, store_path
 from downrange_catalog.sender.state import DeposedError, Journal
@@ -59,7 +59,7 @@ class Conductor:
     def hold(self, play: str) -> None:
         self._held = play, time.time()
         sending = self._vehicle.sending()
-        if sending and sending.allowance and f".{play}." in sending.progress.transmission:
+        if sending and sending.allowance and is_of_play(sending.progress.transmission, play):
             sending.allow(self._with_hold(sending.allowance, play))
 
     def backlog(self) -> Backlog:
