@@ -11,7 +11,7 @@ from bson.raw_bson import RawBSONDocument
 from pymongo.client_session import ClientSession
 from pymongo.database import Database
 
-from benchmarks.harness import Stack, require
+from benchmarks.harness import Stack, fresh_stack, require
 from downrange_telemetry.archive.decoding import Found
 from downrange_telemetry.layout import REAL, SYN
 
@@ -37,36 +37,27 @@ def _unguarded(target: Database[Any], rows: Rows) -> None:
         list(pool.map(partial(_insert, target, rows, session=None), range(TRANSACTIONS)))
 
 
-def _timed(store: Database[Any], rows: Rows, write: Callable[[Database[Any], Rows], None]) -> float:
-    target = store.client["floor"]
-    for name in rows:
-        target.create_collection(name, **store[name].options())
-        for index in store[name].index_information().values():
-            target[name].create_index(index["key"])
-    # Or the rows before these would be written out on this clock.
-    store.client.admin.command("fsync")
-    started = time.perf_counter()
-    write(target, rows)
-    seconds = time.perf_counter() - started
-    require(all(target[n].count_documents({}) == len(rows[n]) for n in rows), "the rows copied")
-    store.client.drop_database(target)
+def _timed(rows: Rows, write: Callable[[Database[Any], Rows], None]) -> float:
+    # A fresh server, as the import had: one that has grown already is faster.
+    with fresh_stack() as stack, stack.mongo(w="majority") as mongo:
+        store, started = mongo["service-samples"], time.perf_counter()
+        write(store, rows)
+        seconds = time.perf_counter() - started
+        require(all(store[n].count_documents({}) == len(rows[n]) for n in rows), "the rows copied")
     return seconds
 
 
-def insert_seconds(stack: Stack) -> dict[str, float]:
-    """MongoDB alone, given the imported rows ready made, and each of them once.
+def stored_rows(stack: Stack) -> Rows:
+    with stack.mongo(document_class=RawBSONDocument) as mongo:
+        return {name: list(mongo["service-samples"][name].find()) for name in REAL + SYN}
+
+
+def insert_seconds(rows: Rows) -> dict[str, float]:
+    """MongoDB alone, given the rows ready made, and each of them once.
 
     In one transaction after another, as ingest must; and two at a time in none.
     """
-    with stack.mongo(w="majority") as mongo:
-        store = mongo["service-samples"]
-        raw = store.with_options(store.codec_options.with_options(document_class=RawBSONDocument))
-        names = set(store.list_collection_names()).intersection(REAL + SYN)
-        rows = {name: found for name in sorted(names) if (found := list(raw[name].find()))}
-        return {
-            "floor_s": _timed(store, rows, _in_transactions),
-            "unguarded_s": _timed(store, rows, _unguarded),
-        }
+    return {"floor_s": _timed(rows, _in_transactions), "unguarded_s": _timed(rows, _unguarded)}
 
 
 def read_ms(stack: Stack, channels: list[str], samples: int) -> float:

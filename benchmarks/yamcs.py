@@ -116,7 +116,9 @@ def measure_day(workload: Workload, answers: Answers) -> Figures:
             stack, "values", 5, channel=answers.csv_channels, format="csv", **answers.span
         )
         answers.check_csv(body)
-        return found | _check_everything(stack, answers, memory) | floor.insert_seconds(stack)
+        found |= _check_everything(stack, answers, memory)
+        rows = floor.stored_rows(stack)
+    return found | floor.insert_seconds(rows)
 
 
 def _help_s() -> float:
