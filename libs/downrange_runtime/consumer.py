@@ -75,7 +75,7 @@ class Consumer:
     keep_answered_refusals: bool = True
     """Whether a refused message becomes a dead letter even though its sender is told."""
     look_ahead: Callable[[Message], None] | None = None
-    """Shown the next batch's first message, if it has come, for work that has no effect."""
+    """Shown the next batch's first message when it comes, for work that has no effect."""
 
     async def run(self) -> None:
         reading = Reading(self.queue.name)
@@ -96,12 +96,17 @@ class Consumer:
         async with self.bus.subscribe(self.queue, prefetch) as inbox:
             await run_together(*(self._work(inbox, reading) for _ in range(self.workers)))
 
+    async def _show_next(self, inbox: Inbox) -> None:
+        if self.look_ahead:
+            await inbox.wait()
+            # Work on a message that came back could crash the process, and get others blamed.
+            if (following := inbox.peek()) and not following.redelivered:
+                self.look_ahead(following)
+
     async def _work(self, inbox: Inbox, reading: Reading) -> None:
         while True:
             deliveries = await inbox.take(self.batch, self.batch_bytes)
-            # Work on a message that came back could crash the process, and get these blamed.
-            if self.look_ahead and (following := inbox.peek()) and not following.redelivered:
-                self.look_ahead(following)
+            looking = asyncio.ensure_future(self._show_next(inbox))
             settling = asyncio.ensure_future(self._settle(deliveries))
             reading.in_hand.append(sent_s := deliveries[0].sent_s)
             try:
@@ -111,6 +116,7 @@ class Consumer:
                     await asyncio.wait_for(settling, DRAIN_S)
                 raise
             finally:
+                looking.cancel()
                 reading.in_hand.remove(sent_s)
             # A private queue would end with its first consumer.
             if self.batch > 1 and self.queue.name and not self.prefetch:

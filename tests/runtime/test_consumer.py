@@ -44,6 +44,20 @@ async def test_a_message_that_crashes_its_handler_alone_is_a_dead_letter(bus, qu
     assert "ZeroDivisionError" in letter.headers["reason"]
 
 
+async def test_a_message_that_comes_during_a_batch_is_shown_ahead_of_its_turn(bus, queue, ask):
+    shown, started = asyncio.Queue(), asyncio.Event()
+
+    async def handler(messages):
+        started.set()
+        following = await shown.get() if messages[0].body == b"1" else None
+        return [{"next": following and following.body.decode()}]
+
+    async with consuming(Consumer(bus, queue, handler, prefetch=2, look_ahead=shown.put_nowait)):
+        first = asyncio.create_task(ask(b"1"))
+        await started.wait()
+        assert await asyncio.gather(first, ask(b"2")) == [{"next": "2"}, {"next": None}]
+
+
 async def test_a_message_that_kills_its_process_alone_is_a_dead_letter(stack, bus, queue, station):
     bodies = [b"1", b"2", b"die 1", b"3", b"die 2", b"4"]
     name, answers = await station.listen()

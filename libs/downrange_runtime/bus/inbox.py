@@ -76,11 +76,15 @@ class Inbox:
             self._tag = await uncut(self._queue.consume(self._arrived))
         self.prefetch = count
 
-    async def take(self, most: int = 1, most_bytes: int = 0) -> list[Delivery]:
-        """Wait for one message, and add those behind it that have come and fit."""
+    async def wait(self) -> None:
+        """Until a message has come, or none can."""
         while not self._waiting and not self._lost:
             self._changed.clear()
             await self._changed.wait()
+
+    async def take(self, most: int = 1, most_bytes: int = 0) -> list[Delivery]:
+        """Wait for one message, and add those behind it that have come and fit."""
+        await self.wait()
         if self._lost:
             raise UnavailableError(f"RabbitMQ at {address(self._url)} ended the subscription.")
         taken = [self._waiting.popleft()]
