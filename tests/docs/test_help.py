@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -22,7 +23,7 @@ def test_every_command_explains_itself_in_whole_sentences():
             context = command.context_class(command, parent=context, info_name=name)
         usage, _, rest = command.get_help(context).partition("\n\n")
         assert command.help and "[[" not in usage, path
-        assert "<" not in rest.partition("Arguments:")[2].partition("Options:")[0], path
+        assert not re.search(r"<\w+.*>", rest.partition("Options:")[0]), path
         assert not any(line.endswith("...") for line in rest.splitlines()), path
     assert "[CHANNEL]..." in CliRunner().invoke(app, ["archive", "export", "-h"]).output
 
