@@ -15,7 +15,8 @@ if [[ ! $password =~ ^[A-Za-z0-9._~-]{12,}$ ]]; then
 fi
 
 # This fails for a name that exists, so no other account loses its rights.
-printf '%s\n' "$password" | rabbitmqctl --silent add_user "$1"
+# With any option, RabbitMQ 4 would wait for the password for ever, and not read it.
+printf '%s\n' "$password" | rabbitmqctl add_user "$1" >/dev/null
 # Permissions come last: until then the account can do nothing.
 rabbitmqctl --silent set_topic_permissions "$1" downrange.telemetry "^(${2:-.*})\$" '^$'
 # It may make and read a queue that the broker names, for ingest's answers. To bind one takes more.
