@@ -213,6 +213,8 @@ class Database:
         pipeline: list[Document] = [
             {"$currentOp": {"idleConnections": True, "localOps": True}},
             {"$match": {"appName": {"$regex": f"^{_APP}"}}},
+            # A router goes on listing a session whose transaction has been committed.
+            {"$match": {"transaction.commitStartWallClockTime": {"$exists": False}}},
             {"$project": {"type": 1, "appName": 1, "lsid": 1, "transaction": 1}},
         ]
         # Where the server does not let us look, its own time limit still ends them.
