@@ -38,7 +38,7 @@ def _unguarded(target: Database[Any], rows: Rows) -> None:
 
 
 def _timed(rows: Rows, write: Callable[[Database[Any], Rows], None]) -> float:
-    # A fresh server, as the import had: one that has grown already is faster.
+    # A fresh server, as the import had.
     with fresh_stack() as stack, stack.mongo(w="majority") as mongo:
         store, started = mongo["service-samples"], time.perf_counter()
         write(store, rows)

@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -36,14 +36,25 @@ BARE_READ = "  fetching and decoding such a channel alone"
 MB_IN_A_MIB = 2**20 / 10**6
 
 
-def _timed(stack: Stack, what: str, repeats: int, **query: object) -> tuple[float, bytes]:
-    """As the peer is timed: the median in ms, after as many calls to warm up."""
-    path, timings = f"{ARCHIVE}/{what}?{urlencode(query, doseq=True)}", []
-    for _ in range(2 * repeats):
+def _once_each(
+    stack: Stack, what: str, channels: Sequence[object], **query: object
+) -> tuple[float, bytes]:
+    """A call for each of the channels: the median in ms, and the last answer."""
+    timings = []
+    for channel in channels:
+        path = f"{ARCHIVE}/{what}?{urlencode(query | {'channel': channel}, doseq=True)}"
         started = time.perf_counter()
         body = stack.call(path)
         timings.append(time.perf_counter() - started)
-    return 1000 * statistics.median(timings[repeats:]), body
+    return 1000 * statistics.median(timings), body
+
+
+def _timed(
+    stack: Stack, what: str, repeats: int, channel: object, **query: object
+) -> tuple[float, bytes]:
+    """As the peer is timed: after as many calls to warm up."""
+    _once_each(stack, what, [channel] * repeats, **query)
+    return _once_each(stack, what, [channel] * repeats, **query)
 
 
 def _fill(stack: Stack, workload: Workload, answers: Answers, rebuilds: int) -> Figures:
@@ -70,24 +81,12 @@ def _fill(stack: Stack, workload: Workload, answers: Answers, rebuilds: int) -> 
     }
 
 
-def _first_calls(
-    stack: Stack, what: str, channels: list[str], **query: object
-) -> tuple[float, bytes]:
-    """One call for each channel, so that none finds what another left. The last one's answer."""
-    timings = []
-    for name in channels:
-        started = time.perf_counter()
-        body = stack.call(f"{ARCHIVE}/{what}?{urlencode(query | {'channel': name})}")
-        timings.append(time.perf_counter() - started)
-    return 1000 * statistics.median(timings), body
-
-
 def _downsamples(stack: Stack, workload: Workload, answers: Answers) -> Figures:
     """Again and again, as the peer measures it; and once for each channel that is like it."""
     query, others = {"count": POINTS} | answers.span, answers.others_like(workload.channel)
     again_ms, body = _timed(stack, "downsample", 51, channel=workload.channel, **query)
     answers.check_downsample(body, workload.channel, POINTS)
-    first_ms, body = _first_calls(stack, "downsample", others, **query)
+    first_ms, body = _once_each(stack, "downsample", others, **query)
     answers.check_downsample(body, others[-1], POINTS)
     bare_ms = floor.read_ms(stack, others, len(answers.beg))
     return {"downsample_ms": again_ms, "first_ms": first_ms, "bare_ms": bare_ms}
@@ -110,7 +109,7 @@ def measure_day(workload: Workload, answers: Answers) -> Figures:
         query, others = {"format": "arrow", **answers.span}, answers.others_like(workload.channel)
         found["full_ms"], body = _timed(stack, "values", 7, channel=workload.channel, **query)
         answers.check_arrow(body, [workload.channel])
-        found["first_full_ms"], body = _first_calls(stack, "values", others, **query)
+        found["first_full_ms"], body = _once_each(stack, "values", others, **query)
         answers.check_arrow(body, others[-1:])
         found["csv_ms"], body = _timed(
             stack, "values", 5, channel=answers.csv_channels, format="csv", **answers.span

@@ -1,7 +1,7 @@
 """What differs behind a `mongos`, on the smallest cluster: a config server and one shard."""
 
 import subprocess
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -15,11 +15,11 @@ from tests.stacks import free_ports
 
 @pytest.fixture
 def router(tmp_path):
-    mongod = mongos = None
-    with suppress(DownrangeError):
+    try:
         mongod = Path(find_mongod()).resolve()
-        mongos = mongod.with_name("mongos")
-    if not mongos or not mongos.exists():
+    except DownrangeError:
+        pytest.skip("there is no mongod")
+    if not (mongos := mongod.with_name("mongos")).exists():
         pytest.skip("there is no mongos beside mongod")
     ports = free_ports("configsvr", "shardsvr", "router")
     hosts = {name: f"127.0.0.1:{port}" for name, port in ports.items()}
