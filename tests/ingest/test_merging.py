@@ -174,7 +174,7 @@ async def test_a_store_of_the_first_release_is_written_to_merged_and_converted(s
         await store.write({"x": []}, Replace(begin=49 * S, end=51 * S))
         assert await values(store) == [[48], [51]]
 
-        # The commands that docs/sample-store.md gives for converting a collection.
+        # The commands that docs/upgrading.md gives for converting a collection.
         database, before = store.database, await store.rows("y")
         await database.command({"create": "converting"} | layout.OPTIONS[SECONDS])
         await database[SECONDS].aggregate([{"$out": "converting"}]).to_list(None)
