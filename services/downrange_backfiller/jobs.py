@@ -12,12 +12,12 @@ from pymongo.errors import DuplicateKeyError
 
 from downrange.archive_messages import ArchiveCorrupt, ArchiveRebuilt, Job, Rebuild
 from downrange_backfiller.builder import Builder
-from downrange_backfiller.leases import LEASE_S, POLL_S, Leases
 from downrange_formats.limits import MAX_TIME_US
 from downrange_formats.times import now_us
 from downrange_runtime.database import Document, is_outage
 from downrange_runtime.disk import Disk
 from downrange_runtime.errors import DownrangeError, RefusedError
+from downrange_runtime.leases import LEASE_S, Leases
 from downrange_runtime.logs import get_logger
 from downrange_runtime.memory import give_back_memory
 from downrange_runtime.tasks import repeat
@@ -26,8 +26,9 @@ from downrange_telemetry.layout import INTERVAL_US
 
 Emit = Callable[[str, BaseModel, str | None], Awaitable[None]]
 
+POLL_S = 1.0
 MAX_TAKEOVERS = 10
-# Each holds a window in memory, and a third would only wait for Python's lock.
+# Each holds a window of samples in memory, and a third would only wait for the GIL.
 INTERVALS_AT_ONCE = 2
 _APART_US = 10**6
 _ACTIVE = {"state": {"$in": ["queued", "running"]}}
@@ -47,7 +48,7 @@ class Jobs:
         self._last_places: dict[int, int] = {}
 
     async def submit(self, request: Rebuild, reason: Any = "request") -> Job | None:
-        """None if the backfiller asks itself for what it is doing already, or for no data."""
+        """None for an automatic job that is already queued, or whose range has no data."""
         indexes = indexes_of(request.begin, request.end)
         count = await self._archive.store["intervals"].count_documents(
             _within(request.vehicle, indexes)
@@ -57,7 +58,7 @@ class Jobs:
         if reason != "request":
             if not count:
                 return None
-            # One vehicle's own jobs queue up a second apart, so that others get in between.
+            # A vehicle's automatic jobs queue up a second apart, so that others get in between.
             place = max(job.created, self._last_places.get(job.vehicle, 0) + _APART_US)
             document["served"] = self._last_places[job.vehicle] = place
             document["key"] = f"{request.vehicle}:{indexes.start}:{indexes.stop}"
@@ -202,7 +203,7 @@ class Jobs:
                 for name in "times", "columns":
                     await database.command({"compact": name, "force": True})
             except DownrangeError as error:
-                # It needs a right of its own, and the archive is correct without it.
+                # Compacting needs its own privilege, and the archive is correct without it.
                 log.warning("compaction_failed", cause=str(error))
             else:
                 await database["state"].update_one({"_id": "compaction"}, {"$inc": {"runs": 1}})

@@ -7,14 +7,14 @@ from datetime import UTC, datetime
 import numpy as np
 
 from downrange.archive_messages import REPLAY, Replay, StartReplay, SteerReplay
-from downrange_backfiller.jobs import Emit
-from downrange_backfiller.leases import LEASE_S, POLL_S, Leases
+from downrange_backfiller.jobs import POLL_S, Emit
 from downrange_formats.errors import quote
 from downrange_formats.limits import INTERNAL
 from downrange_formats.times import now_us
 from downrange_runtime.bus import Bus
 from downrange_runtime.database import Document, is_outage
 from downrange_runtime.errors import RefusedError
+from downrange_runtime.leases import LEASE_S, Leases
 from downrange_runtime.logs import get_logger
 from downrange_runtime.tasks import repeat
 from downrange_runtime.topology import SAMPLES, Message
@@ -74,8 +74,7 @@ class Replays:
             before, after = _STEERING[request.action]
             await self._replays.update_one(key | {"state": before}, {"$set": {"state": after}})
             self._wake.set()
-        held = {"state": {"$in": ["paused", "stopped"]}, "owner": {"$ne": None}}
-        while await self._replays.find_one(key | held | {"$expr": {"$gt": ["$until", "$$NOW"]}}):
+        while await self._leases.any_held(key | {"state": {"$in": ["paused", "stopped"]}}):
             await asyncio.sleep(_TICK_S)
         replay = await self._find(request.replay)
         if request.action != "stop" and not replay.is_active:

@@ -9,14 +9,14 @@ from pathlib import Path
 from downrange import archive_messages as messages
 from downrange.messages import TelemetryStored
 from downrange_backfiller.builder import Builder
-from downrange_backfiller.jobs import Jobs
-from downrange_backfiller.leases import LEASE_S, POLL_S, Leases
+from downrange_backfiller.jobs import POLL_S, Jobs
 from downrange_backfiller.realtime import RealtimeFiller
 from downrange_backfiller.replays import Replays
 from downrange_backfiller.scanner import Scanner
 from downrange_formats.times import now_us
 from downrange_runtime.consumer import Consumer, Outcome
 from downrange_runtime.events import Event
+from downrange_runtime.leases import LEASE_S, Leases
 from downrange_runtime.service import Service
 from downrange_runtime.tasks import repeat, run_together
 from downrange_runtime.topology import EVENTS, Message, Queue
@@ -59,9 +59,7 @@ class Leader:
         return [{}] * len(news)
 
     async def claim(self) -> None:
-        state = self._archive.database["state"]
-        await state.update_one({"_id": "leader"}, {"$setOnInsert": {"owner": None}}, upsert=True)
-        leads = await self._leases.claim({"_id": "leader"})
+        leads = await self._leases.acquire("leader")
         self._scanner = (self._scanner or Scanner(self._archive, self._jobs)) if leads else None
         self._claimed_at = time.monotonic()
 

@@ -1,26 +1,25 @@
 """Plays plans on the wall clock.
 
-All that a play knows is in its document, so any replica can carry it on. The one that holds the
+A play's whole state is in its document, so any replica can carry it on. The one that holds the
 lease first notes which cues it is about to send (`claimed`), sends them, and notes that too
 (`sent`). After a crash those in between go out again, under the same ids.
 """
 
 import asyncio
 import gzip
-import uuid
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 
 from pydantic import BaseModel
 
 from downrange.plan_store import PlanReader, plan_seconds
 from downrange_planner.script import Script, playback
 from downrange_runtime.database import Database, Document, is_outage
+from downrange_runtime.leases import Leases
 from downrange_runtime.logs import get_logger
 from downrange_runtime.outages import patiently
 from downrange_runtime.tasks import pause
 
-LEASE_US = 4 * 10**6
+LEASE_S = 4.0
 RENEW_S = 1.0
 LOOK_S = 2.0
 CUES_AT_ONCE = 32
@@ -35,9 +34,8 @@ class Player:
         emit: Callable[[str, BaseModel, str], Awaitable[None]],
         now_us: Callable[[], int],
     ) -> None:
-        self._plays, self._reader = database["plays"], PlanReader(database)
+        self._leases, self._reader = Leases(database["plays"], LEASE_S), PlanReader(database)
         self._emit, self._now_us = emit, now_us
-        self._me = uuid.uuid4().hex
         self._look = asyncio.Event()
         self._playing: dict[str, asyncio.Event] = {}
 
@@ -55,26 +53,16 @@ class Player:
                         group.create_task(self._see_through(play["_id"]))
                     await _pause(self._look, LOOK_S)
         finally:
-            # The next replica need not wait for the leases to run out.
-            with suppress(Exception):
-                mine = {"active": True, "owner": self._me}
-                await asyncio.wait_for(self._plays.update_many(mine, {"$set": {"lease": 0}}), 2)
+            await self._leases.let_go()
 
     async def _adopt(self) -> Document | None:
-        now = self._now_us()
-        free = {"active": True, "lease": {"$lt": now}, "_id": {"$nin": list(self._playing)}}
-        taken = {"$set": {"owner": self._me, "lease": now + LEASE_US}}
-        play: Document | None = await self._plays.find_one_and_update(free, taken)
-        return play
+        waiting = {"active": True, "_id": {"$nin": list(self._playing)}}
+        # This order uses the index of active plays.
+        return await self._leases.claim(waiting, "vehicle")
 
     async def _save(self, identity: str, changes: Document, **only_if: None) -> Document | None:
         """The play after the changes, or None if it is no longer ours. It renews the lease."""
-        play: Document | None = await self._plays.find_one_and_update(
-            {"_id": identity, "owner": self._me, "active": True, **only_if},
-            {"$set": changes | {"lease": self._now_us() + LEASE_US}},
-            return_document=True,
-        )
-        return play
+        return await self._leases.renew(identity, changes, {"active": True, **only_if})
 
     async def _see_through(self, identity: str) -> None:
         try:
@@ -104,7 +92,7 @@ class Player:
                     await self._say(play, closing, "stop")
                 play = await self._end(identity, "stopped", t)
             elif (due := script.due(sent, t, CUES_AT_ONCE)) > sent:
-                # No claim passes a stop, so the place of the stop is the same after any crash.
+                # Claim nothing after a stop, so that the play stops at the same cue after a crash.
                 claimed = await self._save(identity, {"claimed": due}, stop=None)
                 play = claimed or await self._save(identity, {})
             elif t >= play["duration"]:

@@ -138,7 +138,7 @@ class PlanWriter:
                 "stop": None,
                 "claimed": 0,
                 "sent": 0,
-                "owner": None,
+                # Release 0.2.0 adopts only plays that have this, should one go back to it.
                 "lease": 0,
             }
             await plays.insert_one(play | own, session=session)

@@ -15,6 +15,7 @@ import pytest
 from downrange import RefusedError
 from downrange.plan_messages import SubmitPlan
 from downrange.plan_workers import PlanWorkers
+from downrange_formats.times import now_us
 from downrange_runtime.service import COMMAND_WORKERS
 from tests.planner.plans import SHORT, aerie, delete, flow, generate, playback
 
@@ -162,6 +163,19 @@ async def test_a_play_outlives_a_kill_and_then_stops(stack, client, vehicle, dat
     stopped = await client.plans.wait(vehicle)
     assert (stopped["state"], closed.data["reason"]) == ("stopped", "stopped")
     assert closed.data["volume"] == pytest.approx(100 * (stopped["t"] - 1))
+
+
+async def test_a_play_that_release_0_2_0_held_is_taken_over(client, vehicle, database):
+    await client.plans.submit(vehicle, "p", ONE_PASS)
+    await client.plans.play(vehicle, "p", speed=1e9)
+    await client.plans.wait(vehicle)
+    # That release kept a lease in `lease`, in microseconds by its own clock, and had no `until`.
+    play = database.plays.find_one({"vehicle": vehicle}, {"until": 0, "takeovers": 0, "t": 0})
+    held = {"active": True, "state": "playing", "sent": 0, "claimed": 0, "owner": "killed"}
+    async with client.events("playback.*") as events:
+        database.plays.replace_one({"_id": play["_id"]}, play | held | {"lease": now_us() + 10**6})
+        assert len(await heard(events, vehicle, "finished")) == 3
+    assert (await client.plans.wait(vehicle))["state"] == "finished"
 
 
 async def test_a_simulation_has_its_own_process_and_a_time_limit():
