@@ -1,13 +1,12 @@
-"""The last step of uploads. Those that end at about one time share their round trips."""
+"""The last step of uploads. Those that end at about the same time share their round trips."""
 
-import asyncio
-from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from downrange.store_messages import Commit, StoredFile, Written
 from downrange_files.blobs import Blobs
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
+from downrange_runtime.group_commit import GroupCommit
 from downrange_runtime.requests import Requester
 
 _MOST_UPLOADS = 100
@@ -19,7 +18,6 @@ class Ending:
     written: int
     rest: bytes
     sha256: str
-    answer: asyncio.Future[Document] = field(default_factory=asyncio.Future)
 
     @property
     def length(self) -> int:
@@ -29,37 +27,14 @@ class Ending:
 class Commits:
     def __init__(self, blobs: Blobs, requester: Requester) -> None:
         self._blobs, self._requester = blobs, requester
-        self._waiting: deque[Ending] = deque()
-        self._working: asyncio.Task[None] | None = None
+        # Callers that were answered together come back together, so a short wait gathers them.
+        self._group = GroupCommit(self._send, _MOST_UPLOADS, linger_s=0.001)
 
     async def commit(self, ending: Ending) -> StoredFile:
-        self._waiting.append(ending)
-        if not self._working or self._working.done():
-            self._working = asyncio.create_task(self._work())
-        answer = await ending.answer
+        answer = await self._group.submit(ending)
         if "error" in answer:
             raise RefusedError(answer["error"], code=answer["code"])
         return StoredFile.model_validate(answer)
-
-    async def _work(self) -> None:
-        while self._waiting:
-            # Callers that were answered together come back together.
-            await asyncio.sleep(0.001)
-            taken = [self._waiting.popleft() for _ in range(min(len(self._waiting), _MOST_UPLOADS))]
-            batch = [each for each in taken if not each.answer.cancelled()]
-            try:
-                answers = await self._send(batch) if batch else []
-            except Exception as error:
-                # Those behind would each wait for the same outage in turn.
-                batch += self._waiting
-                self._waiting.clear()
-                for each in batch:
-                    if not each.answer.done():
-                        each.answer.set_exception(error)
-            else:
-                for each, answer in zip(batch, answers, strict=True):
-                    if not each.answer.done():
-                        each.answer.set_result(answer)
 
     async def _send(self, batch: list[Ending]) -> list[Document]:
         await self._blobs.describe((each.upload.id, each.length, each.sha256) for each in batch)

@@ -10,9 +10,8 @@ answered from there, and events that a crash kept back are sent from there.
 
 import asyncio
 import uuid
-from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -21,9 +20,10 @@ from downrange_formats.times import now_us
 from downrange_quota.edit import Edit
 from downrange_quota.storage import BATCH, Storage
 from downrange_runtime import tracing
-from downrange_runtime.database import Document, Session, is_outage
+from downrange_runtime.database import Document, Session
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.events import Event
+from downrange_runtime.group_commit import GroupCommit
 from downrange_runtime.tasks import run_together
 
 SOURCE = "/downrange/quota"
@@ -42,12 +42,9 @@ class Job:
     is_final: bool = True
     """Whether its success answers all later requests with its id. A refusal always does."""
 
-
-@dataclass(slots=True)
-class _Waiting:
-    job: Job
-    answer: asyncio.Future[Document] = field(default_factory=asyncio.Future)
-    trace: str | None = field(default_factory=tracing.current)
+    def weight(self) -> int:
+        """One that cannot share a transaction fills it."""
+        return max(1, len(self.paths), len(self.uris)) if self.shares else BATCH
 
 
 class Editor:
@@ -61,8 +58,7 @@ class Editor:
         self._storage, self._publish, self._on_delta = storage, publish, on_delta
         self._on_sent = on_sent
         self._journal = storage.database["journal"]
-        self._waiting: deque[_Waiting] = deque()
-        self._working: asyncio.Task[None] | None = None
+        self._group = GroupCommit(self._commit, BATCH, weigh=Job.weight, retry_alone=True)
         self._sending = asyncio.Lock()
         self._sent: set[str] = set()
         self._is_behind = True
@@ -75,37 +71,7 @@ class Editor:
 
     async def do_all(self, jobs: Iterable[Job]) -> list[Document]:
         """In order. A refusal is an answer with `error` and `code`."""
-        waiting = [_Waiting(job) for job in jobs]
-        self._waiting += waiting
-        if not self._working or self._working.done():
-            self._working = asyncio.create_task(self._work())
-        return await asyncio.gather(*(each.answer for each in waiting))
-
-    async def _work(self) -> None:
-        while self._waiting:
-            batch = [self._waiting.popleft()]
-            size = 0
-            while self._waiting and batch[0].job.shares and self._waiting[0].job.shares:
-                size += max(1, len(batch[-1].job.paths), len(batch[-1].job.uris))
-                if size >= BATCH:
-                    break
-                batch.append(self._waiting.popleft())
-            await self._settle(batch)
-
-    async def _settle(self, batch: list[_Waiting]) -> None:
-        try:
-            with tracing.following(*(each.trace for each in batch)):
-                answers = await self._commit([each.job for each in batch])
-        except Exception as error:
-            for each in batch:
-                if len(batch) > 1 and not is_outage(error):
-                    await self._settle([each])
-                elif not each.answer.done():
-                    each.answer.set_exception(error)
-        else:
-            for each, answer in zip(batch, answers, strict=True):
-                if not each.answer.done():
-                    each.answer.set_result(answer)
+        return await asyncio.gather(*map(self._group.submit, jobs))
 
     async def _commit(self, jobs: list[Job]) -> list[Document]:
         async def work(session: Session) -> tuple[Edit, list[Document], Document]:
