@@ -14,8 +14,6 @@ from downrange_runtime.validation import validate
 
 ANNOUNCED, WITHDRAWN = "artifact.announced", "artifact.withdrawn"
 QUEUE = Queue("downrange.quota.announcements", EVENTS, (ANNOUNCED, WITHDRAWN), single_active=True)
-# Sent straight to the queue. Its answer says that all before it has been recorded.
-MARKER = Message(QUEUE.name, b"{}")
 
 
 def _parse(message: Message) -> Announce:
@@ -28,8 +26,6 @@ def _parse(message: Message) -> Announce:
 
 async def record_all(editor: Editor, messages: list[Message]) -> list[Outcome]:
     async def record(message: Message) -> Outcome:
-        if message.routing_key == MARKER.routing_key:
-            return {}
         try:
             answer = await editor.do(writes.announce(_parse(message)))
         except RefusedError as error:

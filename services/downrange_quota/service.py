@@ -22,6 +22,7 @@ from downrange_runtime.database import Document
 from downrange_runtime.errors import DownrangeError, UnavailableError
 from downrange_runtime.events import publish_event
 from downrange_runtime.logs import get_logger
+from downrange_runtime.markers import answering_markers, catch_up
 from downrange_runtime.outages import patiently
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
@@ -96,7 +97,7 @@ class QuotaService:
             "Artifacts whose size has yet to reach their container.",
             partial(self._storage.artifacts.records.count_documents, layout.UNHARVESTED),
         )
-        record = partial(announcements.record_all, self._editor)
+        record = answering_markers(partial(announcements.record_all, self._editor))
         await run_together(
             *(each.run() for each in (*self._workers, *self._timed)),
             *(each.run() for each in (self._deltas, self._trash, self._marks)),
@@ -174,7 +175,7 @@ class QuotaService:
         deadline = time.monotonic() + request.wait_s
         wait_s = max(request.wait_s, 1)
         try:
-            await self._requester.request("", announcements.MARKER, "quota", timeout_s=wait_s)
+            await catch_up(self._requester, announcements.QUEUE, "quota", wait_s)
         except UnavailableError:
             return {"settled": False}
         pause_s = 0.01

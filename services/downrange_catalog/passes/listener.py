@@ -7,6 +7,7 @@ from downrange.pass_messages import Advance
 from downrange.plan_messages import Playback
 from downrange_catalog.passes.book import PassBook, transmission_of
 from downrange_catalog.places import Places
+from downrange_runtime import markers
 from downrange_runtime.bus import Bus
 from downrange_runtime.consumer import Outcome
 from downrange_runtime.database import Database
@@ -27,7 +28,7 @@ async def wake(bus: Bus, vehicle: int | None = None) -> None:
 
 async def catch_up(requester: Requester) -> None:
     """Returns once every event that is with the broker now has been heard."""
-    await requester.request("", Message(NEWS.name, b""), "catalog", timeout_s=CATCH_UP_S)
+    await markers.catch_up(requester, NEWS, "catalog", CATCH_UP_S)
 
 
 class Listener:
@@ -38,12 +39,12 @@ class Listener:
     async def __call__(self, messages: list[Message]) -> list[Outcome]:
         heard_s, woken = time.time(), set()
         for message in messages:
-            if message.routing_key == NEWS.name:
+            if markers.is_marker(message):
                 continue
             event = validate(Event, message.body, "event")
             told = validate(Playback, event.data, event.type)
             if event.type == "playback.started" and await self._follows(told):
-                # The order of opening is the order of sending, within a batch too.
+                # Passes are sent in the order of these times, so each needs its own.
                 await self._book.open(told, time.time())
             if await self._book.hear(told, heard_s):
                 woken.add(told.vehicle)

@@ -11,16 +11,16 @@ from downrange_ingest.sharing.roster import Roster
 from downrange_runtime.bus import Bus
 from downrange_runtime.consumer import Handler, Outcome
 from downrange_runtime.errors import UnavailableError
+from downrange_runtime.markers import answering_markers, catch_up, is_marker
 from downrange_runtime.requests import Requester
 from downrange_runtime.tasks import run_together
 from downrange_runtime.topology import Message, Queue
 
-MARKER = "application/vnd.downrange.marker"
 MARKER_TIMEOUT_S = 60
 
 
 class Mover:
-    """The part of the replica that holds the intake, for as long as it does."""
+    """Binds vehicles to their lanes. It runs in the replica that holds the intake."""
 
     def __init__(self, bus: Bus, roster: Roster, streams: Sequence[str]) -> None:
         self._bus, self._roster, self._streams = bus, roster, streams
@@ -31,13 +31,11 @@ class Mover:
         """`handler`, noting the vehicles that pass and answering the markers."""
 
         async def handle(messages: list[Message]) -> Sequence[Outcome]:
-            telemetry = [each for each in messages if not _is_marker(each)]
             if self._roster.others:
-                self._note({each.routing_key for each in telemetry})
-            outcomes = iter(await handler(telemetry) if telemetry else ())
-            return [{} if _is_marker(each) else next(outcomes) for each in messages]
+                self._note({each.routing_key for each in messages})
+            return await handler(messages)
 
-        return handle
+        return answering_markers(handle)
 
     async def run(self) -> None:
         await self._find_lanes()
@@ -75,7 +73,7 @@ def behind(intake: Queue, requester: Requester, handler: Handler) -> Handler:
     async def handle(messages: list[Message]) -> Sequence[Outcome]:
         if keys := {each.routing_key for each in messages} - cleared:
             # These keys are bound, so all that the intake has of them lies ahead of the marker.
-            while not await _passes(Message(intake.name, b"", MARKER), requester):
+            while not await _catches_up(requester, intake):
                 pass
             cleared.update(keys)
         return await handler(messages)
@@ -83,9 +81,9 @@ def behind(intake: Queue, requester: Requester, handler: Handler) -> Handler:
     return handle
 
 
-async def _passes(marker: Message, requester: Requester) -> bool:
+async def _catches_up(requester: Requester, intake: Queue) -> bool:
     try:
-        await requester.request("", marker, "ingest", timeout_s=MARKER_TIMEOUT_S)
+        await catch_up(requester, intake, "ingest", MARKER_TIMEOUT_S)
     except UnavailableError as error:
         if error.code != "timeout":
             raise
@@ -95,8 +93,4 @@ async def _passes(marker: Message, requester: Requester) -> bool:
 
 def route_of(message: Message) -> str | None:
     """Its key for `Consumer`. A marker has none, because it must follow all before it."""
-    return None if _is_marker(message) else message.routing_key
-
-
-def _is_marker(message: Message) -> bool:
-    return message.content_type == MARKER and not message.exchange
+    return None if is_marker(message) else message.routing_key
