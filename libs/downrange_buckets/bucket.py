@@ -77,7 +77,7 @@ class Bucket:
         self._tree.set_flow(self._leaf, steps(_finite(rate, "rate")))
 
     def set_maximum(self, maximum: Number | None, rate: Number = 0) -> None:
-        """From now on it changes by `rate` a second, but not below 0. What is too much goes."""
+        """The maximum then changes by `rate` a second, down to 0. Any excess is removed."""
         limit = None if maximum is None else volume_steps(_amount(maximum, "maximum"))
         self._tree.set_limit(self._node, limit, steps(_finite(rate, "rate")))
 

@@ -13,11 +13,11 @@ _RESERVED = re.compile(r"onboard|ground|(scBin|gndBin)?[0-9]+")
 _NO_BIN = (p.PLAYBACK, p.SET_DATA_RATE, p.SET_MAX_VOLUME)
 
 Place: TypeAlias = tuple[int | None, int]
-"""The position of the activity whose end it waits for, if any, and how long after that."""
+"""When an activity starts: the position of the one whose end it waits for, if any, and a delay."""
 
 
 def mended(plan: Plan) -> tuple[Plan, list[str]]:
-    """The faults of a plan's settings, and the plan with others, to find the rest by a run."""
+    """The plan with its faulty settings replaced, so that a run can find more; and the faults."""
     faults = []
     if found := amount_faults("the capacity", plan.max_volume):
         plan, faults = replace(plan, max_volume=p.MAX_AMOUNT), found
@@ -30,7 +30,7 @@ def mended(plan: Plan) -> tuple[Plan, list[str]]:
 
 
 def shape_faults(plan: Plan) -> list[str]:
-    """Faults that leave nothing to run."""
+    """Faults that make a run impossible."""
     if len(plan.activities) > p.MAX_ACTIVITIES:
         return [too_many_activities(len(plan.activities))]
     faults = [] if plan.bins else ["the plan needs at least one bin"]

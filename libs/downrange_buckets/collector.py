@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Its searches would take a third of a long plan's time, and grow faster than the plan."""
+    """Collections would take a third of a long plan's time, and grow faster than the plan."""
     was_on = gc.isenabled()
     gc.disable()
     try:

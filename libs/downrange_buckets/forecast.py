@@ -89,7 +89,7 @@ def _carried(result: Result) -> _Link:
 def _left_over(
     result: Result, link: _Link, pending: dict[int, float], spent: float
 ) -> tuple[Floats, Floats]:
-    """The bits carried less the new data of these bins, at steps that may lie between changes."""
+    """Bits carried, without these bins' new data, at points that may lie between changes."""
     changes = np.arange(len(link.t), dtype=np.float64)
     if not pending or not len(changes):
         return changes, link.total

@@ -1,4 +1,4 @@
-"""One bucket's state and its books, in the steps of `exact`."""
+"""One bucket's state and running totals, in the fixed-point units of `exact`."""
 
 from array import array
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ COLUMNS = (
 
 
 class Node:
-    """Only leaves hold anything. A leaf's books stand at `since`, until `settle` moves them on."""
+    """Only leaves hold data. A leaf's totals are as of `since`, until `settle` updates them."""
 
     __slots__ = (
         *("name", "parent", "children", "leaves", "index", "limit", "limit_rate", "limits"),
@@ -42,7 +42,7 @@ class Node:
         self.level = self.peak = self.peak_at = 0
         self.sent = self.unsent = self.received = self.since = 0
         self.deadline, self.stale = NEVER, True
-        # `asked` and `granted` become `flow` and `net` once the books are settled.
+        # `asked` and `granted` become `flow` and `net` once the totals are up to date.
         self.asked = self.flow = self.granted = self.net = 0
         self.accepted = self.down = self.sent_rate = self.unsent_rate = 0
         self.outflows: list[tuple[str, int]] = []
@@ -86,7 +86,7 @@ class Node:
                 episodes.append([beg, end, volume])
 
     def change_rates(self, now: int, down: int, record: bool) -> None:
-        """Take up the granted rate and the share of the link, and find when they stop holding."""
+        """Apply the granted rate and the share of the link, and find when they must change next."""
         self.settle(now)
         sent, unsent = self.sent, self.unsent
         flow = self.flow = self.asked
@@ -105,7 +105,7 @@ class Node:
                 else:
                     sent_rate -= overwritten
             if drained:
-                # With nothing sent in store, a drain still takes what is being sent right now.
+                # If no sent data is stored, a drain still takes what is being sent right now.
                 of_sent = drained if sent else min(drained, down)
                 outflows.append(("deleted_sent", of_sent))
                 sent_rate -= of_sent

@@ -1,4 +1,4 @@
-"""What each pass brings down, and the moments at which a played plan has something to say."""
+"""What each pass brings down, and the moments at which a played plan publishes an event."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,17 +7,17 @@ from typing import Any
 from downrange_buckets.exact import RATE_TIE, STEP, VOLUME_STEP
 from downrange_buckets.simulation import Pass, Result
 
-# A volume that has been through doubles may fall this far short of a whole byte, in 2^40 bits.
+# The rounding error, in bits, that is allowed for every 2^40 bits of a volume that is a double.
 BIT_TIE = 2**-8
 
 
 def whole_bytes(bits: float) -> int:
-    """Of all that a play has carried, so that the odd bits of one pass count in the next."""
+    """Give it the play's running total, so that the odd bits of one pass count in the next."""
     return int((bits + BIT_TIE * (1 + bits / 2**40)) // 8)
 
 
 def phases(each: Pass) -> Iterator[tuple[int, int, int, list[tuple[int, int]]]]:
-    """From when, for how long, the link's rate, and the bins' shares."""
+    """For each phase: its start, its duration, the link's rate, and the bins' shares."""
     ends = [t for t, _, _ in each.phases[1:]] + [each.end]
     for (t, link, shares), end in zip(each.phases, ends, strict=False):
         yield t, end - t, link, shares

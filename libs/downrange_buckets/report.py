@@ -67,7 +67,7 @@ def _books(node: Node) -> dict[str, Any]:
         return steps * VOLUME_STEP
 
     firsts = [each[0][0] for leaf in node.leaves for each in leaf.losses.values() if each]
-    # A peak that a cut ends at that very instant belongs to the limit before the cut.
+    # If the limit is lowered at the instant of the peak, the peak counts against the old limit.
     limits = [limit for t, limit, _ in node.limits if t < node.peak_at][-1:]
     limits += [limit for t, limit, _ in node.limits if t == node.peak_at][-1:]
     limit = next((each for each in limits if each / (node.peak or 1) > 1 - 1e-15), None)

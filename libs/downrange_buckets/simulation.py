@@ -18,14 +18,14 @@ _END, _START = 0, 1
 
 @dataclass(slots=True)
 class Pass:
-    """A playback that had a goal, in the steps of `exact`."""
+    """A playback with a volume or a duration, in the fixed-point units of `exact`."""
 
     activity: Activity
     beg: int
     end: int
     finished: bool = False
     phases: list[tuple[int, int, list[tuple[int, int]]]] = field(default_factory=list)
-    """From when, the link's rate, and each bin that has a share of it with its rate."""
+    """For each phase: its start, the link's rate, and each sending bin with its rate."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -188,7 +188,7 @@ class _Run:
                 f"it starts while playback {other.activity.id}, "
                 f"which began at {other.beg * STEP:.15g} s, is still open"
             ]
-            # One that ends by the clock runs all the same, so that its own overlaps are found.
+            # A playback with a duration still runs, so that its own overlaps are found too.
             if not activity.duration:
                 return None
         self.open[position] = Pass(activity, self.tree.now, self.end)

@@ -18,10 +18,10 @@ _UNLIMITED = 10**18
 def size(
     plan: Plan, what: Sized, bins: Sequence[int | str] = (), *, constant: bool = False
 ) -> dict[str, Any]:
-    """The whole number at which `bins` (default: all) lose nothing, while one less does not do.
+    """A whole number at which `bins` (default: all) lose nothing, while at one less they do.
 
-    It is the plan's initial value. With `constant` it also takes the place of the plan's own
-    changes, but for those to 0. `value` is None if no value is enough.
+    It replaces the plan's initial value. With `constant` it also replaces the plan's own
+    changes, except those to 0. `value` is None if no value is enough.
     """
 
     def run(value: int) -> Result:
@@ -30,14 +30,14 @@ def size(
     try:
         ideal = run(_UNLIMITED)
     except PlanError:
-        # The plan's own value decides whether it is wrong; another may only move its passes.
+        # An unlimited value may make passes overlap. Only the plan's own can prove it wrong.
         ideal = simulate(plan, record=False)
     chosen = _chosen(ideal, bins)
 
     def total(result: Result, *kinds: str) -> int:
         return sum(getattr(result.tree.leaves[at], kind) for at in chosen for kind in kinds)
 
-    # What the plan deletes unsent even over an unlimited link, it means to delete.
+    # Unsent data that is deleted even with an unlimited link is deleted on purpose.
     meant = total(ideal, "deleted_unsent")
 
     def is_enough(value: int) -> bool:
@@ -54,7 +54,7 @@ def size(
     enough = next(filter(is_enough, [*ladder, _UNLIMITED]), None)
     too_little = -1
     while enough is not None and enough - too_little > 1:
-        # Most plans need just their peak, which the first step then shows.
+        # The peak is usually the answer, so try one less first.
         middle = enough - 1 if enough == guess else (enough + too_little) // 2
         guess = -1
         enough, too_little = (middle, too_little) if is_enough(middle) else (enough, middle)

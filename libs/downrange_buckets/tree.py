@@ -73,7 +73,7 @@ class Tree:
         elapsed, due = until - self.now, until + TIME_TIE
         self.now = until
         for leaf in self.leaves:
-            # `solve` asks only whether a leaf holds something, so the others can wait.
+            # `solve` only needs to know which leaves are empty, so the rest are settled later.
             if (
                 leaf.deadline <= due
                 or (leaf.unsent_rate and not leaf.unsent)

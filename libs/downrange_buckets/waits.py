@@ -29,11 +29,11 @@ def waits(leaf: Node, end: int) -> dict[str, float | None]:
     came = corners(rows["received"], rows["accepted"])
     left = corners(rows["received"] - rows["unsent"], leaving)
     times = np.append(0.0, times)
-    # What leaves at an instant was deleted or moved; while time passes, a part of it goes down.
+    # Data that leaves in an instant was deleted or moved. Of the rest, this part was downlinked.
     sent_part = np.zeros(len(left) - 1)
     np.divide(rows["down"], leaving, out=sent_part[1::2], where=leaving > 0)
 
-    # The two curves round differently, which leaves slivers that are no data.
+    # The two curves round differently, so ignore gaps smaller than this.
     sliver = 1e-13 * came[-1]
     bits = np.unique(np.concatenate([came, left]))
     bits = bits[bits <= min(came[-1], left[-1])]

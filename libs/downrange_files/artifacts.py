@@ -71,7 +71,7 @@ class Artifacts:
                 deletions.append(ReplaceOne(key, {"lastModified": datetime.now(UTC)}, upsert=True))
             if old and "file" in old:
                 old_files.append(old["file"])
-        # One that is announced again is no longer deleted. Our own URIs are never used again.
+        # An artifact that is announced again loses its deletion event. Our own URIs are not reused.
         if back := [each["_id"] for each in new if not each["_id"].startswith(OWN_SCHEME)]:
             await self.deletions.delete_many({"_id": {"$in": back}}, session=session)
         if changes:

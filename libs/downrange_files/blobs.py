@@ -1,8 +1,8 @@
-"""Bytes, in the GridFS layout.
+"""The contents of files, in the GridFS layout.
 
-One rule decides when they go. A file with `metadata.keepUntil` in the past is removed if no
-artifact names it. Writers and readers push that time ahead while they work, and whoever removes an
-artifact sets it. It is the database's time, so no machine's slow clock can cut an upload short.
+A file is removed once its `metadata.keepUntil` has passed, unless an artifact refers to it.
+Writers and readers extend that time while they work, and whoever removes an artifact sets it.
+It is the database's time, so no machine's slow clock can cut an upload short.
 """
 
 import asyncio
@@ -24,7 +24,7 @@ CHUNK_BYTES = 2**20
 BATCH_CHUNKS = 4
 UPLOAD_KEEP_S = 600
 READ_KEEP_S = 60
-# Long enough for a reader that has just found the artifact to say that it is there.
+# Long enough for a reader that has just found the artifact to extend the file's time.
 GRACE_S = 5
 
 _KEEP, _GONE = "metadata.keepUntil", "metadata.gone"
@@ -37,7 +37,7 @@ async def repeating(renew: Callable[[], Awaitable[Any]], every_s: float) -> Asyn
     async def repeat() -> None:
         while True:
             await asyncio.sleep(every_s)
-            # The work itself meets the same failure, and reports it.
+            # The read or upload will meet the same failure, and report it.
             with suppress(DownrangeError, PyMongoError):
                 await renew()
 
@@ -56,11 +56,11 @@ class Blobs:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._files, self._chunks = database["fs.files"], database["fs.chunks"]
-        # The chunks' majority write comes later in the log, and so covers this one too.
+        # The chunks' majority write comes later in the oplog, and so makes this write durable too.
         self._quick_files = self._files.with_options(write_concern=WriteConcern(1))
 
     async def describe(self, files: Iterable[tuple[str, int, str | None]]) -> None:
-        """Ids, lengths and checksums. It comes before any chunk, so that the sweep finds all."""
+        """Takes ids, lengths and checksums. Call it before `write`, or the sweep misses chunks."""
         common = {"chunkSize": CHUNK_BYTES, "uploadDate": "$$NOW", _KEEP: _in(UPLOAD_KEEP_S)}
         writes = [
             UpdateOne(
@@ -73,7 +73,7 @@ class Blobs:
         await self._quick_files.bulk_write(writes)
 
     async def write(self, pieces: Iterable[tuple[str, int, bytes]]) -> None:
-        """Ids, offsets at the edge of a chunk, and bytes."""
+        """Takes ids, offsets and bytes. Each offset is at a chunk boundary."""
         chunks = [
             {"files_id": file, "n": (at + i) // CHUNK_BYTES, "data": data[i : i + CHUNK_BYTES]}
             for file, at, data in pieces
@@ -83,7 +83,7 @@ class Blobs:
             await self._chunks.insert_many(chunks)
 
     async def is_whole(self, file: str, length: int) -> bool:
-        """A writer that was cut off for longer than its keep has lost chunks to the sweep."""
+        """If a writer stalled past the file's `keepUntil`, the sweep has removed its chunks."""
         return await self._chunks.count_documents({"files_id": file}) == -(-length // CHUNK_BYTES)
 
     async def keep(
@@ -99,7 +99,7 @@ class Blobs:
         return {each["_id"]: each for each in found}
 
     async def end_uploads(self, files: Sequence[str], session: Session) -> None:
-        """The writers need them no longer. The write also makes a sweep conflict with us."""
+        """Shorten their `keepUntil`. The write also makes a concurrent sweep conflict with us."""
         soon = [{"$set": {_KEEP: _in(GRACE_S)}}]
         await self._files.update_many({"_id": {"$in": files}}, soon, session=session)
 
@@ -139,7 +139,7 @@ class Blobs:
         if not (files := [each["_id"] for each in found]):
             return False
         named = await self._database["artifacts"].distinct("file", {"file": {"$in": files}})
-        # Whoever has touched a file since then has moved its time ahead, out of `due`.
+        # A file that was used meanwhile has a later time, and no longer matches `due`.
         await self._files.update_many({"_id": {"$in": named}} | due, {"$unset": {_KEEP: 1}})
         unnamed = {"_id": {"$in": list(set(files) - set(named))}}
         await self._files.update_many(unnamed | due, {"$set": {_GONE: True}})

@@ -77,7 +77,7 @@ class Files:
         return describe(artifact, path), self._blobs.read(artifact, path)
 
     async def node(self, path: str) -> Node:
-        """It costs the same however much lies below. A link at the end is not followed."""
+        """Its cost does not grow with the subtree. A link at the path's end is not followed."""
         with self._database.reporting_outages():
             node = await self._find(path, follow=False)
             [described] = await self._describe({clean(path): node})

@@ -9,7 +9,7 @@ TREE_DATABASE, FILES_DATABASE = "quota", "files"
 
 CONTAINER, DATA, LINK = "container", "data", "link"
 ROOT = "root"
-# Parents that are no nodes: of subtrees that are being deleted, and of copies being built.
+# Pseudo-parents: of subtrees that are being deleted, and of copies that are being built.
 TRASH, STAGING = "trash", "staging"
 OWN_SCHEME = "downrange:"
 
@@ -61,6 +61,6 @@ def bucket_of(uri: str) -> str:
 
 
 def bucket_ranges(count: int) -> list[tuple[str, str]]:
-    """All buckets in so many even ranges, each as its first and its last."""
+    """Splits all buckets into `count` even ranges, each given by its first and last bucket."""
     edges = [BUCKETS * index // count for index in range(count + 1)]
     return [(f"{edges[index]:05x}", f"{edges[index + 1] - 1:05x}") for index in range(count)]

@@ -21,7 +21,7 @@ def not_found(path: str) -> RefusedError:
 class Tree:
     def __init__(self, database: Database) -> None:
         self.nodes = database["nodes"]
-        # Where containers were last seen. With them one query checks a whole path.
+        # The last known id of the container at each place, so that one query can check a path.
         self.hints: dict[Place, str] = {}
 
     def view(self, session: Session | None = None) -> "View":
@@ -38,7 +38,7 @@ class Tree:
 
 
 class View:
-    """The nodes that one piece of work has read, each of them once."""
+    """A cache of the nodes that one piece of work has read."""
 
     def __init__(self, tree: Tree, session: Session | None) -> None:
         self._tree, self._session = tree, session
@@ -108,6 +108,6 @@ class View:
         return chain[::-1]
 
     def path_of(self, node: Document) -> str | None:
-        """None for a node that does not hang from the root."""
+        """None for a node that is not below the root."""
         top, *below = self.lineage(node)
         return join(tuple(each["name"] for each in below)) if top["_id"] == ROOT else None

@@ -13,7 +13,7 @@ from downrange_runtime.disk import Disk
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 from downrange_runtime.requests import Requester
 
-# Up to this size the commit's own check of the quotas does for the reservation too.
+# A file up to this size needs no reservation: the commit's quota check is enough.
 SMALL_BYTES = CHUNK_BYTES
 _BATCH_BYTES = BATCH_CHUNKS * CHUNK_BYTES
 _RELEASE_TIMEOUT_S = 5
@@ -100,7 +100,7 @@ class Upload:
     async def _reserve(self, size: int) -> None:
         if size > MAX_FILE_BYTES:
             raise RefusedError(f"A file may have {MAX_FILE_BYTES:,} bytes.", code="too_large")
-        # The broker may share a full disk, and would then leave the question unanswered.
+        # If the broker shares a full disk, it would never answer the request.
         await self._disk.require_room()
         is_first, self._reserved, self._needs_release = not self._reserved, size, True
         lasts_s = await self._ask_for_room()
@@ -117,7 +117,7 @@ class Upload:
         await self._ask_for_room()
 
     async def _release(self) -> None:
-        """Harmless after a commit whose answer was lost. If it fails, all of it expires."""
+        """Safe after a commit whose answer was lost. If it fails, the reservation still expires."""
         if self._writing:
             await asyncio.gather(self._writing, return_exceptions=True)
         if self._needs_release:

@@ -1,4 +1,4 @@
-"""Answering a request: where an answer may go, and how one travels that no message can hold."""
+"""Answering a request: which queues an answer may go to, and splitting one that is too large."""
 
 import asyncio
 import uuid
@@ -18,7 +18,7 @@ from downrange_runtime.topology import DEAD_LETTERS, JOINS_PARTS, PROBE, Message
 
 TOO_LARGE = "answer_too_large"
 PART_BYTES = 2**20
-# Less than a private queue holds, so that it drops no part.
+# Fewer than fit into a private reply queue, so that no part is dropped.
 MOST_PARTS = 60
 _PART, _PARTS, _ANSWER = "part", "parts", "part_of"
 # RabbitMQ's direct reply-to, which promises an answer at most once.
@@ -34,12 +34,12 @@ def _our_queues() -> tuple[str, ...]:
 
 
 def is_awaited(request: Message) -> bool:
-    """Whether it names a queue to answer to. A station must not reach the services' that way."""
+    """Whether it has a `reply_to`. Our own queues don't count: a station could write to them."""
     return bool(request.reply_to and not request.reply_to.startswith(_our_queues()))
 
 
 def as_answer(error: DownrangeError) -> dict[str, str]:
-    # JSON can bring half of a surrogate pair, which cannot be sent back.
+    # The error may quote a lone surrogate from a JSON request, which cannot be encoded.
     return {"error": str(error).encode(errors="backslashreplace").decode(), "code": error.code}
 
 
@@ -75,7 +75,7 @@ async def _send(bus: Bus, messages: list[Message]) -> bool:
     except RefusedError:
         return False
     except UnavailableError as error:
-        # A broker may end the connection over a malformed one, and would at every new attempt.
+        # A malformed direct reply-to can close the connection, and would on every retry.
         if not each.routing_key.startswith(_DIRECT_REPLY):
             raise
         log.warning("answer_withheld", reply_to=each.routing_key, cause=str(error))
@@ -83,7 +83,7 @@ async def _send(bus: Bus, messages: list[Message]) -> bool:
 
 
 def split(whole: Message) -> list[Message]:
-    """Compressed first: what makes an answer large is mostly a name that it repeats."""
+    """The body is compressed first, because large answers mostly repeat the same names."""
     packed = zlib.compress(whole.body, 1)
     starts = range(0, len(packed), PART_BYTES)
     common = {_PARTS: len(starts), _ANSWER: uuid.uuid4().hex}

@@ -1,8 +1,8 @@
 """Finding the message that kills its process.
 
-The broker's count of deliveries cannot tell: it also rises for every message that was fetched
-ahead, and with every lost connection. So a message that comes back is handled under a note in the
-database, which is removed however the handler ends. A note that is still there shows a crash.
+The broker's delivery count cannot tell: it also rises for every prefetched message, and with
+every lost connection. So before a redelivered message is handled, a note is written to the
+database, and removed when the handler returns or raises. A note that is still there shows a crash.
 """
 
 import asyncio
@@ -21,9 +21,9 @@ from downrange_runtime.outages import patiently
 from downrange_runtime.topology import SENT, Message
 
 DATABASE, COLLECTION = "runtime", "attempts"
-# One crash may be a kill from outside, and a second the work of a message on another queue.
+# One crash may be a kill from outside, and a second may be caused by a message on another queue.
 MOST_CRASHES = 3
-# After a crash, so many have to be handled one by one.
+# The largest batch of redelivered messages. After a crash, they are handled one by one.
 BATCH = 64
 TURN_WAIT_S = 5
 KEEP_S = 7 * 86_400
@@ -34,7 +34,7 @@ class CrashedError(DownrangeError):
 
 
 def _key(queue: str, message: Message) -> str:
-    # The time of sending gives a dead letter that is retried a clean record.
+    # The time of sending is part of the key, so a retried dead letter starts with no crashes.
     names = queue, message.routing_key, message.message_id, message.headers.get(SENT)
     return hashlib.sha256(repr(names).encode() + message.body).hexdigest()
 
@@ -73,9 +73,9 @@ class CrashNotes:
 
     @asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:
-        """Suspects take turns, so that none is blamed for another's crash."""
+        """Messages that were in a crash are handled one at a time, so the right one is blamed."""
         async with AsyncExitStack() as held:
-            # The one before may be waiting for this one.
+            # The lock's holder may be waiting for this message, so don't wait for ever.
             with suppress(TimeoutError):
                 async with asyncio.timeout(TURN_WAIT_S):
                     await held.enter_async_context(self._suspect)
@@ -83,4 +83,4 @@ class CrashNotes:
 
 
 NOTES: ContextVar[Callable[[], CrashNotes | None]] = ContextVar("notes", default=lambda: None)
-"""Where the consumers of the running service get theirs."""
+"""Gives the running service's crash notes to its consumers."""

@@ -24,7 +24,7 @@ from downrange_runtime.topology import (
     Message,
 )
 
-# Whoever looks at a letter hides it from all others, so they take turns.
+# Reading a letter hides it from other readers, so only one reads at a time.
 TURN = f"{DEAD_LETTERS}.lock"
 TURN_WAIT_S = 20
 _OURS = "reason", "code", "queue", "exchange", "routing_key", "time"
@@ -59,7 +59,7 @@ class WholeLetter(Letter):
 
 class Listing(BaseModel):
     count: int
-    """Of all that wait, whether listed or not."""
+    """How many dead letters there are, listed or not."""
     dead_letters: list[Letter]
 
 
@@ -87,7 +87,7 @@ def describe(message: Message) -> Letter:
     said = {name: str(message.headers.get(name, "")) for name in _OURS}
     match message.headers.get("x-death"):
         case [{"queue": queue, "reason": code, "time": datetime() as time} as death, *_]:
-            # The broker moved it, and any header that looks like ours is its sender's.
+            # The broker dead-lettered it, so any header that looks like ours came from its sender.
             exchange, key = death.get("exchange", ""), [*death.get("routing-keys", ()), ""][0]
             if not exchange and FIRST_KEY in message.headers:
                 exchange, key = message.exchange, message.routing_key
@@ -105,7 +105,7 @@ def describe(message: Message) -> Letter:
 
 @dataclass(frozen=True, slots=True)
 class Choice:
-    """Which letters are meant. What is left out does not narrow it."""
+    """A filter on dead letters. A field that is left out matches all."""
 
     ids: frozenset[str] = frozenset()
     queue: str | None = None
@@ -147,7 +147,7 @@ class DeadLetters:
         return depth.messages if (depth := await self._bus.depth(DEAD_LETTERS)) else 0
 
     async def list(self, limit: int, choice: Choice = ALL) -> Listing:
-        """The oldest."""
+        """The oldest letters that match."""
         found = []
         async with self._letters(choice) as (count, letters):
             async for letter, _ in letters:
@@ -195,7 +195,7 @@ class DeadLetters:
         return result
 
     async def _send_back(self, letter: Letter, message: Message) -> str | None:
-        """The reason why it cannot go, if there is one."""
+        """Returns why it could not be sent back, or None if it was."""
         if letter.queue in ("", DEAD_LETTERS):
             return "it came from no queue that lasts."
         # Its sender has had an answer, or has long stopped waiting for one.

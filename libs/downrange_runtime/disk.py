@@ -19,24 +19,25 @@ from downrange_runtime.database import Database
 from downrange_runtime.errors import DiskFullError
 
 USUAL_RESERVE = 1_500 * 10**6
-# A reading is kept until a disk that fills this fast could have reached its reserve.
+# A reading is cached until a disk that fills this fast could have reached its reserve.
 _FASTEST_BYTES_PER_S = 500 * 10**6
 _KEEP_AT_MOST_S, _KEEP_WHEN_SHORT_S = 2.0, 0.5
 _WANTED_S = 10
 # MongoDB adds a write to its collection and its oplog only at a checkpoint, once a minute, or when
-# its cache is full. A reserve of this size holds all that is late. A smaller one needs a count.
+# its cache is full. A reserve of this size covers those delayed writes. With a smaller one, we
+# count them ourselves.
 _LATE_S, _MOST_LATE_BYTES = 70, 750 * 10**6
 
 
 @dataclass(frozen=True, slots=True)
 class Space:
     disk: str
-    """How a sentence names it."""
+    """Its name in messages."""
     free: int
     total: int
     reserve: int
     late: int = 0
-    """What has been written, and has yet to take its space."""
+    """Bytes that are written, but that MongoDB has not yet put on the disk."""
 
     @classmethod
     def of(cls, disk: str, free: int, total: int, reserve: int | None) -> Self:
@@ -81,7 +82,7 @@ async def database_space(database: Database, reserve: int | None) -> Space | Non
 
 
 class Disk:
-    """One service's view of it, which asks the server seldom enough for every write to look."""
+    """A service's view of the disk. Readings are cached, so every write can afford to check."""
 
     def __init__(self, database: Callable[[], Database | None], reserve: int | None) -> None:
         self._database, self._reserve = database, reserve
@@ -94,7 +95,7 @@ class Disk:
 
     async def space(self) -> Space | None:
         if time.monotonic() >= self._good_until and (database := self._database()):
-            # Callers share one reading, and so go on in the order of their coming.
+            # Callers share one reading, so they continue in the order in which they came.
             if self._reading is None or self._reading.done():
                 self._reading = asyncio.create_task(self._read(database))
                 self._reading.add_done_callback(lambda done: done.cancelled() or done.exception())
@@ -105,14 +106,14 @@ class Disk:
         return space
 
     def count(self, size: int) -> None:
-        """Tell it of a large write."""
+        """Count a large write, which the disk's free space will not show at once."""
         self._written_lately()
         self._written[int(time.monotonic())] += size
 
     async def pace_removal(self, size: int) -> None:
         """Wait until so much may be removed, and count it.
 
-        MongoDB first writes what it removes once more, so much at once could fill the disk.
+        MongoDB writes removed data once more before it frees it, which could fill the disk.
         """
         while (space := await self.space()) and self._written_lately() > space.free // 8:
             await asyncio.sleep(1)

@@ -1,6 +1,6 @@
-"""Locks that the broker keeps. One ends with its holder's connection, or with that one's node.
+"""Locks kept by the broker. A lock is released when its holder's connection or node is lost.
 
-The holder is the only live reader of a durable queue. An exclusive queue would be simpler, but
+The holder is the only live consumer of a durable queue. An exclusive queue would be simpler, but
 RabbitMQ 4.2 keeps one whose node is gone, and lets nobody else have it.
 """
 
@@ -14,13 +14,13 @@ from downrange_runtime.errors import UnavailableError
 from downrange_runtime.topology import Message, Queue
 
 KNOCK_S = 2
-# A holder that leaves so many knocks unacknowledged is taken for gone.
+# A holder that leaves this many probes unacknowledged counts as gone.
 _PREFETCH = 1_000
 
 
 @asynccontextmanager
 async def holding(bus: Bus, name: str) -> AsyncIterator[Awaitable[None]]:
-    """Raises `locked` if another holds the lock. What it gives raises once the lock is lost."""
+    """Raises `locked` if another holds it. The awaitable that it yields raises if it is lost."""
     readers = await bus.count_consumers(name) or 0
     if not readers or await _are_gone(bus, name):
         async with bus.subscribe(Queue(name, lossy=True), _PREFETCH) as inbox:
@@ -32,13 +32,13 @@ async def holding(bus: Bus, name: str) -> AsyncIterator[Awaitable[None]]:
                     answering.cancel()
                     await asyncio.gather(answering, return_exceptions=True)
                 return
-        # Two came at once. They must not come back at once too.
+        # Two tried at the same time. A random wait keeps them from colliding again.
         await asyncio.sleep(random.uniform(0, 0.3))
     raise UnavailableError(f"Another connection holds {name}.", code="locked")
 
 
 async def _are_gone(bus: Bus, name: str) -> bool:
-    """The broker still counts the readers on a node that it has lost, but sends them nothing."""
+    """The broker still counts a lost node's consumers, so see whether a probe gets delivered."""
     with suppress(TimeoutError, UnavailableError):
         async with asyncio.timeout(KNOCK_S):
             if not await bus.is_blocked():

@@ -15,7 +15,7 @@ from structlog.typing import EventDict, Processor
 from downrange_runtime import tracing
 
 HIDDEN = "[hidden]"
-# A shorter one would be found in words that have nothing to do with it.
+# A shorter secret would also match parts of ordinary words.
 _SHORTEST_SECRET = 6
 _CREDENTIALS = re.compile(r"(?<=://)[^\s/@\"\\]*:[^\s/\"\\]*(?=@)|(?<=Bearer )[\w.~+/=-]{6,}")
 _PASSWORDS = re.compile(r"://[^:/]*:(.*)@|password=([^&]*)", re.IGNORECASE)
@@ -38,7 +38,7 @@ def without_secrets(text: str) -> str:
 
 
 def _hide_secrets(_: object, __: str, event: EventDict) -> EventDict:
-    """The last guard: we log none, but a library's error or a user's message may quote one."""
+    """We log no secrets ourselves, but a library's error or a user's message may quote one."""
     for name, value in event.items():
         if name != "logger" and (clean := without_secrets(text := str(value))) != text:
             event[name] = clean
@@ -81,7 +81,7 @@ def configure_logs(level: str = "info", style: Literal["auto", "json", "text"] =
     )
     logging.basicConfig(handlers=[handler], level=level.upper(), force=True)
     logging.captureWarnings(True)
-    # A line that a full disk refuses would be followed by a traceback, which takes more of it.
+    # On a full disk, each failed log line would otherwise add a traceback.
     logging.raiseExceptions = False
     # We report each outage once ourselves. At debug level these would also log credentials.
     for library in "aio_pika", "aiormq", "pymongo", "httpx", "httpcore":

@@ -9,7 +9,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 def tune_memory() -> None:
     """Call it once the modules are loaded, and before there are threads."""
-    # Rows are thousands of short-lived lists with no cycles, and each 700 would start a collection.
+    # Rows are thousands of short-lived lists without cycles. By default every 700 start a GC run.
     gc.freeze()
     gc.set_threshold(200_000)
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
@@ -20,7 +20,7 @@ def tune_memory() -> None:
 
 
 def give_back_memory() -> None:
-    """Call it when heavy work has ended. The allocators would keep their peak for the next."""
+    """Call it after heavy work. The allocators would otherwise keep their peak memory."""
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()
     if malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):

@@ -56,7 +56,7 @@ class Measure:
     only_rises: bool = False
 
     async def take(self) -> Metric:
-        """Without a figure if it cannot be had: an old one would hide the trouble."""
+        """If the reading fails, the metric has no value: a stale one would hide the trouble."""
         labels = [self.label] if self.label else []
         kind = CounterMetricFamily if self.only_rises else GaugeMetricFamily
         family = kind(f"{PREFIX}_{self.name}", self.meaning, labels=labels)

@@ -1,4 +1,4 @@
-"""The monitoring port. It is served by the service's own event loop, so a hung one is not live."""
+"""The monitoring port. It runs on the service's event loop, so a hung service fails liveness."""
 
 import asyncio
 import os

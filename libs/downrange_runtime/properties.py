@@ -1,7 +1,7 @@
 """Reading message properties that the AMQP library would drop the connection over.
 
-The message would come back first on the new connection, and so block its queue. A station that
-puts microseconds in `timestamp`, which counts seconds, is enough.
+The message would be redelivered first on the new connection, and so block its queue. A station that
+puts microseconds in `timestamp`, which counts seconds, is enough to cause this.
 """
 
 from datetime import datetime

@@ -18,12 +18,12 @@ JSON = "application/json"
 DEAD_LETTERS = "downrange.dead-letters"
 _PROBE = "downrange.probe"
 
-# Headers. The first is the one that a broker can be set to stamp on every message.
+# Headers. A broker can be set to stamp `SENT` on every message.
 SENT = "timestamp_in_ms"
 FIRST_EXCHANGE, FIRST_KEY = "first_exchange", "first_routing_key"
-# A request with this one may be answered in parts; see `answers`.
+# A request with this header may be answered in parts; see `answers`.
 JOINS_PARTS = "joins_parts"
-# It takes the place of headers that cannot be read; see `properties`.
+# This header replaces headers that cannot be read; see `properties`.
 UNREADABLE = "unreadable_headers"
 
 PRIVATE_BOUND = {"x-max-length-bytes": 64 * 2**20, "x-max-length": 100_000}
@@ -44,7 +44,7 @@ class Message:
     redelivered: bool = False
     """It may have been handled before, up to any point."""
     trace: str = ""
-    """Left empty, it is published with that of the work in hand; see `tracing`."""
+    """If empty, the message is published with the current trace; see `tracing`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,7 +71,7 @@ class Queue:
             return {"x-queue-type": "quorum", "x-delivery-limit": 2**31 - 1}
         if self.name == _PROBE:
             return {"x-queue-type": "quorum", "x-max-length": 1}
-        # Every lost connection counts against every message that was fetched ahead, so the limit
+        # Each lost connection counts as a delivery of every prefetched message, so the limit
         # is only a last resort; see `crashes`.
         common = {"x-queue-type": "quorum", "x-delivery-limit": 1000}
         if self.single_active:

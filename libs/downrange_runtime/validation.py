@@ -62,7 +62,7 @@ def _keys(model: type[BaseModel], path: Iterable[int | str]) -> list[str]:
     fields = {field.alias or name: field for name, field in model.model_fields.items()}
     steps = list(path)
     for index, step in enumerate(steps):
-        # Steps that are no field are positions in a list or keys of a map.
+        # A step that is not a field is a list index or a map key.
         if step in fields:
             inner = _models(fields[str(step)].annotation)
             return [key for each in inner for key in _keys(each, steps[index + 1 :])]

@@ -50,7 +50,7 @@ def queues_read() -> list[str]:
 
 
 async def depths(bus: Bus, queues: Iterable[str]) -> dict[str, Depth]:
-    """Of those that exist."""
+    """Queues that do not exist are left out."""
     return {name: depth for name in queues if (depth := await bus.depth(name))}
 
 
@@ -66,7 +66,7 @@ class Watch:
         }
 
     async def _liveness(self) -> tuple[int, str, bytes]:
-        # A server's outage is no reason to restart a service, so this asks none.
+        # A server's outage is no reason to restart a service, so liveness checks no server.
         return 200, JSON, b'{"ok":true}'
 
     async def _readiness(self) -> tuple[int, str, bytes]:
@@ -85,7 +85,7 @@ class Watch:
             return float((await asyncio.shield(report))["ok"])
 
         async def alarm() -> float:
-            # Health has published, and so has been told of any block.
+            # The broker reports a block only to a publisher, and the health check publishes.
             await asyncio.shield(report)
             return float(isinstance(await self._bus.block(), DiskFullError))
 

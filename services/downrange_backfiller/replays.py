@@ -113,7 +113,7 @@ class Replays:
             await self._leases.release(replay.replay)
             self._wake.set()
         except Exception as error:
-            # It is taken up again from its position, by us or by another.
+            # This replica or another resumes it from its saved position.
             log.warning("replay_interrupted", replay=replay.replay, cause=str(error))
         finally:
             self._playing.discard(replay.replay)

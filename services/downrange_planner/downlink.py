@@ -19,7 +19,7 @@ class Downlink:
         self._requester = requester
 
     async def pending(self, vehicle: int) -> list[float] | None:
-        """Bits that wait on board, by bin. None if the catalog is there and does not tell."""
+        """Bits that wait on board, by bin. None if a catalog runs but fails to answer."""
         try:
             answer = await self._requester.command(
                 "catalog.backlog", ForVehicle(vehicle=vehicle), timeout_s=BACKLOG_TIMEOUT_S
@@ -32,7 +32,7 @@ class Downlink:
         return list(map(float, Backlog.model_validate(answer).pending))
 
     async def hold(self, vehicle: int, play: str) -> None:
-        """Before the time of a stop is taken: the downlink would run on until it hears of it."""
+        """Halt the downlink before a stop's time is set, or it would send on past that time."""
         with suppress(DownrangeError):
             request = HoldPlay(vehicle=vehicle, play=play)
             await self._requester.command("catalog.hold", request, timeout_s=HOLD_TIMEOUT_S)

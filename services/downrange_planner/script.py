@@ -1,4 +1,4 @@
-"""What a play says and when. No clock is read here."""
+"""The events that a play publishes, and when. No clock is read here."""
 
 from bisect import bisect_left
 from collections.abc import Mapping
@@ -46,7 +46,7 @@ class Script:
         return next((index for index in range(first, end) if self[index]["t"] > t), end)
 
     def stopped(self, sent: int, t: float) -> tuple[float, dict[str, Any] | None]:
-        """Where a play stops that was told to at `t`, and the cue that closes its open pass.
+        """Where a play ends if it is stopped at `t`, and the cue that closes its open pass.
 
         It stops after every cue that was sent and before any that was not, wherever the clock is.
         """

@@ -45,7 +45,7 @@ class PlanWriter:
         await self._database["chunks"].delete_many({"owner": identity, "part": "upload"})
 
     async def _write_parts(self, parts: Mapping[str, bytes]) -> Document:
-        """They can outgrow a transaction, so they go first, while nothing refers to them."""
+        """Parts can be too large for a transaction, so they are written first, unreferenced."""
         owner = uuid.uuid4().hex
         for part, data in parts.items():
             for index, start in enumerate(range(0, len(data), PART_BYTES)):
@@ -106,7 +106,7 @@ class PlanWriter:
     async def start_play(
         self, request: PlayPlan, pending: Sequence[float] = (), cues: bytes | None = None
     ) -> Document:
-        """`cues` are the play's own, where `pending` is not what its revision started from."""
+        """`cues` replace the revision's, if `pending` differs from what it was simulated with."""
         plays, key = self._database["plays"], {"vehicle": request.vehicle, "name": request.name}
         own: Document = {"pending": list(pending)}
         if cues is not None:

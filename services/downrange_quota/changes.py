@@ -13,7 +13,7 @@ from downrange_runtime.errors import RefusedError
 
 
 async def _container_at(edit: Edit, path: str) -> tuple[Document, bool]:
-    """It is made if it is missing, and the second value says so."""
+    """The container, which is created if missing, and whether it was."""
     ancestors, node = await place_for(edit, path)
     if node and node["kind"] != CONTAINER:
         raise conflict(path, node, ", not a container")
@@ -86,7 +86,7 @@ def delete(request: Delete) -> Job:
 
 
 def purge() -> Job:
-    """One step of emptying the trash. Whatever is left there is where the next step begins."""
+    """One step of emptying the trash. The next step goes on with what is left."""
 
     async def apply(edit: Edit) -> Document:
         tree, budget = edit.storage.tree, BATCH
@@ -109,7 +109,7 @@ def purge() -> Job:
 async def check_destination(
     edit: Edit, request: Move, node: Document
 ) -> tuple[list[Document], Document | None]:
-    """The containers on the way to the destination that exist, and the node that gives way."""
+    """The destination's existing ancestors, and the node that would be replaced."""
     if is_within(request.to, request.source):
         how = "onto" if request.to == request.source else "into"
         raise RefusedError(f"{request.source} cannot go {how} itself.", code="conflict")
@@ -122,7 +122,7 @@ async def check_destination(
 
 
 async def attach(edit: Edit, request: Move, node: Document) -> Document:
-    """Hang a node at `request.to`. Ancestors that it has there and here alike feel nothing."""
+    """Move a node to `request.to`. Ancestors of both places are not charged for it."""
     new, replaced = await check_destination(edit, request, node)
     old = edit.view.lineage(node)[:-1]
     common = [each for each, other in zip(old, new, strict=False) if each is other]
@@ -152,7 +152,7 @@ def move(request: Move) -> Job:
 
 
 async def check_reach(storage: Storage, request: Move) -> None:
-    """Refuse to carry a subtree to where some of it could no longer be named."""
+    """Refuse a move or copy that would make a path in the subtree too long or too deep."""
     source, to = split(request.source), split(request.to)
     length = len(request.to.encode())
     if len(to) <= len(source) and length <= len(request.source.encode()):

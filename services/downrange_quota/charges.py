@@ -1,4 +1,4 @@
-"""Quotas within an edit.
+"""Checking and charging quotas within a transaction.
 
 A container with a quota also has `used`: the length of all artifacts below it, changed in the same
 transaction as they are. So a check never waits for sizes to propagate.
@@ -53,7 +53,7 @@ async def review(edit: Edit, container: Document, missing: int = 0) -> None:
 
 
 async def lift(edit: Edit, container: Document) -> None:
-    """The quota no longer stands at its path, so whoever waits for it may go on."""
+    """Announce that an exceeded quota is gone from its path, so that waiting senders go on."""
     if container.get("room") is not None:
         edit.update(container, room=None)
         data = (await state(edit, container)).model_dump()

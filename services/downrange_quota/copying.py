@@ -1,6 +1,6 @@
 """Copies. They share the original's bytes, and are charged in full.
 
-A container is built aside, in as many transactions as it takes, and then moved into place. So a
+A container's copy is built in staging, in many transactions, and then moved into place. So a
 copy appears whole or not at all, and one that a kill left unfinished ends in the trash.
 """
 
@@ -42,7 +42,7 @@ async def copy(storage: Storage, editor: Editor, request: Copy) -> Document:
 
 
 def discard_staged(key: str | None = None) -> Job:
-    """That copy, if it is still aside; or with no key, all that nobody works on any more."""
+    """Discard that copy if it is still in staging; with no key, all copies that have expired."""
 
     async def apply(edit: Edit) -> Document:
         which = {"_id": key} if key else {"expires": {"$lt": edit.now_us}}

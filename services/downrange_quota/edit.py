@@ -67,7 +67,7 @@ class Edit:
         return self._new_artifacts.get(uri, self._read_artifacts[uri])
 
     async def exact_size(self, node: Document) -> int:
-        """With all that is under way. For a container, ask before changing anything."""
+        """Includes sizes that have yet to propagate. For a container, call it before any change."""
         if node["kind"] == CONTAINER:
             under_way = await self.storage.under_way(self.session)
             return max(0, int(node["nbytes"]) + under_way[node["_id"]])
@@ -122,7 +122,7 @@ class Edit:
         self.update(node, nbytes=nbytes)
 
     def add_delta(self, container: Document, amount: int) -> None:
-        """For a repair only: this is what makes a broken sum right again."""
+        """Only for repairs: it corrects a container whose sum is wrong."""
         self._deltas[container["_id"]] += amount
 
     def relocate(self, node: Document, parent: str, name: str) -> None:
@@ -134,7 +134,7 @@ class Edit:
         self.update(node, parent=parent, name=name)
 
     async def remove(self, node: Document) -> None:
-        """A node that has no children, with its artifact."""
+        """Remove a node that has no children, and its artifact."""
         if node["kind"] == DATA:
             await self.remove_artifact(node["storageID"], self.view.path_of(node))
             self._by_uri[node["storageID"]] = None

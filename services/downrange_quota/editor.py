@@ -32,18 +32,18 @@ SOURCE = "/downrange/quota"
 @dataclass(frozen=True, slots=True)
 class Job:
     apply: Callable[[Edit], Awaitable[Document]]
-    """It raises any refusal before it changes a node, because the others still commit."""
+    """It must raise a refusal before it changes a node, because the other jobs still commit."""
     id: str | None = None
     paths: Sequence[str] = ()
     uris: Sequence[str] = ()
     upload: str | None = None
     shares: bool = False
-    """It reads only through the `Edit`, which knows what earlier jobs have changed."""
+    """Whether it can share a transaction: it never reads past the transaction's cache."""
     is_final: bool = True
     """Whether its success answers all later requests with its id. A refusal always does."""
 
     def weight(self) -> int:
-        """One that cannot share a transaction fills it."""
+        """A job that cannot share a transaction counts as a full one."""
         return max(1, len(self.paths), len(self.uris)) if self.shares else BATCH
 
 
@@ -127,7 +127,7 @@ class Editor:
 
     async def catch_up(self) -> None:
         """Send the events that another replica's crash has kept back."""
-        # Younger entries are most likely sent, and only wait for their mark.
+        # Younger entries have most likely been sent, and are just not yet marked as sent.
         async with self._sending:
             await self._send_unsent(timedelta(seconds=5))
 
@@ -149,7 +149,7 @@ class Editor:
             self._on_sent()
 
     async def mark_sent(self) -> bool:
-        """Until this is done, a crash has the events sent again, under the same ids."""
+        """If we crash before this, the events are sent again, under the same ids."""
         if sent := list(self._sent):
             change = {"$unset": {"unsent": 1, "events": 1}, "$currentDate": {"sent": True}}
             await self._journal.update_many({"_id": {"$in": sent}}, change)

@@ -17,7 +17,7 @@ class QuotaSettings(Strict):
     own_workers: tuple[Annotated[int, Field(ge=0)], ...] | None = None
     """Which of them this replica runs, counted from 0. By default all."""
     poll_interval: Annotated[Duration, Field(ge=_S // 100)] = 5 * _S
-    """How long work can wait whose event was lost."""
+    """How long work is delayed at most if the event that starts it is lost."""
     reservation_timeout: Annotated[Duration, Field(ge=_S)] = 30 * _S
     warn_percent: Percent = 90
     """The warning level of a quota that is set without one."""

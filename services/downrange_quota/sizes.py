@@ -1,4 +1,4 @@
-"""Sizes on their way up: from artifacts to data nodes, and from containers to their parents."""
+"""Propagating sizes: from artifacts to data nodes, and from containers to their parents."""
 
 from collections import Counter, defaultdict
 from functools import partial

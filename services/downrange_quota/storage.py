@@ -29,8 +29,8 @@ class Storage:
         self.database, self._files = database, files
         self.tree, self.artifacts, self.blobs = Tree(database), Artifacts(files), Blobs(files)
         self.nodes = self.tree.nodes
-        # Size workers and the propagator meet at the same parents. Within one process it is
-        # cheaper to take turns than to conflict.
+        # Size workers and the propagator write to the same parents. Within one process a lock is
+        # cheaper than a write conflict.
         self.size_turn = asyncio.Lock()
 
     async def prepare(self) -> None:

@@ -63,7 +63,7 @@ class Validation:
     async def run(self) -> Report:
         for first, last in bucket_ranges(16):
             await self._scan_files({"$gte": first, "$lte": last})
-        # The index on `delta` lists all containers too, but its order changes under our feet.
+        # The index on `delta` lists all containers too, but its order changes during the scan.
         containers = self._storage.nodes.find({"kind": CONTAINER}, {"_id": 1}, hint="_id_")
         async for page in pages(containers, BATCH):
             self._report.containers += len(page)

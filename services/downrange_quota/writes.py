@@ -18,7 +18,7 @@ def conflict(path: str, node: Document, consequence: str) -> RefusedError:
 
 
 async def place_for(edit: Edit, path: str) -> tuple[list[Document], Document | None]:
-    """The containers on the way to a path that exist, and what is at it. No link is followed."""
+    """A path's existing ancestors, and the node at it, if any. No link is followed."""
     parts = split(path)
     chain = await edit.view.walk(parts)
     if len(chain) > len(parts):
@@ -159,7 +159,7 @@ async def _require_outside(edit: Edit, node: Document) -> None:
 
 
 async def _record(edit: Edit, said: Announcement) -> None:
-    """It exists already, so it is counted whatever the quotas say. A known URI keeps its node."""
+    """The artifact exists already, so no quota can refuse it. A known URI keeps its node."""
     node = await edit.node_of(said.uri) if said.uri else None
     if node:
         await _require_outside(edit, node)
@@ -188,7 +188,7 @@ async def _record(edit: Edit, said: Announcement) -> None:
 
 
 async def _withdraw(edit: Edit, said: Announcement) -> None:
-    """The artifact goes. Its node stays, with a size of 0, until a user deletes it."""
+    """Remove the artifact. Its node stays, with a size of 0, until a user deletes it."""
     if said.uri:
         node = await edit.node_of(said.uri)
     else:

@@ -65,7 +65,7 @@ def _activity(identity: int, source: dict[str, Any]) -> Activity:
         field(source, "anchor_id", _whole, None, faults),
         field(source, "anchored_to_start", _flag, True, faults),
     )
-    # Aerie has no switch of its own, but keeps whatever is put into an activity's metadata.
+    # Aerie cannot disable an activity, but keeps whatever is put into its metadata.
     if isinstance(metadata := source.get("metadata"), dict) and "enabled" in metadata:
         activity.enabled = field(metadata, "enabled", _flag, True, faults)
     if "enabled" in source:

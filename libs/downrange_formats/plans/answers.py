@@ -1,4 +1,4 @@
-"""The questions that can be put to a plan file. The command and the services ask them alike."""
+"""Reports on a plan file, shared by the command and the services."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -73,7 +73,7 @@ def size(source: Source, what: sizing.Sized, bins: Sequence[str], constant: bool
 
 
 def comparison(old: Source, new: Source, labels: dict[str, Any]) -> bytes:
-    """What was changed, and what came of it. A change is `[old, new]`."""
+    """The changes to the plan and to its results. A change is `[old, new]`."""
     runs = old.run(), new.run()
     a, b = ({each.id: each for each in run.plan.activities} for run in runs)
     changed = []

@@ -1,4 +1,4 @@
-"""Plan files travel and are stored gzipped, and a user's own may be too."""
+"""Plan files are sent and stored gzipped. A user's own file may be gzipped too."""
 
 import gzip
 import io
@@ -25,7 +25,7 @@ def unpacked(data: bytes) -> bytes:
     if not data.startswith(_GZIP):
         return data
     try:
-        # A first pass that keeps nothing refuses a small file that unpacks to a huge one.
+        # Measure first, keeping nothing, to refuse a small file that unpacks to a huge one.
         with gzip.open(io.BytesIO(data)) as file:
             while file.read(2**22):
                 check_size(file.tell())

@@ -34,7 +34,7 @@ def read_plan(
     off: Collection[int] = (),
     pending: Sequence[Number] | None = None,
 ) -> Plan:
-    """The options beat the file's own settings; `off` has the ids of activities to switch off.
+    """The options override the file's settings; `off` has the ids of activities to switch off.
 
     `pending` has bits that each bin holds at the start, on top of its own `initial`. The last bin
     also takes those of bins that the plan lacks.
@@ -97,7 +97,7 @@ def _parse(data: bytes) -> dict[str, Any]:
     try:
         data = b"".join(read_blocks(stream))
     except FormatError as error:
-        # The decoder's remedy is an option that plans do not have.
+        # The decoder's message suggests an option that plan commands do not have.
         raise FormatError("this is not Unicode: save the file as UTF-8", line=error.line) from None
     if _JSON.match(data):
         # Counting takes a fraction of the time and none of the memory that parsing does.

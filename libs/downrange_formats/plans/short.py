@@ -36,7 +36,7 @@ _ARGUMENTS = {
     kind: {name: key for key in keys for name in (_SHORT.get(key, key), key)}
     for kind, keys in (fields.ARGUMENTS | {p.SET_MAX_VOLUME: ("bin", "volume")}).items()
 }
-# Aerie's defaults for these do nothing, or the wrong thing, which nobody who types a plan means.
+# These must be given, because Aerie's defaults for them do nothing or the wrong thing.
 _NEEDED = {
     p.CHANGE_RATE: ("rate",),
     p.DELETE: ("volume",),

@@ -79,7 +79,7 @@ def parse_interval(text: object) -> Number:
 
 
 def parse_seconds(given: object) -> Number:
-    """Seconds, from `3h`, `1h 30m`, `-10m` or an interval. Of bare numbers only 0 is clear."""
+    """Seconds, from `3h`, `1h 30m`, `-10m` or an interval. Only 0 may lack a unit."""
     text = str(given).strip()
     if ":" in text:
         return parse_interval(text)

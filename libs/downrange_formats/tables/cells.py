@@ -28,14 +28,14 @@ _SHOWS = {
 
 @dataclass(frozen=True, slots=True)
 class Numbers:
-    """How a file writes numbers: its decimal mark if known, and the cells that it leaves open."""
+    """How a file writes numbers: its decimal mark if known, and a pattern of ambiguous cells."""
 
     decimal: str | None = None
     doubtful: str | None = None
 
 
 def survey_numbers(whole: Iterable[pa.Array], delimiter: str) -> Numbers:
-    """From all the cells of a file that has commas in its numbers."""
+    """Infer the format from all the cells of a file that has commas in its numbers."""
     shown: set[str] = set()
     for cells in whole:
         cells = pc.utf8_trim(cells, PADDING)
@@ -47,7 +47,7 @@ def survey_numbers(whole: Iterable[pa.Array], delimiter: str) -> Numbers:
         return Numbers(".", rf"{_LEAD},\d{{3}}$")
     if len(shown) == 1:
         return Numbers(shown.pop())
-    # Semicolons are there because of decimal commas. Elsewhere, 1,2 beside 1.5 may be a list.
+    # A semicolon delimiter suggests decimal commas. Otherwise, 1,2 beside 1.5 may be a list.
     return Numbers(",", _EITHER) if delimiter == ";" else Numbers(".", _SHOWS[","])
 
 

@@ -87,7 +87,7 @@ def _slashed_only(written: str, file_order: Callable[[], str | None]) -> str | N
 
 @lru_cache(maxsize=1024)
 def _parse_day(text: str, order: str | None) -> date | None:
-    """None if the order of day and month is open."""
+    """None if the order of day and month is ambiguous."""
     parts = re.findall(r"\d+|[a-z]+", text.lower())
     if len(parts) == 1:
         return date.fromisoformat(text)

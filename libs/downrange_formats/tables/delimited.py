@@ -54,7 +54,7 @@ class _Table:
         written = units_row.cells if units_row else []
         units = {i: u for i, cell in enumerate(written) if (u := cell.strip("[]() ")).strip("-")}
         self._first_line = (units_row or header.record).next_line
-        # Files that were joined repeat all that stands above their data.
+        # Concatenated files repeat their title, header and units rows.
         heading = [*header.above, header.record, *([units_row] if units_row else [])]
         self._heading = {_filled(record.cells) for record in heading}
 
@@ -129,7 +129,7 @@ class _Table:
         self._stream.seek(position)
 
     def _has_commas_in_numbers(self) -> bool:
-        """A quick look that spares most files the survey."""
+        """A quick check, so that most files need not be read twice to find their decimal mark."""
         quoted = self._dialect.delimiter == ","
         pattern = re.compile(rb'"[^",a-zA-Z]{1,40}+,\d' if quoted else rb",\d")
         with suppress(FormatError):

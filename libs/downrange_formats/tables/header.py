@@ -13,7 +13,7 @@ from downrange_formats.tables.options import TableOptions, is_delimiter
 from downrange_formats.tables.records import Dialect, is_comment, line_end, record_end
 from downrange_formats.text import MAX_LINE_BYTES, count_lines
 
-# The comma comes last, because the other delimiters leave it free for decimals.
+# The comma is tried last, because a file with another delimiter may have decimal commas.
 _DELIMITERS = "\t;|,"
 _SEARCH_LINES = 1000
 _LOOK_AHEAD = 5
@@ -87,7 +87,7 @@ def find_header(blocks: Iterable[tuple[int, bytes]], options: TableOptions) -> H
             rest = (row for row in islice(records, at + 1, None) if not is_comment(row.cells))
             header = Header(delimiter, record, records[:at], list(islice(rest, _LOOK_AHEAD)))
             found.append((_fit(header, options), record.line, len(found), header))
-            # Nothing further down may be the header, or the rows above it would be lost.
+            # Stop at a good header: choosing a later one would lose the rows above it.
             if found[-1][0] <= _Fit.OVER_DATES:
                 break
     if found and (min(found)[0] < _Fit.NONE or not fault):
@@ -174,7 +174,7 @@ def _head(blocks: Iterable[tuple[int, bytes]], lines: int) -> tuple[bytes, Forma
 
 
 def _records(data: bytes, delimiter: str, start_line: int | None) -> Iterator[Record]:
-    """The records that are not empty. A title may have stray quotes, so bad lines are passed."""
+    """The records that are not empty. A title may have stray quotes, so bad lines are skipped."""
     dialect, at, line, given = Dialect(delimiter), 0, 1, 0
     while at < len(data) and line <= (start_line or 0) + _SEARCH_LINES:
         # Long rows are costly to split, and a few of them are enough.

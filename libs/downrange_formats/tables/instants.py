@@ -1,7 +1,7 @@
 """A column of times, as microseconds since 1970.
 
-The common spellings are converted by column. Whatever those paths decline goes cell by cell, which
-knows every spelling and finds the row at fault.
+Common formats are converted a column at a time. Anything else is parsed cell by cell, which
+handles every format and finds the row at fault.
 """
 
 import math
@@ -126,7 +126,7 @@ class TimeColumn:
         if _NUMBER.fullmatch(plain := self._plain_number(cell)):
             number = Fraction(plain)
             nanos = number * UNIT_NS[self._unit_for(number, cell)]
-            # A double lies just beside the time that was meant, as in 0.7999999999999999.
+            # Round a double, which may fall just short of the time meant: 0.7999999999999999.
             return self._epoch_us + (round(nanos / 1000) if nearest else round(nanos) // 1000)
         if (elapsed := parse_clock(cell)) is not None:
             if not self._options.epoch:
@@ -174,7 +174,7 @@ class TimeColumn:
 
 
 def join_date(dates: pa.Array, clocks: pa.Array) -> pa.Array:
-    """Separate columns as one. A cell that is a whole time by itself needs no date."""
+    """Join a date column and a time column. A cell that has its own date is left as it is."""
     dates, clocks = dates.cast(pa.string()), clocks.cast(pa.string())
     # Spreadsheets and data frames write a day as its midnight.
     days = pc.replace_substring_regex(dates, r"[T ]00:00(:00(\.0+)?)?$", "")
@@ -185,7 +185,7 @@ def join_date(dates: pa.Array, clocks: pa.Array) -> pa.Array:
 
 
 def _all_match(text: pa.Array, pattern: str) -> bool:
-    # The first cell alone turns most columns away.
+    # Checking the first cell alone rules out most columns cheaply.
     return all(
         pc.all(pc.match_substring_regex(cells, pattern)).as_py()
         for cells in (text.drop_null()[:1], text)

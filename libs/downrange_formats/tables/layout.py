@@ -9,7 +9,7 @@ from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_CHANNELS, MAX_NAME_CHARS
 from downrange_formats.tables.options import TableOptions
 
-# Each role's names, in ranks: a lower rank takes the role, and the others stay channels.
+# The names for each role, best rank first. The best match takes the role; others stay channels.
 _TIME = (
     "beg",
     "time timestamp datetime begin utc unix unixtime unixtimestamp epochtime generationtime zeit",
@@ -139,7 +139,7 @@ def find_layout(
     others = [i for i in range(len(names)) if i not in (time, date, end)]
     if options.layout != "long":
         return Layout(names, time, date, end, None, None, None, others)
-    # Two columns of any names will do: what is not known by its name goes by its place.
+    # Any two columns will do: one that its name does not identify is assigned by position.
     spare = [i for i in extras if names[i]]
     if len(spare) != [channel, value].count(None):
         raise FormatError(
@@ -170,7 +170,7 @@ def _find_time(
     if wanted is None:
         ends = _best(names, _END)
         if not any(is_plain_time_name(names[i]) for i in found):
-            # `T` may be a temperature, so a doubtful name gives way to a column of dates.
+            # `T` may be a temperature, so prefer a column of dates to an ambiguous name.
             dated = [i for i in range(len(names)) if i not in ends and holds_times(i)]
             found = [i for i in found if i in dated] or dated or found
     elif not found and re.fullmatch("[0-9]{1,6}", wanted) and 0 < int(wanted) <= len(names):

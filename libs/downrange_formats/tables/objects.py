@@ -33,7 +33,7 @@ class _Shape:
     times: _TimeKeys
     channel: str | None
     units: str | None
-    # The keys that hold samples; and their channels, or in a long row what follows its channel.
+    # The keys that hold samples, and their channel names. In a long row, the names are suffixes.
     keys: list[str]
     names: list[str]
 

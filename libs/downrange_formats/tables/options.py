@@ -1,4 +1,4 @@
-"""What a user may say about a table, where the table itself leaves it open."""
+"""The user's options for what cannot be inferred from a table."""
 
 import re
 from dataclasses import dataclass

@@ -108,7 +108,7 @@ def _repeated_bytes(stream: BinaryIO, file: pq.ParquetFile, index: int) -> int:
 
 
 def _longest_entries(array: pa.Array) -> Iterator[int]:
-    """Of each of Parquet's columns that the array is made of."""
+    """The longest entry of each Parquet column that the array is made of."""
     if isinstance(array, pa.ExtensionArray):
         yield from _longest_entries(array.storage)
     elif pa.types.is_struct(array.type):
@@ -172,7 +172,7 @@ def _values(column: pa.Array) -> Parts:
         return parse_json(column.storage.to_pylist())
     if pa.types.is_nested(kind):
         if pa.types.is_list(kind) or pa.types.is_large_list(kind):
-            # Before they are Python's objects, which take many times the memory.
+            # Check before converting to Python objects, which take many times the memory.
             lengths = column.value_lengths()
             cause = f"the value has {{}} members, and is over {MAX_VALUE_BYTES:,} bytes"
             batches.refuse(pc.greater(lengths, MAX_VALUE_BYTES), lengths, cause)

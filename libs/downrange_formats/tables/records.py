@@ -46,7 +46,7 @@ class Dialect:
 
 @cache
 def _patterns(delimiter: str) -> tuple[re.Pattern[bytes], re.Pattern[bytes]]:
-    """A whole record; and one that the data cuts off inside quotes.
+    """Patterns for a whole record, and for one that is cut off inside quotes.
 
     The parsers accept any quoting, and a stray quote would make them swallow the rows below it.
     """
@@ -59,7 +59,7 @@ def _patterns(delimiter: str) -> tuple[re.Pattern[bytes], re.Pattern[bytes]]:
 
 
 def _many(pattern: str) -> str:
-    # In runs, because the matcher keeps a note of every repeat until its group closes.
+    # Repeat in atomic runs, because `re` keeps backtracking state for every repeat in a group.
     return f"(?>(?>(?:{pattern}){{1,1000}})*)"
 
 
@@ -74,7 +74,7 @@ def line_end(data: bytes, start: int) -> int:
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    # A spreadsheet's #N/A at the start of a row of values is not one.
+    # A spreadsheet's #N/A at the start of a row of values is not a comment.
     first = cells[0].lstrip() if cells else ""
     return first.startswith("# ") or (first.startswith(("#", "```")) and not any(cells[1:]))
 

@@ -1,6 +1,6 @@
 """Any number of samples, folded into as many marks as a plot has room for.
 
-Time is cut into columns of one width, counted from 1970 so that a view that moves keeps them. A
+Time is cut into equal columns, counted from 1970 so that they stay put when the view pans. A
 mark reaches from its first sample's begin to its last one's end, and so a gap stays a gap.
 """
 
@@ -86,7 +86,7 @@ class States:
         beg = np.minimum.reduceat(samples.beg[order], starts)
         end = np.maximum.reduceat(samples.end[order], starts)
         counts, firsts = np.diff(starts, append=len(order)), order[starts]
-        # The value that holds on past the column comes first, and then the rarest.
+        # Prefer the value that lasts past the column's end, and then the rarest ones.
         column = column[firsts]
         ranked = np.lexsort((counts, end <= (column + 1) * self._width, column))
         kept = ranked[ranks(run_heads(column[ranked])) < STATES_IN_A_COLUMN]
@@ -111,7 +111,7 @@ class States:
 
 
 class Notes:
-    """Notifications. Past the first few, one stands for all of its level in its column."""
+    """Notifications. After the first `singly`, those of one level in one column are merged."""
 
     kind = "notifications"
 

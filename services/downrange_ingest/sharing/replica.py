@@ -56,7 +56,7 @@ class Replica:
         tasks: dict[Lane, asyncio.Task[None]] = {}
 
         def give_up(lanes: Iterable[Lane]) -> None:
-            # Only once, unlike a TaskGroup: a second cancellation cuts the batch in hand short.
+            # Cancel only once, unlike a TaskGroup: a second time would abort the current batch.
             for lane in lanes:
                 if not tasks[lane].cancelling():
                     tasks[lane].cancel()

@@ -49,7 +49,7 @@ class Roster:
         await run_together(patiently(self._listen), patiently(self._beat))
 
     async def leave(self) -> None:
-        """Spare the others the wait for our silence."""
+        """Tell the others, so that they need not wait for our heartbeats to time out."""
         if self.others:
             with suppress(UnavailableError, TimeoutError):
                 await asyncio.wait_for(self._say(leaving=True), BEAT_S)
