@@ -10,7 +10,7 @@ from downrange.store_messages import QuotaState
 from downrange_files.layout import HAS_QUOTA
 from downrange_files.quotas import state_of
 from downrange_quota import rules
-from downrange_quota.edit import Edit
+from downrange_quota.transaction import TreeTransaction
 from downrange_runtime.database import Document
 
 
@@ -18,49 +18,49 @@ def _limited(nodes: Iterable[Document]) -> list[Document]:
     return [each for each in nodes if "quota" in each]
 
 
-async def state(edit: Edit, container: Document) -> QuotaState:
-    reservations = await edit.reservations()
-    return state_of(container, edit.view.path_of(container) or "", reservations.values())
+async def state(txn: TreeTransaction, container: Document) -> QuotaState:
+    reservations = await txn.reservations()
+    return state_of(container, txn.view.path_of(container) or "", reservations.values())
 
 
 async def admit(
-    edit: Edit, ancestors: list[Document], path: str, growth: int, *, is_new: bool
+    txn: TreeTransaction, ancestors: list[Document], path: str, growth: int, *, is_new: bool
 ) -> None:
     """Refuse a write that would pass a quota, naming the one that lacks the most."""
     short = []
     for container in _limited(ancestors):
-        found = await state(edit, container)
+        found = await state(txn, container)
         if missing := rules.shortfall(found, growth, is_new=is_new):
             short.append(found.model_copy(update={"missing": missing}))
-            await review(edit, container, missing)
+            await review(txn, container, missing)
     if short:
         raise rules.refusal(max(reversed(short), key=lambda each: each.missing), path, growth)
 
 
-async def charge(edit: Edit, ancestors: list[Document], growth: int) -> None:
+async def charge(txn: TreeTransaction, ancestors: list[Document], growth: int) -> None:
     for container in _limited(ancestors):
-        edit.update(container, used=max(0, container["used"] + growth))
-        await review(edit, container)
+        txn.update(container, used=max(0, container["used"] + growth))
+        await review(txn, container)
 
 
-async def review(edit: Edit, container: Document, missing: int = 0) -> None:
+async def review(txn: TreeTransaction, container: Document, missing: int = 0) -> None:
     before = rules.Alarm(container.get("warned", False), container.get("room"))
-    alarm, events = rules.review(before, await state(edit, container), refused=missing > 0)
-    edit.update(container, warned=alarm.warned, room=alarm.room)
+    alarm, events = rules.review(before, await state(txn, container), refused=missing > 0)
+    txn.update(container, warned=alarm.warned, room=alarm.room)
     for kind in events:
-        data = (await state(edit, container)).model_dump()
-        edit.tell(kind, data | {"missing": missing or data["missing"]})
+        data = (await state(txn, container)).model_dump()
+        txn.emit(kind, data | {"missing": missing or data["missing"]})
 
 
-async def lift(edit: Edit, container: Document) -> None:
+async def lift(txn: TreeTransaction, container: Document) -> None:
     """Announce that an exceeded quota is gone from its path, so that waiting senders go on."""
     if container.get("room") is not None:
-        edit.update(container, room=None)
-        data = (await state(edit, container)).model_dump()
-        edit.tell("quota.cleared", data | {"quota": None, "missing": 0, "state": "ok"})
+        txn.update(container, room=None)
+        data = (await state(txn, container)).model_dump()
+        txn.emit("quota.cleared", data | {"quota": None, "missing": 0, "state": "ok"})
 
 
-async def exceeded_within(edit: Edit, top: Document) -> list[Document]:
-    found = await edit.view.find(HAS_QUOTA | {"room": {"$exists": True}})
-    await edit.view.load_ancestors(found)
-    return [each for each in found if any(node is top for node in edit.view.lineage(each))]
+async def exceeded_within(txn: TreeTransaction, top: Document) -> list[Document]:
+    found = await txn.view.find(HAS_QUOTA | {"room": {"$exists": True}})
+    await txn.view.load_ancestors(found)
+    return [each for each in found if any(node is top for node in txn.view.lineage(each))]

@@ -17,8 +17,8 @@ from typing import Any
 
 from downrange.store_paths import split
 from downrange_formats.times import now_us
-from downrange_quota.edit import Edit
 from downrange_quota.storage import BATCH, Storage
+from downrange_quota.transaction import TreeTransaction
 from downrange_runtime import tracing
 from downrange_runtime.database import Document, Session
 from downrange_runtime.errors import RefusedError
@@ -31,7 +31,7 @@ SOURCE = "/downrange/quota"
 
 @dataclass(frozen=True, slots=True)
 class Job:
-    apply: Callable[[Edit], Awaitable[Document]]
+    apply: Callable[[TreeTransaction], Awaitable[Document]]
     """It must raise a refusal before it changes a node, because the other jobs still commit."""
     id: str | None = None
     paths: Sequence[str] = ()
@@ -74,39 +74,41 @@ class Editor:
         return await asyncio.gather(*map(self._group.submit, jobs))
 
     async def _commit(self, jobs: list[Job]) -> list[Document]:
-        async def work(session: Session) -> tuple[Edit, list[Document], Document]:
+        async def work(session: Session) -> tuple[TreeTransaction, list[Document], Document]:
             await self._storage.database["control"].update_one(
                 {"_id": "tree"}, {"$inc": {"revision": 1}}, session=session
             )
-            edit = Edit(self._storage, session, now_us())
-            answers, requests = await self._apply(edit, jobs)
-            await edit.save()
-            entry: Document = {"_id": uuid.uuid4().hex, "requests": requests, "events": edit.events}
-            if requests or edit.events:
-                entry["unsent" if edit.events else "sent"] = datetime.now(UTC)
+            txn = TreeTransaction(self._storage, session, now_us())
+            answers, requests = await self._apply(txn, jobs)
+            await txn.save()
+            entry: Document = {"_id": uuid.uuid4().hex, "requests": requests, "events": txn.events}
+            if requests or txn.events:
+                entry["unsent" if txn.events else "sent"] = datetime.now(UTC)
                 entry["trace"] = tracing.current()
                 await self._journal.insert_one(entry, session=session)
-            return edit, answers, entry
+            return txn, answers, entry
 
         async with self._sending:
             if self._is_behind:
                 await self._send_unsent()
             self._is_behind = True
-            edit, answers, entry = await self._storage.database.transaction(work)
-            if edit.moves_sizes:
+            txn, answers, entry = await self._storage.database.transaction(work)
+            if txn.moves_sizes:
                 self._on_delta()
             await self._send(entry)
             self._is_behind = False
         return answers
 
-    async def _apply(self, edit: Edit, jobs: list[Job]) -> tuple[list[Document], list[Document]]:
+    async def _apply(
+        self, txn: TreeTransaction, jobs: list[Job]
+    ) -> tuple[list[Document], list[Document]]:
         known: dict[str | None, Document] = {}
         if ids := [job.id for job in jobs if job.id]:
             query = {"requests.id": {"$in": ids}}
-            entries = self._journal.find(query, {"requests": 1}, session=edit.session)
+            entries = self._journal.find(query, {"requests": 1}, session=txn.session)
             for entry in await entries.to_list(None):
                 known |= {each["id"]: each["answer"] for each in entry["requests"]}
-        await edit.load(
+        await txn.load(
             [split(path) for job in jobs for path in job.paths],
             [uri for job in jobs for uri in job.uris],
             [job.upload for job in jobs if job.upload],
@@ -116,7 +118,7 @@ class Editor:
             answer: dict[str, Any] | None = known.get(job.id)
             if answer is None:
                 try:
-                    answer = await job.apply(edit)
+                    answer = await job.apply(txn)
                 except RefusedError as error:
                     answer = {"error": str(error), "code": error.code}
                 if job.id and (job.is_final or "error" in answer):

@@ -12,16 +12,16 @@ from typing import Any
 from downrange.store_messages import Discrepancy, Report
 from downrange_files.layout import CONTAINER, HAS_QUOTA, bucket_ranges
 from downrange_quota import charges
-from downrange_quota.edit import Edit
 from downrange_quota.editor import Editor, Job
 from downrange_quota.rules import HARMLESS, Finding, compare_container, compare_file
 from downrange_quota.storage import BATCH, Storage, pages
+from downrange_quota.transaction import TreeTransaction
 from downrange_runtime.database import Document
 
 MAX_LISTED = 10_000
 _PAGE = 5_000
 
-Check = Callable[[Edit, bool], Awaitable[list[Discrepancy]]]
+Check = Callable[[TreeTransaction, bool], Awaitable[list[Discrepancy]]]
 
 
 async def _rows(cursor: Any) -> AsyncIterator[Document]:
@@ -97,11 +97,11 @@ class Validation:
 
     async def _judge(self, check: Check) -> None:
         async with self._storage.database.snapshot() as session:
-            found = await check(Edit(self._storage, session, 0), False)
+            found = await check(TreeTransaction(self._storage, session, 0), False)
         if self._repair and any(each.kind not in HARMLESS for each in found):
 
-            async def repair(edit: Edit) -> Document:
-                return {"found": await check(edit, True)}
+            async def repair(txn: TreeTransaction) -> Document:
+                return {"found": await check(txn, True)}
 
             found = (await self._editor.do(Job(repair)))["found"]
         report = self._report
@@ -116,20 +116,20 @@ class Validation:
                 report.discrepancies.append(each)
 
 
-async def _check_files(uris: list[str], edit: Edit, repair: bool) -> list[Discrepancy]:
-    await edit.load([], uris, [])
-    among, storage = {"_id": {"$in": uris}}, edit.storage
+async def _check_files(uris: list[str], txn: TreeTransaction, repair: bool) -> list[Discrepancy]:
+    await txn.load([], uris, [])
+    among, storage = {"_id": {"$in": uris}}, txn.storage
     deleted_nodes, deleted_artifacts = [
-        set(await events.distinct("_id", among, session=edit.session))
+        set(await events.distinct("_id", among, session=txn.session))
         for events in (storage.database["deletedNodeEvents"], storage.artifacts.deletions)
     ]
     found = []
     for uri in uris:
-        node, artifact = await edit.node_of(uri), await edit.artifact(uri)
+        node, artifact = await txn.node_of(uri), await txn.artifact(uri)
         kind = _compare(artifact, node, uri in (deleted_artifacts if node else deleted_nodes))
         if not kind:
             continue
-        path = edit.view.path_of(node) if node else (artifact or {}).get("path")
+        path = txn.view.path_of(node) if node else (artifact or {}).get("path")
         actual = artifact["contentLength"] if artifact else None
         recorded = node["nbytes"] if node else None
         found.append(
@@ -137,19 +137,21 @@ async def _check_files(uris: list[str], edit: Edit, repair: bool) -> list[Discre
         )
         if repair and kind not in HARMLESS:
             if node:
-                edit.resize(node, actual or 0)
+                txn.resize(node, actual or 0)
             else:
-                await edit.remove_artifact(uri, None)
+                await txn.remove_artifact(uri, None)
     return found
 
 
-async def _check_containers(keys: list[str], edit: Edit, repair: bool) -> list[Discrepancy]:
-    containers = await edit.view.find({"_id": {"$in": keys}})
+async def _check_containers(
+    keys: list[str], txn: TreeTransaction, repair: bool
+) -> list[Discrepancy]:
+    containers = await txn.view.find({"_id": {"$in": keys}})
     pipeline: list[Document] = [
         {"$match": {"parent": {"$in": keys}}},
         {"$group": {"_id": "$parent", "sum": {"$sum": "$nbytes"}}},
     ]
-    rows = await edit.storage.nodes.aggregate(pipeline, session=edit.session).to_list(None)
+    rows = await txn.storage.nodes.aggregate(pipeline, session=txn.session).to_list(None)
     sums = {each["_id"]: each["sum"] for each in rows}
     found = []
     for each in containers:
@@ -158,25 +160,25 @@ async def _check_containers(keys: list[str], edit: Edit, repair: bool) -> list[D
             continue
         path = None
         if kind not in HARMLESS:
-            await edit.view.load_ancestors([each])
-            path = edit.view.path_of(each)
+            await txn.view.load_ancestors([each])
+            path = txn.view.path_of(each)
             if repair:
                 # The propagator then sets the size, and carries the correction to the root.
-                edit.add_delta(each, actual - recorded)
+                txn.add_delta(each, actual - recorded)
         found.append(Discrepancy(path=path, kind=kind.value, recorded=recorded, actual=actual))
     return found
 
 
-async def _check_usage(edit: Edit, repair: bool) -> list[Discrepancy]:
-    if not (limited := await edit.view.find(HAS_QUOTA)):
+async def _check_usage(txn: TreeTransaction, repair: bool) -> list[Discrepancy]:
+    if not (limited := await txn.view.find(HAS_QUOTA)):
         return []
-    await edit.view.load_ancestors(limited)
-    under_way, found = await edit.storage.under_way(edit.session), []
+    await txn.view.load_ancestors(limited)
+    under_way, found = await txn.storage.under_way(txn.session), []
     for each in limited:
-        path, actual = edit.view.path_of(each), each["nbytes"] + under_way[each["_id"]]
+        path, actual = txn.view.path_of(each), each["nbytes"] + under_way[each["_id"]]
         if path and each["used"] != actual:
             kind = Finding.WRONG_USAGE.value
             found.append(Discrepancy(path=path, kind=kind, recorded=each["used"], actual=actual))
             if repair:
-                await charges.charge(edit, [each], actual - each["used"])
+                await charges.charge(txn, [each], actual - each["used"])
     return found

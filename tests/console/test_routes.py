@@ -13,7 +13,7 @@ import pytest
 
 from downrange import Sample
 from downrange_gateway.console.files import listed_files
-from downrange_gateway.console.folding import States
+from downrange_gateway.console.folding import StateFold
 from downrange_gateway.console.plotting import FEW_SAMPLES, View, folded
 from downrange_telemetry.samples import Samples
 from tests.console.visitor import DAY, START, S
@@ -79,7 +79,7 @@ async def test_a_long_read_stops_and_says_where_to_go_on():
         for t in range(0, 100, 10):
             yield Samples.of(["a"], [2], [t, t + 5], [t + 5, t + 10], ["on", "on"]), None, None
 
-    found = await folded(View(1, 0, 100, 1), States(1), parts(), allowed=5)
+    found = await folded(View(1, 0, 100, 1), StateFold(1), parts(), allowed=5)
     assert (found["beg"], found["end"], found["next"]) == ([0], [30], 30)
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from downrange_gateway.console import feed
-from downrange_gateway.console.folding import Notes, Numbers, States, column_width
+from downrange_gateway.console.folding import NotificationFold, NumberFold, StateFold, column_width
 from downrange_telemetry.samples import Samples
 
 
@@ -33,12 +33,12 @@ def test_a_column_is_whole_cells(span, width):
 def test_numbers_are_weighted_by_time_and_leave_gaps():
     first = [(0, 1, 10.0), (1, 4, 2), (4, 5, math.nan), (5, 6, "off")]
     second = [(6, 30, 7.0), (45, 45, True)]
-    assert rows(folded(Numbers(10), first, second)) == [
+    assert rows(folded(NumberFold(10), first, second)) == [
         (0, 4, 4, 2, 10),
         (6, 30, 7, 7, 7),
         (45, 45, 1, 1, 1),
     ]
-    assert rows(folded(Numbers(10), [(0, 1, math.inf)])) == []
+    assert rows(folded(NumberFold(10), [(0, 1, math.inf)])) == []
 
 
 @given(
@@ -48,7 +48,7 @@ def test_numbers_are_weighted_by_time_and_leave_gaps():
 )
 def test_every_number_lies_in_a_mark(drawn):
     samples = sorted((beg, beg + lasts, val) for beg, lasts, val in drawn)
-    marks = rows(folded(Numbers(20), samples[:1], samples[1:]))
+    marks = rows(folded(NumberFold(20), samples[:1], samples[1:]))
     assert len(marks) <= 20
     assert all(low <= mean <= high for _, _, mean, low, high in marks)
     for beg, end, val in (each for each in samples if math.isfinite(each[2])):
@@ -57,7 +57,7 @@ def test_every_number_lies_in_a_mark(drawn):
 
 def test_a_brief_state_outlasts_folding():
     samples = [(t, t + 1, "safe" if t == 250 else "cruise") for t in [*range(500), 900]]
-    assert rows(folded(States(100), samples[:150], samples[150:])) == [
+    assert rows(folded(StateFold(100), samples[:150], samples[150:])) == [
         (0, 300, "cruise"),
         (250, 251, "safe"),
         (300, 500, "cruise"),
@@ -67,13 +67,13 @@ def test_a_brief_state_outlasts_folding():
 
 def test_a_crowded_column_keeps_the_state_that_holds_on():
     samples = [(t, t + 1, {"n": t}) for t in range(50)] + [(50, 900, "x" * 9_999)]
-    marks = rows(folded(States(100), samples))
+    marks = rows(folded(StateFold(100), samples))
     assert (len(marks), marks[0], marks[-1]) == (4, (0, 1, '{"n":0}'), (50, 900, "x" * 500 + "…"))
 
 
 def test_an_error_is_not_hidden_by_its_neighbours():
     notes = [(t, t, {"severity": "FATAL" if t == 5 else "info", "text": t}) for t in range(9)]
-    found = folded(Notes(10, singly=1), [*notes, (10, 11, "bare")])["notifications"]
+    found = folded(NotificationFold(10, singly=1), [*notes, (10, 11, "bare")])["notifications"]
     assert [(each["level"], each["text"], each["count"]) for each in found] == [
         ("info", "0", 1),
         ("info", "1", 7),

@@ -71,9 +71,9 @@ async def test_a_large_delete_resumes_from_any_step(bench):
     await bench.do(changes.delete(m.Delete(path="/big", recursive=True)))
     await bench.do(changes.purge())
 
-    async def killed(edit):
-        await changes.purge().apply(edit)
-        await edit.save()
+    async def killed(txn):
+        await changes.purge().apply(txn)
+        await txn.save()
         raise UnavailableError("killed before the commit")
 
     with pytest.raises(UnavailableError):
@@ -88,10 +88,10 @@ async def test_a_large_delete_resumes_from_any_step(bench):
 
 
 async def test_a_large_copy_appears_whole_and_an_abandoned_one_is_discarded(bench):
-    async def fill(edit):
+    async def fill(txn):
         for n in range(BATCH + 50):
-            await writes.store_file(edit, f"/a/{'b/' * (n < 20)}{n}", 2, "0" * 64, "bytes")
-        edit.create(STAGING, "abandoned", "container", expires=1)
+            await writes.store_file(txn, f"/a/{'b/' * (n < 20)}{n}", 2, "0" * 64, "bytes")
+        txn.create(STAGING, "abandoned", "container", expires=1)
         return {}
 
     await bench.do(Job(fill))

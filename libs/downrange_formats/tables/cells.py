@@ -27,14 +27,14 @@ _SHOWS = {
 
 
 @dataclass(frozen=True, slots=True)
-class Numbers:
+class NumberFormat:
     """How a file writes numbers: its decimal mark if known, and a pattern of ambiguous cells."""
 
     decimal: str | None = None
     doubtful: str | None = None
 
 
-def survey_numbers(whole: Iterable[pa.Array], delimiter: str) -> Numbers:
+def survey_numbers(whole: Iterable[pa.Array], delimiter: str) -> NumberFormat:
     """Infer the format from all the cells of a file that has commas in its numbers."""
     shown: set[str] = set()
     for cells in whole:
@@ -44,11 +44,11 @@ def survey_numbers(whole: Iterable[pa.Array], delimiter: str) -> Numbers:
             if pc.any(pc.invert(pc.match_substring_regex(found, _EITHER))).as_py():
                 shown.add(mark)
     if not shown:
-        return Numbers(".", rf"{_LEAD},\d{{3}}$")
+        return NumberFormat(".", rf"{_LEAD},\d{{3}}$")
     if len(shown) == 1:
-        return Numbers(shown.pop())
+        return NumberFormat(shown.pop())
     # A semicolon delimiter suggests decimal commas. Otherwise, 1,2 beside 1.5 may be a list.
-    return Numbers(",", _EITHER) if delimiter == ";" else Numbers(".", _SHOWS[","])
+    return NumberFormat(",", _EITHER) if delimiter == ";" else NumberFormat(".", _SHOWS[","])
 
 
 def trim(cells: pa.Array) -> pa.Array:
@@ -63,7 +63,7 @@ def only(values: pa.Array, mask: pa.Array) -> pa.Array:
     return pc.if_else(mask, values, pa.scalar(None, values.type))
 
 
-def read_values(cells: pa.Array, numbers: Numbers) -> list[pa.Array]:
+def read_values(cells: pa.Array, numbers: NumberFormat) -> list[pa.Array]:
     """An array for each type that occurs, as long as `cells`. Text, if any, comes last."""
     plain = _respell(cells, numbers)
     is_integer = pc.match_substring_regex(plain, _INTEGER)
@@ -86,7 +86,7 @@ def read_values(cells: pa.Array, numbers: Numbers) -> list[pa.Array]:
     return [*parts, truth.cast(pa.bool_()), only(text, truth.is_null())]
 
 
-def _respell(cells: pa.Array, numbers: Numbers) -> pa.Array:
+def _respell(cells: pa.Array, numbers: NumberFormat) -> pa.Array:
     """Numbers with a plain minus, a decimal point and no thousands separators."""
     all_ascii = pc.all(pc.string_is_ascii(cells), min_count=0).as_py()
     plain = cells if all_ascii else pc.replace_substring(cells, "\u2212", "-")

@@ -13,11 +13,18 @@ import pyarrow.compute as pc
 from downrange_formats.errors import FormatError
 from downrange_formats.formulas import unguard
 from downrange_formats.tables.batches import BadRow, good_lines
-from downrange_formats.tables.cells import PADDING, Numbers, only, read_values, survey_numbers, trim
+from downrange_formats.tables.cells import (
+    PADDING,
+    NumberFormat,
+    only,
+    read_values,
+    survey_numbers,
+    trim,
+)
 from downrange_formats.tables.header import find_header
-from downrange_formats.tables.layout import find_layout, unit_of
 from downrange_formats.tables.options import TableOptions
 from downrange_formats.tables.records import Dialect, Rows, is_comment, line_end, read_rows
+from downrange_formats.tables.roles import find_roles, unit_of
 from downrange_formats.tables.samples import Framer, Parts
 from downrange_formats.tables.values import exported_objects
 from downrange_formats.text import count_lines, read_lines
@@ -42,15 +49,15 @@ class _Table:
         if is_wide_export:
             names = unguard(pa.array(names)).to_pylist()
         try:
-            self._layout = layout = find_layout(names, options, header.holds_times)
+            self._roles = roles = find_roles(names, options, header.holds_times)
         except FormatError as error:
             raise FormatError(error.cause, line=header.record.line, column=error.column) from None
-        is_long_export = names in _EXPORT_HEADERS and layout.channel is not None
-        self._exported = is_long_export or (is_wide_export and layout.channel is None)
+        is_long_export = names in _EXPORT_HEADERS and roles.channel is not None
+        self._exported = is_long_export or (is_wide_export and roles.channel is None)
         self._dialect = Dialect(header.delimiter, not is_long_export or header.delimiter == " ")
-        self._values = [*([] if layout.value is None else [layout.value]), *layout.others]
+        self._values = [*([] if roles.value is None else [roles.value]), *roles.others]
 
-        units_row = header.units_row(layout.time)
+        units_row = header.units_row(roles.time)
         written = units_row.cells if units_row else []
         units = {i: u for i, cell in enumerate(written) if (u := cell.strip("[]() ")).strip("-")}
         self._first_line = (units_row or header.record).next_line
@@ -58,27 +65,27 @@ class _Table:
         heading = [*header.above, header.record, *([units_row] if units_row else [])]
         self._heading = {_filled(record.cells) for record in heading}
 
-        self._numbers = Numbers(options.decimal or ".")
+        self._numbers = NumberFormat(options.decimal or ".")
         if options.decimal is None and is_long_export and header.delimiter == ",":
-            self._numbers = Numbers()  # We write no separators, so 1,234 is text.
+            self._numbers = NumberFormat()  # We write no separators, so 1,234 is text.
         elif options.decimal is None and self._has_commas_in_numbers():
-            surveyed = [*self._values, layout.time]
+            surveyed = [*self._values, roles.time]
             self._numbers = survey_numbers(self._survey(*surveyed), header.delimiter)
             if not self._numbers.doubtful:
                 options = replace(options, decimal=self._numbers.decimal)
-        time_unit = unit_of(units.get(layout.time, ""))
-        self._framer = Framer(layout, options, self._survey, units, time_unit)
+        time_unit = unit_of(units.get(roles.time, ""))
+        self._framer = Framer(roles, options, self._survey, units, time_unit)
 
     def rows(self) -> Iterator[Rows]:
-        for rows in read_rows(self._body(), self._dialect, len(self._layout.names)):
+        for rows in read_rows(self._body(), self._dialect, len(self._roles.names)):
             yield self._without_headings(rows)
 
     def frames(self, rows: Rows, count: int) -> list[pa.Table]:
-        layout = self._layout
-        roles = (layout.time, layout.date, layout.end, layout.channel, layout.units)
-        cells = {i: trim(rows.columns[i][:count]) for i in roles if i is not None}
-        if self._exported and layout.channel is not None:
-            cells[layout.channel] = unguard(cells[layout.channel])
+        roles = self._roles
+        used = (roles.time, roles.date, roles.end, roles.channel, roles.units)
+        cells = {i: trim(rows.columns[i][:count]) for i in used if i is not None}
+        if self._exported and roles.channel is not None:
+            cells[roles.channel] = unguard(cells[roles.channel])
         if not self._values:
             return self._framer.frames(cells, {})
         # All columns are typed as one array, so a wide table costs no more than a narrow one.
@@ -87,7 +94,7 @@ class _Table:
             parts = self._read_export(written) if self._exported else self._read(written)
         except BadRow as bad:
             column, row = divmod(bad.row, count)
-            raise BadRow(row, bad.cause, layout.label(self._values[column])) from None
+            raise BadRow(row, bad.cause, roles.label(self._values[column])) from None
         values = {
             column: [part.slice(n * count, count) for part in parts]
             for n, column in enumerate(self._values)
@@ -137,7 +144,7 @@ class _Table:
         return False
 
     def _without_headings(self, rows: Rows) -> Rows:
-        first, time = rows.columns[0], rows.columns[self._layout.time]
+        first, time = rows.columns[0], rows.columns[self._roles.time]
         suspect = pc.or_(
             pc.match_substring_regex(first, r"^\s*[#`]"),
             pc.invert(pc.match_substring_regex(time, r"^\s*-?\d")),
@@ -155,7 +162,7 @@ class _Table:
 
     def _is_data(self, row: Sequence[str]) -> bool:
         # In a long table, `# 3` may be the name of a channel.
-        dated = row[self._layout.time].strip()[:1].isdigit()
+        dated = row[self._roles.time].strip()[:1].isdigit()
         filled = _filled(row)
         return bool(filled) and filled not in self._heading and (dated or not is_comment(row))
 

@@ -8,9 +8,9 @@ from itertools import islice
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.tables.dates import is_date
-from downrange_formats.tables.layout import is_plain_time_name, named_times, unit_of
 from downrange_formats.tables.options import TableOptions, is_delimiter
 from downrange_formats.tables.records import Dialect, is_comment, line_end, record_end
+from downrange_formats.tables.roles import is_plain_time_name, named_times, unit_of
 from downrange_formats.text import MAX_LINE_BYTES, count_lines
 
 # The comma is tried last, because a file with another delimiter may have decimal commas.
@@ -32,7 +32,7 @@ class _Fit(IntEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Record:
+class CsvRecord:
     line: int
     next_line: int
     cells: list[str]
@@ -41,9 +41,9 @@ class Record:
 @dataclass(frozen=True, slots=True)
 class Header:
     delimiter: str
-    record: Record
-    above: Sequence[Record]
-    below: Sequence[Record]
+    record: CsvRecord
+    above: Sequence[CsvRecord]
+    below: Sequence[CsvRecord]
 
     @property
     def names(self) -> list[str]:
@@ -58,7 +58,7 @@ class Header:
     def holds_times(self, index: int) -> bool:
         return any(map(is_date, self.column(index)))
 
-    def units_row(self, time: int) -> Record | None:
+    def units_row(self, time: int) -> CsvRecord | None:
         """The row below the header, if it holds units and not samples."""
         if not self.below:
             return None
@@ -173,7 +173,7 @@ def _head(blocks: Iterable[tuple[int, bytes]], lines: int) -> tuple[bytes, Forma
     return data, None
 
 
-def _records(data: bytes, delimiter: str, start_line: int | None) -> Iterator[Record]:
+def _records(data: bytes, delimiter: str, start_line: int | None) -> Iterator[CsvRecord]:
     """The records that are not empty. A title may have stray quotes, so bad lines are skipped."""
     dialect, at, line, given = Dialect(delimiter), 0, 1, 0
     while at < len(data) and line <= (start_line or 0) + _SEARCH_LINES:
@@ -184,6 +184,6 @@ def _records(data: bytes, delimiter: str, start_line: int | None) -> Iterator[Re
         stop = end or line_end(data, at)
         next_line = line + count_lines(data[at:stop])
         if end and any(cells := dialect.split(data[at:end])):
-            yield Record(line, next_line, cells)
+            yield CsvRecord(line, next_line, cells)
             given += 1
         at, line = stop, next_line

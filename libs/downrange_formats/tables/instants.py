@@ -18,8 +18,8 @@ from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_TIME_US
 from downrange_formats.tables.batches import BadRow, refuse
 from downrange_formats.tables.dates import parse_clock, parse_date, shown_order
-from downrange_formats.tables.layout import unit_of
 from downrange_formats.tables.options import UNIT_NS, TableOptions
+from downrange_formats.tables.roles import unit_of
 
 # From 1980 to 2100, in seconds. No number falls in this range in two units.
 _USUAL_SECONDS = (315_532_800, 4_102_444_800)

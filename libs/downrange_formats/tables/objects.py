@@ -15,8 +15,8 @@ from downrange_formats.tables.batches import BadRow, good_lines, refuse
 from downrange_formats.tables.cells import trim
 from downrange_formats.tables.dates import is_date
 from downrange_formats.tables.documents import exact, parse, read_objects
-from downrange_formats.tables.layout import Layout, find_layout, is_channel_name
 from downrange_formats.tables.options import TableOptions
+from downrange_formats.tables.roles import ColumnRoles, find_roles, is_channel_name
 from downrange_formats.tables.samples import Framer, check_sizes, long_frames
 from downrange_formats.tables.values import typed
 from downrange_formats.text import BLOCK_BYTES
@@ -105,7 +105,7 @@ class _Table:
         keys, values = list(row), list(row.values())
         names = [key.strip() for key in keys]
         try:
-            layout = find_layout(
+            roles = find_roles(
                 names, self._options, lambda i: isinstance(values[i], str) and is_date(values[i])
             )
         except FormatError as error:
@@ -114,15 +114,15 @@ class _Table:
         def key(column: int | None) -> str | None:
             return None if column is None else keys[column]
 
-        held = {keys[i]: names[i] for i in layout.others}
-        if layout.value is not None:
-            held = {keys[layout.value]: ""} | {key: f".{name}" for key, name in held.items()}
+        held = {keys[i]: names[i] for i in roles.others}
+        if roles.value is not None:
+            held = {keys[roles.value]: ""} | {key: f".{name}" for key, name in held.items()}
         elif len(held) == 1 and not self._options.layout and is_channel_name(*held):
             held = {}  # A long row that leaves out its empty value.
-        times = (keys[layout.time], key(layout.date), key(layout.end))
+        times = (keys[roles.time], key(roles.date), key(roles.end))
         if len(self._shapes) >= _MAX_SHAPES:
             self._shapes.clear()
-        shape = _Shape(times, key(layout.channel), key(layout.units), [*held], [*held.values()])
+        shape = _Shape(times, key(roles.channel), key(roles.units), [*held], [*held.values()])
         return self._shapes.setdefault(tuple(keys), shape)
 
     def frames(self, rows: _Rows, count: int) -> list[pa.Table]:
@@ -166,10 +166,10 @@ class _Table:
     def _framer(self, keys: _TimeKeys) -> Framer:
         if keys not in self._framers:
             date, end = 1 if keys[1] else None, 2 if keys[2] else None
-            layout = Layout(
+            roles = ColumnRoles(
                 [(key or "").strip() for key in keys], 0, date, end, None, None, None, []
             )
-            self._framers[keys] = Framer(layout, self._options, self._survey)
+            self._framers[keys] = Framer(roles, self._options, self._survey)
         return self._framers[keys]
 
     def _survey(self, column: int) -> Iterator[pa.Array]:

@@ -16,10 +16,10 @@ from downrange_formats.expansion import sizes
 from downrange_formats.limits import MAX_VALUE_BYTES
 from downrange_formats.tables import batches
 from downrange_formats.tables.batches import BadRow, good_rows
-from downrange_formats.tables.cells import Numbers, read_values, trim
+from downrange_formats.tables.cells import NumberFormat, read_values, trim
 from downrange_formats.tables.dates import is_date
-from downrange_formats.tables.layout import Layout, find_layout
 from downrange_formats.tables.options import UNIT_NS, TableOptions
+from downrange_formats.tables.roles import ColumnRoles, find_roles
 from downrange_formats.tables.samples import Framer, Parts
 from downrange_formats.tables.values import as_json, parse_json
 
@@ -32,10 +32,10 @@ MAX_PACKED_GROUP_BYTES, MAX_PACKING = 256 * 2**20, 500
 def read_parquet(stream: BinaryIO, options: TableOptions) -> Iterator[list[pa.Table]]:
     done = 0
     try:
-        layout = _find_layout(stream, options)
-        framer = Framer(layout, options, partial(_whole, stream))
+        roles = _find_roles(stream, options)
+        framer = Framer(roles, options, partial(_whole, stream))
         for rows in _batches(stream):
-            yield from good_rows(len(rows), partial(_frames, rows, layout, framer))
+            yield from good_rows(len(rows), partial(_frames, rows, roles, framer))
             done += len(rows)
     except BadRow as bad:
         raise FormatError(f"row {done + bad.row + 1}: {bad.cause}", column=bad.column) from None
@@ -124,7 +124,7 @@ def _whole(stream: BinaryIO, column: int) -> Iterator[pa.Array]:
     return (rows.column(column) for rows in _batches(stream))
 
 
-def _find_layout(stream: BinaryIO, options: TableOptions) -> Layout:
+def _find_roles(stream: BinaryIO, options: TableOptions) -> ColumnRoles:
     schema, first = _open(stream).schema_arrow, next(_batches(stream), None)
 
     def holds_times(column: int) -> bool:
@@ -136,19 +136,19 @@ def _find_layout(stream: BinaryIO, options: TableOptions) -> Layout:
 
     # This is what pandas calls an index that has no name.
     names = [re.sub(r"^__index_level_\d+__$", "", name.strip()) for name in schema.names]
-    return find_layout(names, options, holds_times)
+    return find_roles(names, options, holds_times)
 
 
-def _frames(rows: pa.RecordBatch, layout: Layout, framer: Framer, count: int) -> list[pa.Table]:
+def _frames(rows: pa.RecordBatch, roles: ColumnRoles, framer: Framer, count: int) -> list[pa.Table]:
     cells, values = {}, {}
     for i, column in enumerate(map(_plain, rows.slice(0, count).columns)):
-        if i in (layout.time, layout.date, layout.end, layout.channel, layout.units):
+        if i in (roles.time, roles.date, roles.end, roles.channel, roles.units):
             cells[i] = trim(column) if column.type == pa.string() else column
-        elif layout.names[i] or not pa.types.is_integer(column.type):
+        elif roles.names[i] or not pa.types.is_integer(column.type):
             try:
                 values[i] = _values(column)
             except BadRow as bad:
-                raise BadRow(bad.row, bad.cause, layout.label(i)) from None
+                raise BadRow(bad.row, bad.cause, roles.label(i)) from None
     return framer.frames(cells, values)
 
 
@@ -178,7 +178,7 @@ def _values(column: pa.Array) -> Parts:
             batches.refuse(pc.greater(lengths, MAX_VALUE_BYTES), lengths, cause)
         return [as_json(column.to_pylist(maps_as_pydicts="strict"))]
     if pa.types.is_decimal(kind):
-        return read_values(column.cast(pa.string()), Numbers())
+        return read_values(column.cast(pa.string()), NumberFormat())
     if pa.types.is_duration(kind):
         counts = column.cast(pa.int64()).cast(pa.float64(), safe=False)
         return [pc.divide(counts, 10**9 / UNIT_NS[kind.unit])]

@@ -12,8 +12,8 @@ from downrange_formats.frames import Column, make_frame
 from downrange_formats.limits import MAX_VALUE_BYTES, check_channel_name
 from downrange_formats.tables.batches import BATCH_BYTES, BadRow, refuse
 from downrange_formats.tables.instants import TimeColumn, join_date
-from downrange_formats.tables.layout import Layout
 from downrange_formats.tables.options import TableOptions
+from downrange_formats.tables.roles import ColumnRoles
 
 # A column's values: an array for each type, all of one length, and at most one set in each row.
 Parts = Sequence[pa.Array]
@@ -26,55 +26,55 @@ class Framer:
 
     def __init__(
         self,
-        layout: Layout,
+        roles: ColumnRoles,
         options: TableOptions,
         whole: Callable[[int], Iterable[pa.Array]],
         units: Mapping[int, str] | None = None,
         time_unit: str | None = None,
     ) -> None:
-        self._layout, self._units = layout, units or {}
-        time, end = layout.time, layout.end
-        days = partial(whole, time if layout.date is None else layout.date)
-        self._beg = TimeColumn(layout.names[time], layout.label(time), options, days, time_unit)
+        self._roles, self._units = roles, units or {}
+        time, end = roles.time, roles.end
+        days = partial(whole, time if roles.date is None else roles.date)
+        self._beg = TimeColumn(roles.names[time], roles.label(time), options, days, time_unit)
         self._end = None
         if end is not None:
-            self._end = self._beg.for_ends(layout.names[end], layout.label(end), days)
+            self._end = self._beg.for_ends(roles.names[end], roles.label(end), days)
 
     def frames(self, cells: Mapping[int, pa.Array], values: Mapping[int, Parts]) -> list[pa.Table]:
         """`values` has the columns that hold samples, and `cells` the others."""
-        layout = self._layout
+        roles = self._roles
         values = {i: [p for p in parts if p.null_count < len(p)] for i, parts in values.items()}
         values = {i: parts for i, parts in values.items() if parts}
         for i, parts in list(values.items()):
-            if not layout.names[i]:
+            if not roles.names[i]:
                 # R and pandas number their rows in a first column that has no name.
                 for part in values.pop(i):
                     if i or not pa.types.is_integer(part.type):
                         cause = "{} stands in a column that has no name: name it in the header"
                         refuse(part.is_valid(), part, cause, i + 1)
-            check_sizes(parts, layout.label(i))
+            check_sizes(parts, roles.label(i))
         beg, end = self.times(cells)
         if beg.null_count:
             for part in (part for parts in values.values() for part in parts):
                 timeless = pc.and_(beg.is_null(), part.is_valid())
-                refuse(timeless, part, "the value {} has no time", layout.label(layout.time))
-        if layout.channel is None:
+                refuse(timeless, part, "the value {} has no time", roles.label(roles.time))
+        if roles.channel is None:
             return list(self._wide(beg, end, values))
-        return list(self._long(beg, end, cells, values, layout.channel))
+        return list(self._long(beg, end, cells, values, roles.channel))
 
     def times(self, cells: Mapping[int, pa.Array]) -> tuple[pa.Array, pa.Array | None]:
-        layout = self._layout
+        roles = self._roles
 
         def dated(column: int) -> pa.Array:
-            if layout.date is None or pa.types.is_timestamp(cells[column].type):
+            if roles.date is None or pa.types.is_timestamp(cells[column].type):
                 return cells[column]
-            return join_date(cells[layout.date], cells[column])
+            return join_date(cells[roles.date], cells[column])
 
-        beg = self._beg.read(dated(layout.time))
-        if layout.end is None or self._end is None:
+        beg = self._beg.read(dated(roles.time))
+        if roles.end is None or self._end is None:
             return beg, None
-        end = self._end.read(dated(layout.end))
-        check_ends(beg, end, layout.label(layout.end))
+        end = self._end.read(dated(roles.end))
+        check_ends(beg, end, roles.label(roles.end))
         return beg, end
 
     def _wide(
@@ -83,7 +83,7 @@ class Framer:
         groups: list[list[Column]] = [[]]
         size = 0
         for i, parts in values.items():
-            name = self._layout.names[i]
+            name = self._roles.names[i]
             try:
                 check_channel_name(name)
             except FormatError as error:
@@ -109,15 +109,15 @@ class Framer:
         values: Mapping[int, Parts],
         channel: int,
     ) -> Iterator[pa.Table]:
-        layout = self._layout
+        roles = self._roles
         names = cells[channel].cast(pa.string())
-        units = None if layout.units is None else cells[layout.units].cast(pa.string())
+        units = None if roles.units is None else cells[roles.units].cast(pa.string())
         for i, parts in values.items():
-            if i == layout.value:
-                yield from long_frames(beg, end, names, units, parts, layout.label(channel))
+            if i == roles.value:
+                yield from long_frames(beg, end, names, units, parts, roles.label(channel))
             else:
-                extra = pc.binary_join_element_wise(names, layout.names[i], ".")
-                yield from long_frames(beg, end, extra, None, parts, layout.label(channel))
+                extra = pc.binary_join_element_wise(names, roles.names[i], ".")
+                yield from long_frames(beg, end, extra, None, parts, roles.label(channel))
 
 
 def _longest(part: pa.Array) -> int:

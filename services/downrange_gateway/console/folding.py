@@ -28,7 +28,7 @@ def column_width(span: int, points: int) -> int:
     return -(-width // cell) * cell
 
 
-class Numbers:
+class NumberFold:
     """For each column, the time-weighted mean and the extremes of the finite numbers."""
 
     kind = "numbers"
@@ -69,7 +69,7 @@ class Numbers:
         return {name: each[order].tolist() for name, each in zip(names, columns, strict=True)}
 
 
-class States:
+class StateFold:
     """Runs of one value. A column keeps a few different ones, however short they are."""
 
     kind = "states"
@@ -110,7 +110,7 @@ class States:
         return {name: [run[i] for run in runs] for i, name in enumerate(("beg", "end", "val"))}
 
 
-class Notes:
+class NotificationFold:
     """Notifications. After the first `singly`, those of one level in one column are merged."""
 
     kind = "notifications"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from downrange_formats.limits import NOTIFICATION
-from downrange_gateway.console.folding import Notes, Numbers, States, column_width
+from downrange_gateway.console.folding import NotificationFold, NumberFold, StateFold, column_width
 from downrange_telemetry import layout, values
 from downrange_telemetry.archive.reader import ArchiveReader
 from downrange_telemetry.archive.selection import Choice
@@ -42,7 +42,7 @@ class Plotter:
     async def channel(self, view: View, name: str, kind: str | None) -> dict[str, Any]:
         [choice] = await self.archive.choose(view.vehicle, [name])
         kind = kind or await self._kind(view, choice)
-        fold = Numbers(view.width) if kind == "numbers" else States(view.width)
+        fold = NumberFold(view.width) if kind == "numbers" else StateFold(view.width)
         if not choice.sources or not choice.is_plain or choice.derived:
             return await folded(view, fold, self._archived(view, choice), self.samples_at_once)
         [source] = choice.sources
@@ -58,7 +58,7 @@ class Plotter:
 
     async def notifications(self, view: View) -> dict[str, Any]:
         notes = self._stored(view, NOTIFICATION)
-        return await folded(view, Notes(view.width), notes, _NOTES_AT_ONCE)
+        return await folded(view, NotificationFold(view.width), notes, _NOTES_AT_ONCE)
 
     async def _kind(self, view: View, choice: Choice) -> str:
         if not choice.path:
@@ -85,7 +85,7 @@ class Plotter:
 
 
 async def folded(
-    view: View, fold: Numbers | States | Notes, parts: Parts, allowed: int
+    view: View, fold: NumberFold | StateFold | NotificationFold, parts: Parts, allowed: int
 ) -> dict[str, Any]:
     """With too many samples to read at once, `next` is where another request must begin."""
     following = None

@@ -38,7 +38,7 @@ _QUALIFIERS = {"utc", "gmt", "z", "iso", "unix", "epoch", "in", *_UNIT_NAMES}
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class ColumnRoles:
     """Positions of columns. A table is long if it has a `channel`, and wide if not."""
 
     names: Sequence[str]
@@ -111,9 +111,9 @@ def _named(names: Sequence[str], wanted: str) -> list[int]:
     return exact or [i for i, name in enumerate(names) if name.lower() == wanted.lower()]
 
 
-def find_layout(
+def find_roles(
     names: Sequence[str], options: TableOptions, holds_times: Callable[[int], bool]
-) -> Layout:
+) -> ColumnRoles:
     """`holds_times` tells whether a column has dates in it; it is asked if no name settles it."""
     _check_names(names)
     time, date = _find_time(names, options.time_column, holds_times)
@@ -134,11 +134,11 @@ def find_layout(
                     f"{quote(names[channel])} may name each row's channel, or be a channel like "
                     f"{quote(extra)}: give --layout long or --layout wide"
                 )
-        return Layout(names, time, date, end, channel, value, units, extras)
+        return ColumnRoles(names, time, date, end, channel, value, units, extras)
 
     others = [i for i in range(len(names)) if i not in (time, date, end)]
     if options.layout != "long":
-        return Layout(names, time, date, end, None, None, None, others)
+        return ColumnRoles(names, time, date, end, None, None, None, others)
     # Any two columns will do: one that its name does not identify is assigned by position.
     spare = [i for i in extras if names[i]]
     if len(spare) != [channel, value].count(None):
@@ -147,7 +147,7 @@ def find_layout(
         )
     channel = spare.pop(0) if channel is None else channel
     value = spare.pop(0) if value is None else value
-    return Layout(
+    return ColumnRoles(
         names, time, date, end, channel, value, units, [i for i in extras if not names[i]]
     )
 

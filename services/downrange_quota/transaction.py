@@ -17,7 +17,7 @@ from downrange_quota.storage import Storage
 from downrange_runtime.database import Document, Session
 
 
-class Edit:
+class TreeTransaction:
     def __init__(self, storage: Storage, session: Session, now_us: int) -> None:
         self.storage, self.session, self.now_us = storage, session, now_us
         self.view = storage.tree.view(session)
@@ -147,14 +147,14 @@ class Edit:
         await self.load_artifacts([artifact["_id"]])
         self._new_artifacts[artifact["_id"]] = artifact
 
-    async def remove_artifact(self, uri: str, path: str | None, *, tell: bool = True) -> None:
+    async def remove_artifact(self, uri: str, path: str | None, *, emit: bool = True) -> None:
         if old := await self.artifact(uri):
             self._new_artifacts[uri] = None
-            if tell:
+            if emit:
                 data = {"path": path or old["path"], "uri": uri, "size": old["contentLength"]}
-                self.tell("artifact.deleted", data)
+                self.emit("artifact.deleted", data)
 
-    def tell(self, kind: str, data: Document) -> None:
+    def emit(self, kind: str, data: Document) -> None:
         vehicle = vehicle_of(data.get("path") or "")
         known = {name: value for name, value in data.items() if name != "vehicle"}
         self.events.append((kind, known | ({} if vehicle is None else {"vehicle": vehicle})))
@@ -175,7 +175,7 @@ class Edit:
             await storage.blobs.end_uploads(self.ended_uploads, session)
         if count := sum(map(bool, self._new_artifacts.values())):
             # One event for them all, which wakes the size workers.
-            self.tell("artifact.recorded", {"count": count})
+            self.emit("artifact.recorded", {"count": count})
         await storage.artifacts.save(self._read_artifacts, self._new_artifacts, session)
         reservations: list[Any] = [
             ReplaceOne({"_id": key}, each, upsert=True) if each else DeleteOne({"_id": key})
