@@ -84,8 +84,13 @@ async def database_space(database: Database, reserve: int | None) -> Space | Non
 class Disk:
     """A service's view of the disk. Readings are cached, so every write can afford to check."""
 
-    def __init__(self, database: Callable[[], Database | None], reserve: int | None) -> None:
-        self._database, self._reserve = database, reserve
+    def __init__(
+        self,
+        database: Callable[[], Database | None],
+        reserve: int | None,
+        clock_s: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._database, self._reserve, self._clock_s = database, reserve, clock_s
         self._space: Space | None = None
         self._reading: asyncio.Task[None] | None = None
         self._good_until = 0.0
@@ -94,7 +99,7 @@ class Disk:
         """Bytes, by the second."""
 
     async def space(self) -> Space | None:
-        if time.monotonic() >= self._good_until and (database := self._database()):
+        if self._clock_s() >= self._good_until and (database := self._database()):
             # Callers share one reading, so they continue in the order in which they came.
             if self._reading is None or self._reading.done():
                 self._reading = asyncio.create_task(self._read(database))
@@ -108,7 +113,7 @@ class Disk:
     def count(self, size: int) -> None:
         """Count a large write, which the disk's free space will not show at once."""
         self._written_lately()
-        self._written[int(time.monotonic())] += size
+        self._written[int(self._clock_s())] += size
 
     async def pace_removal(self, size: int) -> None:
         """Wait until so much may be removed, and count it.
@@ -120,7 +125,7 @@ class Disk:
         self.count(size)
 
     def _written_lately(self) -> int:
-        since = time.monotonic() - _LATE_S
+        since = self._clock_s() - _LATE_S
         while self._written and (second := next(iter(self._written))) < since:
             del self._written[second]
         return self._written.total()
@@ -130,16 +135,16 @@ class Disk:
         keep_s = _KEEP_WHEN_SHORT_S
         if space and space.room >= 0:
             keep_s = min(space.room / _FASTEST_BYTES_PER_S, _KEEP_AT_MOST_S)
-        self._good_until = time.monotonic() + keep_s
+        self._good_until = self._clock_s() + keep_s
 
     async def require_room(self, size: int = 0) -> None:
         """Raises `DiskFullError`, which is an outage: consumers and periodic work wait it out."""
         if (space := await self.space()) and (shortage := space.shortage(size)):
-            self._wanted, self._wanted_until = size, time.monotonic() + _WANTED_S
+            self._wanted, self._wanted_until = size, self._clock_s() + _WANTED_S
             raise DiskFullError(shortage)
 
     async def check(self) -> None:
         """Raises while work has to wait, even if only because it is larger than the room."""
-        size = self._wanted if time.monotonic() < self._wanted_until else 0
+        size = self._wanted if self._clock_s() < self._wanted_until else 0
         if (space := await self.space()) and (shortage := space.shortage(size)):
             raise DiskFullError(shortage)

@@ -31,6 +31,11 @@ def keep_out_of_logs(values: Iterable[str]) -> None:
             _secrets.update(each for each in spellings if len(each) >= _SHORTEST_SECRET)
 
 
+def forget_secrets() -> None:
+    """Undo `keep_out_of_logs`, which holds for the whole process. Tests need this."""
+    _secrets.clear()
+
+
 def without_secrets(text: str) -> str:
     for secret in sorted(_secrets, key=len, reverse=True):
         text = text.replace(secret, HIDDEN)

@@ -237,7 +237,7 @@ async def test_jobs_take_turns_start_once_and_can_be_cancelled(rig):
     assert (await rig.work(), list(await rig.stale())) == ([], [1, 2])
 
 
-async def test_a_job_goes_on_until_another_waits_and_ends_what_it_began(rig, monkeypatch):
+async def test_a_job_goes_on_until_another_waits_and_ends_what_it_began(rig):
     await rig.write({"x": steady(range(6), step=INTERVAL)})
     await rig.jobs.submit(Rebuild(vehicle=rig.vehicle, job="long"))
 
@@ -246,7 +246,7 @@ async def test_a_job_goes_on_until_another_waits_and_ends_what_it_began(rig, mon
         if len(rig.emitted) == 2:
             await rig.jobs.submit(Rebuild(vehicle=rig.vehicle, begin=5 * INTERVAL, job="short"))
 
-    monkeypatch.setattr(rig.jobs, "_emit", emit)
+    rig.jobs = Jobs(rig.builder, emit)
     assert await rig.work() == [("request", 1), ("request", 6)]
     rebuilt = [(data.job, data.index) for kind, data in rig.emitted if kind == "archive.rebuilt"]
     assert rebuilt == [("long", i) for i in range(3)] + [("short", 5)] + [

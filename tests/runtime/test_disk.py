@@ -70,13 +70,25 @@ async def test_a_small_reserve_counts_what_the_database_has_yet_to_write(databas
         assert [(await each.space()).late for each in (small, usual)] == [late, 0]
 
 
-async def test_removing_much_waits_for_a_checkpoint(database, monkeypatch):
-    disk = Disk(lambda: database, None)
+async def test_removing_much_waits_for_a_checkpoint(database):
+    now_s = 0
+    disk = Disk(lambda: database, None, lambda: now_s)
     await disk.pace_removal((await disk.space()).total)
     removing = asyncio.create_task(disk.pace_removal(1))
     assert not (await asyncio.wait([removing], timeout=0.05))[0]
-    monkeypatch.setattr("downrange_runtime.disk._LATE_S", 0)
+    now_s += 71
     await removing
+
+
+class Growing:
+    """A real server whose disk can be made larger."""
+
+    def __init__(self, database):
+        self._database, self.added = database, 0
+
+    async def disks(self):
+        found = await self._database.disks()
+        return [(name, free + self.added, total + self.added) for name, free, total in found]
 
 
 async def test_a_backlog_stays_in_the_broker_until_there_is_room(bus, queue, ask, database, caplog):
@@ -87,13 +99,14 @@ async def test_a_backlog_stays_in_the_broker_until_there_is_room(bus, queue, ask
     async def waits():
         return "is nearly full" in caplog.text and await holds(bus, queue.name, 1)
 
-    handled, disk = [], Disk(lambda: database, 10**18)
+    server = Growing(database)
+    handled, disk = [], Disk(lambda: server, 10**18)
     for body in b"1", b"2":
         await bus.publish(COMMANDS, Message(queue.name, body))
     async with consuming(Consumer(bus, queue, handler, disk=disk)):
         await until(waits)
         assert not handled
-        disk._reserve = 0
+        server.added = 10**18
         await ask(b"3")
     assert handled == [(b"1", False), (b"2", False), (b"3", False)]
 

@@ -227,8 +227,9 @@ async def test_a_service_without_its_servers_is_live_and_not_ready(stack, http, 
 
 
 @pytest.mark.parametrize("style", ["json", "text"])
-def test_a_secret_that_an_error_quotes_is_hidden(capsys, monkeypatch, style):
-    monkeypatch.setattr(logs, "_secrets", set())
+def test_a_secret_that_an_error_quotes_is_hidden(capsys, monkeypatch, request, style):
+    logs.forget_secrets()
+    request.addfinalizer(logs.forget_secrets)
     monkeypatch.setattr(logging.root, "handlers", [])
     monkeypatch.setattr(logging.root, "level", logging.root.level)
     logs.configure_logs("debug", style)

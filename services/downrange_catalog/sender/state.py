@@ -21,7 +21,7 @@ from downrange_runtime.validation import M
 class Standing(BaseModel):
     built: StrictBool
     generation: Annotated[str, Field(pattern=r"^[0-9a-f]{32}$")]
-    """New with each clear, so that the receiver takes nothing for a transfer that it has seen."""
+    """New with each clear, so that the receiver never mistakes a new transfer for an old one."""
     running: str | None
     paused: str | None = None
 
@@ -32,7 +32,7 @@ class Journal(BaseModel):
     ledger: Ledger | None = None
     """Only a pass has one."""
     paused_at: int | None = None
-    """When a full quota ended it, if it is to go on."""
+    """When a full quota paused it, if it is to resume."""
 
 
 class _StoredMark(TypedDict):
@@ -49,7 +49,10 @@ class DeposedError(UnavailableError):
 
 
 class VehicleState:
-    """Every write names its owner, so a replica that has been replaced can change nothing."""
+    """Every write names its owner, so a replica that has been replaced can change nothing.
+
+    This is fencing, not a lease. The broker chooses the active replica, which claims at once.
+    """
 
     def __init__(self, database: Database, vehicle: int, owner: str) -> None:
         self._database, self._vehicle, self._owner = database, vehicle, owner
@@ -61,7 +64,7 @@ class VehicleState:
         return await self._vehicles.find_one(self._mine, {"_id": 1}) is not None
 
     async def claim(self) -> Standing | None:
-        # A plain write would wait for a killed owner's last transaction, where this ends it.
+        # A plain write would wait for a killed owner's open transaction. A transaction ends it.
         found = await self._database.transaction(
             lambda session: self._vehicles.find_one_and_update(
                 {"_id": self._vehicle}, {"$set": {"owner": self._owner}}, session=session
@@ -71,7 +74,7 @@ class VehicleState:
 
     async def reset(self) -> Standing:
         standing = Standing(built=False, generation=uuid.uuid4().hex, running=None)
-        # First this, so that a crash halfway leaves a catalog that must be built.
+        # This goes first, so that a crash halfway leaves a catalog that must be built.
         document = standing.model_dump() | {"owner": self._owner}
         await self._vehicles.replace_one({"_id": self._vehicle}, document, upsert=True)
         await self._database["marks"].delete_many(under(self._vehicle))
@@ -95,7 +98,7 @@ class VehicleState:
         delivered: Sequence[str] = (),
         counted: Mapping[str, Mark] | None = None,
     ) -> None:
-        """All at once. `delivered` are the last files that the journal counts.
+        """In one transaction. `delivered` are the last files that the journal counts.
 
         `counted` has the marks as they stood when the journal was taken, so that the two agree on
         what was sent.
@@ -129,7 +132,7 @@ class VehicleState:
                     {"_id": entry["_id"]}, entry, upsert=True, session=session
                 )
 
-        # Marks are read in their turn, so that an older value never lands on a newer.
+        # Marks are read under the lock, so that an older value never overwrites a newer one.
         async with self._saving:
             await self._database.transaction(write)
 
