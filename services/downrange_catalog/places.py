@@ -7,7 +7,7 @@ from pathlib import Path
 from downrange_catalog.settings import CatalogSettings, VehicleSettings
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.dictionary import MAX_DICTIONARY_BYTES, Dictionary
-from downrange_formats.fprime.products import STANDARD, Layout
+from downrange_formats.fprime.products import STANDARD, ProductLayout
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.settings import read_settings
 from downrange_runtime.validation import validate
@@ -19,7 +19,7 @@ class Places:
         self._good = dict(settings.vehicles)
 
     def settings(self, vehicle: int) -> VehicleSettings:
-        """The keys of `products/N.yaml` beat those of the settings file."""
+        """The keys of `products/N.yaml` override those of the settings file."""
         found, path = self._given(vehicle), self._home / "products" / f"{vehicle}.yaml"
         try:
             own = _own_settings(path, _signature(path))
@@ -34,7 +34,7 @@ class Places:
         return found
 
     def last_good(self, vehicle: int) -> VehicleSettings:
-        """For a pass, which a slip in an editor must not cost."""
+        """Falls back on the last valid settings, so that a typing error cannot lose a pass."""
         with suppress(RefusedError):
             return self.settings(vehicle)
         return self._good.get(vehicle) or self._given(vehicle)
@@ -56,7 +56,7 @@ class Places:
         except (OSError, FormatError) as error:
             raise _unreadable(f"vehicle {vehicle}'s dictionary", path, error) from None
 
-    def layouts(self, vehicle: int) -> tuple[Layout, ...]:
+    def layouts(self, vehicle: int) -> tuple[ProductLayout, ...]:
         dictionary = self.dictionary(vehicle)
         return dictionary.layouts if dictionary else STANDARD
 

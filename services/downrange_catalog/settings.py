@@ -29,7 +29,7 @@ def _date_as_text(value: Any) -> Any:
 
 
 class VehicleSettings(Strict):
-    """A relative path starts at the home."""
+    """A relative path starts at `DOWNRANGE_HOME`."""
 
     directories: tuple[Path, ...] = ()
     """By default `products/N`."""
@@ -43,7 +43,7 @@ class VehicleSettings(Strict):
     epoch: Annotated[Time, BeforeValidator(_date_as_text)] = 0
     """What a product's time counts from."""
     period: Period = 1
-    """Between an array's elements, and the repeats of a record."""
+    """The time between an array's elements, and between the repeats of a record."""
     periods: dict[str, Period] = Field(default_factory=dict)
     """The same for single records or channels."""
 
@@ -55,4 +55,4 @@ class CatalogSettings(Strict):
     packet_bytes: Annotated[int, Field(ge=1, le=65_535)] = 65_532
     """The most file bytes in a DATA packet."""
     watch_interval: Duration = 500_000
-    """How often the directories of a built catalog are looked at. 0 is never."""
+    """How often the directories of a built catalog are polled. 0 is never."""

@@ -1,7 +1,7 @@
-"""Pieces live as long as their transfer, and deliveries as long as their transmission.
+"""Deletes the pieces whose transfer is gone, and the deliveries whose transmission is gone.
 
-MongoDB removes a transfer or a transmission that nothing has touched for `KEPT_FOR`. What belongs
-to one may be far older, so it has no time limit of its own, and is cleared here once it is alone.
+MongoDB expires a transfer or a transmission that is untouched for `KEPT_FOR`. Pieces and deliveries
+cannot expire in that way, because those of a slow transfer may be older and still needed.
 """
 
 from collections.abc import AsyncIterator
@@ -13,7 +13,7 @@ from downrange_catalog.layout import expiry, under
 from downrange_catalog.receiver.storage import Transfers
 from downrange_runtime.database import Database
 
-# Pieces are written a moment before the transfer that claims them.
+# Pieces are written a moment before the transfer that refers to them.
 _UNCLAIMED_FOR = timedelta(days=1)
 _INDEX_NOT_FOUND = 27
 
@@ -32,7 +32,7 @@ async def migrate(database: Database) -> None:
 async def sweep(database: Database) -> None:
     """Any replica may do it at any time."""
     now, transmissions = datetime.now(UTC), database["transmissions"]
-    # One that waits for new products writes nothing, however long it runs.
+    # Renew running transmissions: one that waits for new products writes nothing, and would expire.
     async for each in database["vehicles"].find({"running": {"$type": "string"}}):
         running = {"_id": f"{each['_id']}/{each['running']}", "expires": {"$exists": True}}
         await transmissions.update_one(running, {"$set": expiry()})
@@ -47,7 +47,7 @@ async def sweep(database: Database) -> None:
 
 
 async def _owners(database: Database, name: str) -> AsyncIterator[str]:
-    """Each OWNER of the ids `OWNER/NUMBER`, at one step through the index for each."""
+    """Each distinct OWNER among the ids `OWNER/NUMBER`, at the cost of one index lookup each."""
     start = ""
     while found := await database[name].find_one(
         {"_id": {"$gte": start}}, {"_id": 1}, sort=[("_id", 1)]

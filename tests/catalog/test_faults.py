@@ -16,7 +16,7 @@ import pytest
 from downrange import catalog_messages as messages
 from downrange_catalog import layout
 from downrange_catalog.places import Places
-from downrange_catalog.sender import link, transmission
+from downrange_catalog.sender import link, transmitter
 from downrange_catalog.sender.fleet import Fleet
 from downrange_catalog.sender.state import VehicleState
 from downrange_catalog.sender.vehicle import Vehicle
@@ -147,7 +147,7 @@ async def test_a_lost_answer_is_asked_for_again(craft, new_sender, tap, monkeypa
 
 @pytest.mark.parametrize("command", ["clear", "delete", "stop"])
 async def test_a_late_completion_harms_nothing(craft, new_sender, monkeypatch, command):
-    monkeypatch.setattr(transmission, "LAST_ANSWERS_S", 0)
+    monkeypatch.setattr(transmitter, "LAST_ANSWERS_S", 0)
     content, sender, held = craft.write("a"), new_sender(), asyncio.Queue()
     sender.radio.spoil = lambda m: held.put_nowait(m) or []
     await sender.do(Vehicle.build)

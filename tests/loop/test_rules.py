@@ -9,7 +9,7 @@ from downrange_catalog.passes.allowance import Allowance
 from downrange_catalog.passes.ledger import Ledger
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.channels import record_frames
-from downrange_formats.fprime.dictionary import Record
+from downrange_formats.fprime.dictionary import ProductRecord
 from downrange_formats.plans import answers
 from downrange_formats.plans.packing import unpacked
 from downrange_planner.script import Script
@@ -102,11 +102,11 @@ def test_the_forecast_is_what_a_downlink_does_with_the_played_volumes(seed):
 
 def test_each_value_of_a_product_has_a_time_of_its_own():
     records = [
-        Record(1, "a", [[1, 1], [1, 2**64 - 1]]),
-        Record(2, "s", [{"on": True, "v": [0.5, 0.5]}, {"on": True, "v": [0.5, 1.0]}]),
-        Record(3, "none", []),
-        Record(4, "text", "x"),
-        Record(4, "text", "x"),
+        ProductRecord(1, "a", [[1, 1], [1, 2**64 - 1]]),
+        ProductRecord(2, "s", [{"on": True, "v": [0.5, 0.5]}, {"on": True, "v": [0.5, 1.0]}]),
+        ProductRecord(3, "none", []),
+        ProductRecord(4, "text", "x"),
+        ProductRecord(4, "text", "x"),
     ]
     frames = record_frames(records, 100, 1, {"s": 10, "s.on": 20})
     found = {
@@ -125,9 +125,9 @@ def test_each_value_of_a_product_has_a_time_of_its_own():
 @pytest.mark.parametrize(
     ("records", "time", "cause"),
     [
-        ([Record(1, "_a", 1)], 0, "reserved"),
-        ([Record(1, "a", 1)], 2**53, "epoch"),
-        ([Record(1, "a", 1), Record(2, "a", "one")], 0, "several types"),
+        ([ProductRecord(1, "_a", 1)], 0, "reserved"),
+        ([ProductRecord(1, "a", 1)], 2**53, "epoch"),
+        ([ProductRecord(1, "a", 1), ProductRecord(2, "a", "one")], 0, "several types"),
     ],
 )
 def test_records_that_cannot_be_telemetry_say_why(records, time, cause):

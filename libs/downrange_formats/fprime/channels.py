@@ -8,16 +8,16 @@ import numpy as np
 import pyarrow as pa
 
 from downrange_formats.errors import FormatError, quote
-from downrange_formats.fprime.dictionary import Record
+from downrange_formats.fprime.dictionary import ProductRecord
 from downrange_formats.frames import Column, make_frame
 from downrange_formats.limits import MAX_TIME_US, check_channel_name
 
 
 def record_frames(
-    records: Iterable[Record], time: int, period: int, periods: Mapping[str, int]
+    records: Iterable[ProductRecord], time: int, period: int, periods: Mapping[str, int]
 ) -> list[pa.Table]:
-    """A channel's values follow each other from `time` on, each for a period, so that none is
-    taken for a duplicate. `periods` has those of some channels, or of whole records or structs.
+    """A channel's values start at `time` and lie one period apart, so that none is taken for a
+    duplicate. `periods` overrides `period` for some channels, or for whole records or structs.
     """
     channels: dict[str, list[Any]] = defaultdict(list)
     for record in records:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.fprime import values
-from downrange_formats.fprime.products import STANDARD, UNSIGNED, V3_5, V4, Layout
+from downrange_formats.fprime.products import STANDARD, UNSIGNED, V3_5, V4, ProductLayout
 from downrange_formats.limits import MAX_NESTING
 from downrange_formats.text import decode_text
 
@@ -29,14 +29,14 @@ _FIELDS_OF_TYPE = {
 }
 
 
-class Record(NamedTuple):
+class ProductRecord(NamedTuple):
     id: int
     name: str
     value: Any
 
 
 class Dictionary:
-    """Types are resolved when a record needs them, so an odd one elsewhere does no harm."""
+    """Types are resolved when a record needs them, so an unused bad type does no harm."""
 
     def __init__(self, document: Any) -> None:
         if not isinstance(document, dict) or "records" not in document:
@@ -47,7 +47,7 @@ class Dictionary:
             containers = _by(document.get("containers", ()), "id")
             self.containers = {key: str(each["name"]) for key, each in containers.items()}
             self.layouts = self._layouts(_by(document.get("constants", ()), "qualifiedName"))
-        self._readers: dict[Layout, dict[int, tuple[str, values.Read]]] = {}
+        self._readers: dict[ProductLayout, dict[int, tuple[str, values.Read]]] = {}
         self._named: dict[tuple[str, int], values.Reader] = {}
 
     @classmethod
@@ -64,10 +64,10 @@ class Dictionary:
             raise FormatError("the dictionary is nested too deeply or has a huge number") from None
         return cls(document)
 
-    def decode(self, data: bytes, layout: Layout) -> list[Record]:
+    def decode(self, data: bytes, layout: ProductLayout) -> list[ProductRecord]:
         readers = self._readers.setdefault(layout, {})
         unpack_id, id_width = struct.Struct(f">{UNSIGNED[layout.id]}").unpack_from, layout.id
-        records: list[Record] = []
+        records: list[ProductRecord] = []
         # A named tuple's own constructor would take a third of the time.
         new, at, end = tuple.__new__, 0, len(data)
         try:
@@ -75,13 +75,13 @@ class Dictionary:
                 [key] = unpack_id(data, at)
                 name, read = readers.get(key) or self._compile(key, layout)
                 value, at = read(data, at + id_width)
-                records.append(new(Record, (key, name, value)))
+                records.append(new(ProductRecord, (key, name, value)))
         except (struct.error, FormatError) as error:
             cause = error if isinstance(error, FormatError) else "the data ends inside it"
             raise FormatError(f"record {len(records) + 1}, at data byte {at}: {cause}") from None
         return records
 
-    def _layouts(self, constants: dict[Any, Any]) -> tuple[Layout, ...]:
+    def _layouts(self, constants: dict[Any, Any]) -> tuple[ProductLayout, ...]:
         widths: dict[str, Any] = {}
         for name, fields in _FIELDS_OF_TYPE.items():
             if name in self._types:
@@ -99,7 +99,7 @@ class Dictionary:
         ]
         return (*dict.fromkeys(unusual), *STANDARD)
 
-    def _compile(self, key: int, layout: Layout) -> tuple[str, values.Read]:
+    def _compile(self, key: int, layout: ProductLayout) -> tuple[str, values.Read]:
         if key not in self._records:
             raise FormatError(f"the dictionary has no record with the id {key}")
         record = self._records[key]
@@ -114,7 +114,7 @@ class Dictionary:
         self._readers[layout][key] = name, read_array if record.get("array") else reader.one
         return self._readers[layout][key]
 
-    def _reader(self, type_: Any, layout: Layout, depth: int) -> values.Reader:
+    def _reader(self, type_: Any, layout: ProductLayout, depth: int) -> values.Reader:
         if depth > 2 * MAX_NESTING:
             raise FormatError(f"a type contains itself, or is over {MAX_NESTING} levels deep")
         match type_["kind"]:

@@ -24,7 +24,7 @@ class Entry(NamedTuple):
 
 
 def listing_parts(entries: Iterable[Entry]) -> Iterator[bytes]:
-    """The data of as many v4 products as it takes, and of one at least."""
+    """The entries, split into the data of one or more v4 products."""
     part = bytearray()
     for each in entries:
         name = shorten(each.file, MAX_PATH_BYTES).encode()

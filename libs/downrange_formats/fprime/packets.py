@@ -52,7 +52,7 @@ def write_packet(sequence: int, packet: Packet) -> bytes:
 
 
 def read_packet(body: bytes) -> Packet:
-    """The sequence index is left out: offsets and the checksum say all that it could."""
+    """Ignores the sequence index: offsets give the order, and the checksum shows any loss."""
     if not body or body[0] >= len(_KINDS):
         raise FormatError("not an F Prime file packet: its first byte must be 0 to 3")
     packet: Packet

@@ -16,8 +16,8 @@ _CRC = struct.Struct(">I")
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The widths, in bytes, that a release or a mission has chosen."""
+class ProductLayout:
+    """The widths of a product's fields in bytes, which vary by F Prime release and mission."""
 
     name: str
     descriptor: int = 2
@@ -29,7 +29,7 @@ class Layout:
     user_data: int = 32
     state: int = 1
     size: int = 2
-    """Of the data size, and of an array record's count."""
+    """The width of the data size, and of an array record's count."""
     string_length: int = 2
     transmitted: int = 2
     """The DpState of a product that has been sent."""
@@ -47,14 +47,14 @@ class Layout:
         return DESCRIPTOR.to_bytes(self.descriptor)
 
 
-V4 = Layout("v4")
-V3_5 = Layout("v3.5", descriptor=4)
-V3_4 = Layout("v3.4", descriptor=4, size=4, transmitted=1)
+V4 = ProductLayout("v4")
+V3_5 = ProductLayout("v3.5", descriptor=4)
+V3_4 = ProductLayout("v3.4", descriptor=4, size=4, transmitted=1)
 STANDARD = (V4, V3_5, V3_4)
 
 
 class Header(NamedTuple):
-    layout: Layout
+    layout: ProductLayout
     descriptor: int
     id: int
     priority: int
@@ -77,8 +77,8 @@ class Header(NamedTuple):
         return self.layout.fields.size + self.data_size + CRC_BYTES
 
 
-def read_header(head: bytes, file_size: int, layouts: Sequence[Layout] = STANDARD) -> Header:
-    """No field names the layout: it is the one whose CRC holds and that gives the file's size."""
+def read_header(head: bytes, file_size: int, layouts: Sequence[ProductLayout] = STANDARD) -> Header:
+    """The header does not name its layout, so find the one whose CRC and file size match."""
     misfit = None
     for layout in layouts:
         fields = layout.fields
@@ -92,7 +92,9 @@ def read_header(head: bytes, file_size: int, layouts: Sequence[Layout] = STANDAR
     raise FormatError(_diagnose(head, file_size, layouts, misfit))
 
 
-def _diagnose(head: bytes, size: int, layouts: Sequence[Layout], misfit: Header | None) -> str:
+def _diagnose(
+    head: bytes, size: int, layouts: Sequence[ProductLayout], misfit: Header | None
+) -> str:
     if misfit and size < misfit.file_size:
         return f"the file is cut short: it has {size:,} of {misfit.file_size:,} bytes"
     if misfit:
@@ -108,7 +110,7 @@ def _diagnose(head: bytes, size: int, layouts: Sequence[Layout], misfit: Header 
 
 
 def check_product(
-    head: bytes, rest: Iterable[bytes], file_size: int, layouts: Sequence[Layout] = STANDARD
+    head: bytes, rest: Iterable[bytes], file_size: int, layouts: Sequence[ProductLayout] = STANDARD
 ) -> tuple[Header, int]:
     """The header and the data CRC of a file, read as a first block and those that follow."""
     header = read_header(head, file_size, layouts)
@@ -122,14 +124,16 @@ def check_product(
     return header, crc
 
 
-def read_product(content: bytes, layouts: Sequence[Layout] = STANDARD) -> tuple[Header, bytes]:
+def read_product(
+    content: bytes, layouts: Sequence[ProductLayout] = STANDARD
+) -> tuple[Header, bytes]:
     """The header and the records' bytes, once both CRCs hold."""
     header, _ = check_product(content, (), len(content), layouts)
     return header, content[header.layout.fields.size : -CRC_BYTES]
 
 
 def write_product(
-    data: bytes, *, id: int, priority: int, time: int, layout: Layout = V4, state: int = 0
+    data: bytes, *, id: int, priority: int, time: int, layout: ProductLayout = V4, state: int = 0
 ) -> bytes:
     seconds, useconds = divmod(time, 1_000_000)
     workstation_time = 2

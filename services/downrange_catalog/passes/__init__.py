@@ -1,1 +1,1 @@
-"""The passes of played plans: hearing of them, and sending their volume."""
+"""The passes of played plans: following their events, and accounting for their volume."""

@@ -1,8 +1,8 @@
 """How many bytes a pass may have sent by a time of the wall clock. No I/O.
 
-The planner's latest event tells the volume up to its next one. That curve is followed from the
-moment at which the event was heard, so the downlink is never ahead of the plan, and a late or a
-dead planner cannot make it pass the final volume.
+Each event of the planner gives the curve of the volume up to its next event. The curve starts when
+the event is received, so the downlink is never ahead of the plan. It ends at the next event, so the
+downlink cannot exceed the final volume even if the planner is late or dead.
 """
 
 from bisect import bisect_left, bisect_right
@@ -24,22 +24,22 @@ class Allowance:
     times_s: list[float]
     sizes: list[int]
     step: int
-    """The least that is worth a packet."""
+    """The fewest bytes that are worth a packet."""
     is_final: bool
     planned: int
     hold: tuple[float, float] = (inf, inf)
-    """From when and until when the clock stands still."""
+    """Between these two times the allowance does not grow."""
 
     @classmethod
-    def of(cls, told: Playback, heard_s: float, planned: int) -> Self:
-        curve = [(told.t, told.volume), *told.ahead]
-        sizes = [bytes_after(told.earlier, volume) for _, volume in curve]
+    def of(cls, event: Playback, heard_s: float, planned: int) -> Self:
+        curve = [(event.t, event.volume), *event.ahead]
+        sizes = [bytes_after(event.earlier, volume) for _, volume in curve]
         return cls(
-            [heard_s + (t - told.t) / told.speed for t, _ in curve],
+            [heard_s + (t - event.t) / event.speed for t, _ in curve],
             sizes,
-            max(int(told.rate * told.speed / 8 / PACKETS_PER_S), 1),
-            told.reason is not None,
-            sizes[0] if told.reason else planned,
+            max(int(event.rate * event.speed / 8 / PACKETS_PER_S), 1),
+            event.reason is not None,
+            sizes[0] if event.reason else planned,
         )
 
     def at(self, now_s: float) -> int:

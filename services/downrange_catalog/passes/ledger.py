@@ -7,7 +7,7 @@ from downrange.pass_messages import bin_of
 
 class Ledger(BaseModel):
     bin_from: dict[int, int] = {}
-    """The bin from each priority on."""
+    """Maps the lowest priority number of each bin to that bin."""
     bins: dict[int, int] = {}
     """Bytes by bin."""
     unstored: dict[str, dict[int, int]] = {}
@@ -19,7 +19,7 @@ class Ledger(BaseModel):
             account[at] = account.get(at, 0) + size
 
     def refund(self, key: str, most: int) -> int:
-        """For bytes that were lost on the ground, as far as this pass paid for them."""
+        """Give back bytes that the receiver lost, up to what this pass was charged for them."""
         account, left = self.unstored.get(key, {}), most
         for at in reversed(account):
             size = min(account[at], left)

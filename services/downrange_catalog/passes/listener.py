@@ -5,7 +5,7 @@ import time
 from downrange.catalog_messages import Start
 from downrange.pass_messages import Advance
 from downrange.plan_messages import Playback
-from downrange_catalog.passes.book import PassBook, transmission_of
+from downrange_catalog.passes.storage import PassStore, transmission_of
 from downrange_catalog.places import Places
 from downrange_runtime import markers
 from downrange_runtime.bus import Bus
@@ -33,7 +33,7 @@ async def catch_up(requester: Requester) -> None:
 
 class Listener:
     def __init__(self, database: Database, places: Places, bus: Bus) -> None:
-        self._vehicles, self._book = database["vehicles"], PassBook(database)
+        self._vehicles, self._book = database["vehicles"], PassStore(database)
         self._places, self._bus = places, bus
 
     async def __call__(self, messages: list[Message]) -> list[Outcome]:

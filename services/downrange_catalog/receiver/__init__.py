@@ -1,1 +1,1 @@
-"""The half on the ground: file packets in, checked products into the store."""
+"""The ground side: it assembles file packets, checks the products and stores them."""

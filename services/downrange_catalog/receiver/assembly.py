@@ -1,9 +1,9 @@
 """Putting files together from packets. No I/O.
 
-Our own packets name their transfer in a header. Bare ones, from another sender, say nothing of
-their file, so `Stream` must guess. A packet equal to one of a recent whole file is a *repeat*: it
-may be late, or the new file may have the same. So a repeat is used, but anything else overrules it.
-A wrong guess can leave a hole, but never wrong bytes: the checksum and the CRCs decide.
+Our own packets name their transfer in a header. Other senders' *bare* packets do not, so `Stream`
+must guess their file. A *repeat* equals a packet of a recently finished file. It may be a late
+duplicate or belong to the new file, so it is used until another packet overwrites it. A wrong
+guess can leave a hole, but wrong bytes are never stored, because they fail the checksum or a CRC.
 """
 
 import uuid
@@ -40,21 +40,21 @@ class Assembly(BaseModel):
     checksum: int | None = None
     have: Ranges = []
     sure: Ranges = []
-    """What is neither a repeat nor left from an earlier attempt."""
+    """The part of `have` that came in this attempt, and not as a repeat."""
     sure_start: bool = False
     ended: bool = False
-    """An END or a CANCEL that is no repeat has come in this attempt."""
+    """This attempt has had an END or a CANCEL that was not a repeat."""
     doubted: bool = False
     """It has failed a check, so only what is `sure` counts as received."""
     pieces: int = 0
-    """How many are in the database."""
+    """How many pieces of it are in the database."""
     result: Reception | None = None
     held: bool = False
-    """Whole and refused, and no sender of ours will offer it again."""
+    """The store refused the whole file, and its sender will not retry, so we must."""
     digests: list[int] = []
-    """Of its latest packets, if they are bare."""
+    """The CRCs of its latest bare packets."""
     heard: int | None = None
-    """When its last packet came, if they are bare."""
+    """When its last bare packet came."""
     unsaved: list[Data] = Field(default=[], exclude=True)
 
     @property
@@ -84,7 +84,7 @@ class Assembly(BaseModel):
         if self.size is None or self.checksum is None or not ranges.covers(self.have, 0, self.size):
             return False
         if isinstance(packet, Start) and not (self.sure or self.ended):
-            # Nothing but repeats: this name is for what follows them.
+            # Only repeats have come so far, so this START names the file that follows them.
             return False
         cheap = not self.doubted or self.size <= CHEAP_TO_CHECK_BYTES
         return cheap or isinstance(packet, End) or (self.is_sure and not was_sure)
@@ -119,13 +119,13 @@ class Stream(BaseModel):
 
     vehicle: int
     unfinished: list[Assembly] = []
-    """The last is the one being sent, if `sending`."""
+    """While `sending`, the last one is the file that is arriving."""
     sending: bool = False
     finished: list[int] = []
     """Digests of the latest packets of whole files."""
     finished_checksum: int | None = None
     last: Reception | None = None
-    """Of the last whole file: its checksum and what became of it."""
+    """What became of the last finished file."""
 
     def route(self, body: bytes, packet: Packet) -> tuple[Assembly | None, bool]:
         """The file that a packet belongs to, and whether it is a repeat."""
@@ -169,7 +169,7 @@ class Stream(BaseModel):
             if too_small or (current.sure_start and not (current.ended and current.have)):
                 return None
         if current is not earlier and not current.sure_start:
-            # What it has came ahead of this START.
+            # The current file has no START yet, so its packets may have overtaken this one.
             if not earlier:
                 return current
             self.unfinished.remove(earlier if current.sure else current)

@@ -1,6 +1,5 @@
-"""A whole file, laid out and checked before anything is stored."""
+"""Joins a file's pieces and checks it, before anything is stored."""
 
-import asyncio
 import hashlib
 import io
 import tempfile
@@ -9,24 +8,25 @@ from typing import IO
 
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.packets import Data, add_checksum
-from downrange_formats.fprime.products import Header, Layout, check_product
+from downrange_formats.fprime.products import Header, ProductLayout, check_product
 from downrange_runtime.errors import UnavailableError
+from downrange_runtime.tasks import compute
 
 BLOCK_BYTES = 2**20
 
 
 class Spool:
-    """In memory if it is small, and else in a temporary file."""
+    """A file's bytes: in memory if it is small, and otherwise in a temporary file."""
 
     def __init__(self, size: int) -> None:
         self.size = size
         self.checksum, self.sha256 = 0, ""
         self.header: Header | None = None
         self.fault = ""
-        """Why it is no product, if there is no `header`."""
+        """Why it is not a valid product, if there is no `header`."""
         self._file: IO[bytes] = io.BytesIO()
 
-    async def fill(self, pieces: AsyncIterable[Data], layouts: Sequence[Layout]) -> None:
+    async def fill(self, pieces: AsyncIterable[Data], layouts: Sequence[ProductLayout]) -> None:
         large = self.size > BLOCK_BYTES
         try:
             if large:
@@ -35,10 +35,7 @@ class Spool:
                 if offset < self.size:
                     self._file.seek(offset)
                     self._file.write(content[: self.size - offset])
-            if large:
-                await asyncio.to_thread(self._examine, layouts)
-            else:
-                self._examine(layouts)
+            await compute(not large, self._examine, layouts)
         except OSError as error:
             raise UnavailableError(f"Cannot write a temporary file: {error.strerror}") from None
 
@@ -49,13 +46,13 @@ class Spool:
     def close(self) -> None:
         self._file.close()
 
-    def _examine(self, layouts: Sequence[Layout]) -> None:
+    def _examine(self, layouts: Sequence[ProductLayout]) -> None:
         digest = hashlib.sha256()
 
         def summed() -> Iterator[bytes]:
             for block in self.blocks():
                 digest.update(block)
-                # Every block starts on a word.
+                # Every block starts at a multiple of four bytes, so its offset does not matter.
                 self.checksum = add_checksum(self.checksum, 0, block)
                 yield block
 

@@ -5,11 +5,9 @@ Nothing is kept in memory from one batch to the next, so any replica can take th
 
 import asyncio
 import re
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, TypeAlias
-
-from pydantic import BaseModel
+from typing import TypeAlias
 
 from downrange.catalog_messages import TRANSFER_HEADER, Reception
 from downrange_catalog.places import Places
@@ -17,9 +15,10 @@ from downrange_catalog.receiver.assembly import Assembly, Stream
 from downrange_catalog.receiver.checking import Spool
 from downrange_catalog.receiver.storage import Transfers
 from downrange_catalog.receiver.storing import Arrival, Storer
+from downrange_catalog.sender.reporting import Emit
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.fprime.packets import End, Packet, Start, read_packet
-from downrange_formats.fprime.products import STANDARD, Layout
+from downrange_formats.fprime.products import STANDARD, ProductLayout
 from downrange_formats.limits import MAX_VEHICLE
 from downrange_formats.times import now_us
 from downrange_runtime.consumer import Outcome, as_refusal
@@ -28,7 +27,6 @@ from downrange_runtime.logs import get_logger
 from downrange_runtime.tasks import run_together
 from downrange_runtime.topology import Message
 
-Emit = Callable[[str, BaseModel, str | None], Coroutine[Any, Any, None]]
 Report: TypeAlias = Callable[[], Reception | None]
 
 _TRANSFER = re.compile(r"[A-Za-z0-9_.:-]{1,200}")
@@ -40,10 +38,10 @@ log = get_logger(__name__)
 class Receiver:
     def __init__(self, transfers: Transfers, storer: Storer, places: Places, emit: Emit) -> None:
         self.transfers, self.storer, self.places, self.emit = transfers, storer, places, emit
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     async def __call__(self, messages: list[Message]) -> list[Outcome]:
-        async with self._turn:
+        async with self._lock:
             with self.storer.trying(), _Batch(self) as batch:
                 await batch.load(messages)
                 reports = [await batch.take(each) for each in messages]
@@ -58,8 +56,8 @@ class Receiver:
         return outcomes
 
     async def retry_held(self) -> None:
-        """Offer the store again what it refused of another sender's."""
-        async with self._turn:
+        """Try again to store other senders' refused files, which nobody will send again."""
+        async with self._lock:
             for assembly in await self.transfers.held():
                 with _Batch(self) as batch:
                     await batch.check_held(assembly)
@@ -170,7 +168,7 @@ class _Batch(ExitStack):
             return True
         spool.close()
         assembly.doubted = True
-        # Otherwise the checksum, or some of the bytes, may be another file's.
+        # Call it corrupt only if the checksum and the bytes are known to belong to this file.
         if assembly.ended and (assembly.is_sure or spool.checksum == assembly.checksum):
             found = {"state": "corrupt", "reason": fault, "code": "malformed"}
             assembly.result = assembly.report().model_copy(update=found)
@@ -207,7 +205,7 @@ class _Batch(ExitStack):
         elif not refusal and (arrival.is_new or assembly.sure):
             self._events.append(("product_received", assembly.result, assembly.id))
 
-    def _layouts(self, vehicle: int) -> tuple[Layout, ...]:
+    def _layouts(self, vehicle: int) -> tuple[ProductLayout, ...]:
         try:
             return self._receiver.places.layouts(vehicle)
         except RefusedError as error:

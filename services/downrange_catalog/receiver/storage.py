@@ -36,7 +36,7 @@ class Transfers:
         return {each.vehicle: each for each in found}
 
     async def exists(self, transfer: str) -> bool:
-        # A file that the store refuses moves from its stream to `transfers`, so that comes last.
+        # Look in `transfers` last, because a refused file moves there from its stream.
         vehicle = int(transfer.partition("/")[0])
         stream = (await self.streams([vehicle])).get(vehicle)
         if stream and any(each.id == transfer for each in stream.unfinished):
@@ -44,14 +44,14 @@ class Transfers:
         return await self._database["transfers"].find_one({"_id": transfer}, {"_id": 1}) is not None
 
     async def date_streams(self) -> None:
-        """Start the clock of the unfinished files that have none."""
+        """Give a time to the unfinished files that have none, so that they can expire."""
         streams = self._database["streams"]
         async for found in streams.find():
             stream = _parse("streams", Stream, found)
             if stream and (undated := [each for each in stream.unfinished if each.heard is None]):
                 for each in undated:
                     each.heard = now_us()
-                # Unless the receiver has written it meanwhile.
+                # Matching the whole document skips a stream that the receiver has just rewritten.
                 await streams.replace_one(found, _dump(stream))
 
     async def held(self) -> list[Assembly]:
@@ -63,7 +63,7 @@ class Transfers:
             saved = {"_id": {"$gte": _piece(assembly, 0), "$lt": _piece(assembly, assembly.pieces)}}
             async for each in self._database["pieces"].find(saved).sort("_id").batch_size(8):
                 offset, content = each.get("offset"), each.get("content")
-                # One that is damaged shows in the checksum.
+                # Skip a damaged piece. The file then fails its checksum.
                 if isinstance(offset, int) and offset >= 0 and isinstance(content, bytes):
                     yield Data(offset, content)
         for each in assembly.unsaved:
@@ -72,7 +72,7 @@ class Transfers:
     async def save(
         self, touched: Collection[Assembly], own: Collection[Assembly], streams: Collection[Stream]
     ) -> None:
-        """`own` get a document each. Bytes go before any claim to them, and are dropped after."""
+        """`own` have a document each. The order of writes keeps every listed piece in existence."""
         added: list[Any] = []
         dropped: list[Any] = []
         for each in touched:

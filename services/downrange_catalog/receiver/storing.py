@@ -1,4 +1,4 @@
-"""Checked products into the store, side by side but as if one after another."""
+"""Stores checked products concurrently, with the same result as one after another."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ class Arrival:
     file: str
     spool: Spool
     sender: str | None
-    """Once a quota has refused one of a sender's files, none of its later ones may pass it."""
+    """Once a quota refuses one of a sender's files, its later ones are refused too."""
     path: str = ""
     is_new: bool = True
     refusal: RefusedError | None = None
@@ -40,7 +40,7 @@ class Storer:
 
     @contextmanager
     def trying(self) -> Iterator[None]:
-        """A batch that fails comes again, and its refusals must not hit the files before them."""
+        """Forget a failed batch's refusals, or its retry would refuse the earlier files too."""
         before = dict(self._refused)
         try:
             yield
@@ -53,7 +53,7 @@ class Storer:
         return found is not None and found.sha256 == sha256
 
     async def store(self, arrivals: Sequence[Arrival]) -> None:
-        """Gives each its `path` or its `refusal`."""
+        """Sets each arrival's `path` or `refusal`."""
         wave: list[Arrival] = []
         for arrival in arrivals:
             if any((each.vehicle, each.file) == (arrival.vehicle, arrival.file) for each in wave):
@@ -63,7 +63,7 @@ class Storer:
         await self._store_together(wave)
 
     async def _store_together(self, wave: list[Arrival]) -> None:
-        # Most names are free, and one query shows that for them all.
+        # Most names are not taken, and one query finds that out for all of them.
         view = self._tree.view()
         await view.load(split(store_path(each.vehicle, each.file)) for each in wave)
         for each in wave:
@@ -74,7 +74,7 @@ class Storer:
             if len(group) > 1 and await self._has_room(group):
                 await run_together(*(self._unless_refused(each, self._put) for each in group))
             else:
-                # The last of a quota must go to the most important, and not to the quickest.
+                # Store in order, so that the room that is left goes to the most important files.
                 for each in group:
                     await self._unless_refused(each, self._put)
 
@@ -123,7 +123,7 @@ def store_path(vehicle: int, name: str) -> str:
 
 
 def tagged(file: str, sha256: str) -> str:
-    """The name for a product whose own is taken by another."""
+    """The name under which to store a product if another product has its name."""
     suffix = shorten(PurePosixPath(file).suffix, 20)
     tail = f"~{sha256[:_TAG_DIGITS]}{suffix}"
     return shorten(file.removesuffix(suffix), MAX_PATH_BYTES - len(tail.encode())) + tail

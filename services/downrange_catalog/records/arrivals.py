@@ -1,4 +1,4 @@
-"""For each file name, the product that last came down under it, and its telemetry."""
+"""For each file name, the product that last came down under it, and what was ingested of it."""
 
 from collections.abc import Iterable
 

@@ -47,13 +47,15 @@ class Extractor:
         return [{} for _ in messages]
 
     async def extract(self, received: list[Reception]) -> list[Ingested]:
-        """Side by side, so that ingest can commit them together."""
+        """Publishes them concurrently, so that ingest can commit them together."""
         found = await run_together(*map(self._extract, received))
         await self._arrivals.save(zip(received, found, strict=True))
-        await run_together(*(self._tell(each) for each in found if each.problem != NO_DICTIONARY))
+        await run_together(
+            *(self._announce(each) for each in found if each.problem != NO_DICTIONARY)
+        )
         return found
 
-    async def _tell(self, found: Ingested) -> None:
+    async def _announce(self, found: Ingested) -> None:
         if found.problem:
             log.warning("product_not_ingested", file=found.file, cause=found.problem)
         await self._emit(f"catalog.product_{'not_' * bool(found.problem)}ingested", found)

@@ -39,17 +39,15 @@ class Locator:
                 received = ingested = None
             if on_board or received:
                 stored = await self._files.stat(received.path or "") if received else None
-                is_there = stored and received and stored.sha256 == received.sha256
-                return Whereabouts(
-                    vehicle=vehicle,
-                    file=name,
-                    on_board=on_board,
-                    stored=Stored(path=stored.path, size=stored.size)
-                    if stored and is_there
-                    else None,
-                    ingested=ingested,
-                )
-        raise _unknown(name)
+                at = Whereabouts(vehicle=vehicle, file=name, on_board=on_board, ingested=ingested)
+                if stored and received and stored.sha256 == received.sha256:
+                    at.stored = Stored(path=stored.path, size=stored.size)
+                return at
+        raise RefusedError(
+            f"No catalog has a product {quote(name, 300)}, and none has come down under that name. "
+            "See `downrange catalog list`.",
+            code="not_found",
+        )
 
     async def ingest(self, request: ForFile) -> Ingested:
         name = PurePosixPath(request.file).name
@@ -76,7 +74,7 @@ class Locator:
     async def _received(self, vehicle: int, name: str) -> tuple[Reception | None, Ingested | None]:
         if arrived := await self._arrivals.get(vehicle, name):
             return arrived
-        # Its turn has not come yet, or it was put there in some other way.
+        # The extractor has not reached it yet, or it was uploaded straight into the store.
         with suppress(FormatError):
             if name and (stored := await self._files.stat(store_path(vehicle, name))):
                 known = stored.model_dump(include={"path", "size", "sha256"})
@@ -88,11 +86,3 @@ def _differ(on_board: Product, received: Reception) -> bool:
     if received.id is None:
         return on_board.size != received.size
     return (on_board.id, on_board.time) != (received.id, received.time)
-
-
-def _unknown(name: str) -> RefusedError:
-    return RefusedError(
-        f"No catalog has a product {quote(name, 300)}, and none has come down under that name. "
-        "See `downrange catalog list`.",
-        code="not_found",
-    )

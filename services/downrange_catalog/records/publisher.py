@@ -1,4 +1,4 @@
-"""The catalog's own telemetry, sent like anyone's: on the dump stream."""
+"""Publishes records and pass reports as ordinary telemetry, on the dump stream."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -36,7 +36,7 @@ class Publisher:
         return client
 
     async def frames(self, vehicle: int, frames: "list[pa.Table]") -> dict[str, Any]:
-        """Once they are committed, the fields of `Ingested` that say where they are."""
+        """Waits for the commit, and returns the fields of `Ingested` that locate the samples."""
         import numpy as np
 
         from downrange_formats.frames import count_samples, is_time
@@ -85,7 +85,7 @@ class Publisher:
             for kind in ("predicted", "actual")
         ]
         beg, end = report.beg, max(report.end or report.beg, report.beg + 1)
-        # A plan that is played again has the same times.
+        # A plan that is played again has the same times, so replace the earlier samples.
         again = validate(Replace, {"begin": beg, "end": end, "id": report.transmission}, "pass")
         frame = make_frame([beg], columns, [end])
         await self._client.publish(report.vehicle, frame, stream=DUMP, replace=again)

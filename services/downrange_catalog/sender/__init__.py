@@ -1,1 +1,1 @@
-"""The half on board: the directories, the catalog and its transmissions."""
+"""The on-board side: the directories, the catalog and its transmissions."""

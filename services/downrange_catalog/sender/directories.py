@@ -8,23 +8,23 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 
-from downrange_catalog.sender.order import FULL, Product, Rejection, as_text
+from downrange_catalog.sender.order import FULL, Catalog, Product, Rejection, as_text
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.packets import MAX_FILE_BYTES, add_checksum
-from downrange_formats.fprime.products import Layout, check_product
+from downrange_formats.fprime.products import ProductLayout, check_product
 
 BLOCK_BYTES = 2**20
-# A file's times are coarse: one this young can change again without showing it.
+# Timestamps are coarse, so a file this new can change again and keep the same ones.
 _SETTLED_NS = 2 * 10**9
 _RECHECKS_PER_LOOK = 500
-# A link could lead out of the directory, and a pipe would wait for its writer.
+# A symbolic link could lead out of the directory, and opening a pipe would block.
 _SAFELY = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 def read_file(
-    directory: str, name: str, layouts: Sequence[Layout], opened: int | None = None
+    directory: str, name: str, layouts: Sequence[ProductLayout], opened: int | None = None
 ) -> Product | Rejection:
-    """`opened` is the directory's descriptor, which spares the system the walk down its path."""
+    """`opened` is the directory's descriptor, which saves resolving its path for each file."""
     signature = None
     try:
         descriptor = os.open(name if opened else f"{directory}/{name}", _SAFELY, dir_fd=opened)
@@ -60,7 +60,7 @@ def read_file(
     )
 
 
-class Outgoing:
+class OpenProduct:
     """A product's file, open for sending. It raises `OSError` if it is no longer that product."""
 
     def __init__(self, product: Product) -> None:
@@ -89,7 +89,7 @@ class Outgoing:
 
 
 @dataclass(slots=True)
-class Look:
+class Findings:
     found: list[Product | Rejection] = field(default_factory=list)
     gone: list[tuple[str, str]] = field(default_factory=list)
 
@@ -97,15 +97,15 @@ class Look:
 class Directory:
     """Looks for changes by polling, which also works on network file systems."""
 
-    def __init__(self, path: str, layouts: Sequence[Layout]) -> None:
+    def __init__(self, path: str, layouts: Sequence[ProductLayout]) -> None:
         self.path, self._layouts = path, layouts
         self._listed: int | None = None
         self._to_recheck: list[str] = []
 
     def look(
         self, products: Mapping[str, Product], rejected: Mapping[str, Rejection], room: int
-    ) -> Look:
-        look = Look()
+    ) -> Findings:
+        look = Findings()
         try:
             names = self._names_if_changed()
         except OSError as error:
@@ -118,7 +118,7 @@ class Directory:
         if names is not None:
             look.gone = [(self.path, name) for name in (*products, *rejected) if name not in names]
             unread = [name for name in names if name not in products and name not in rejected]
-        # Writing into a file leaves its directory's time alone, so the files take turns.
+        # Overwriting a file does not change its directory, so check a few files on each poll.
         if not self._to_recheck:
             self._to_recheck = [*products, *rejected]
         turn = {*self._to_recheck[-_RECHECKS_PER_LOOK:]}
@@ -136,7 +136,7 @@ class Directory:
     def _read(self, names: list[str]) -> list[Product | Rejection]:
         with ExitStack() as closing:
             opened = None
-            # If the directory has just gone, each file says so itself.
+            # If the directory has just been removed, reading each file reports that.
             with suppress(OSError):
                 opened = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
                 closing.callback(os.close, opened)
@@ -157,9 +157,17 @@ class Directory:
         settled = abs(time.time_ns() - status.st_ctime_ns) > _SETTLED_NS
         self._listed = _signature(status) if settled else None
         with os.scandir(self.path) as entries:
-            # In the order in which they lie on the disk, and in the system's memory.
+            # Inode order is quickest to read, both from the disk and from the kernel's cache.
             files = sorted(entries, key=os.DirEntry.inode)
         return {each.name: None for each in files if not each.is_dir(follow_symlinks=False)}
+
+
+def look_at(directories: list[Directory], catalog: Catalog) -> Findings:
+    every = [
+        each.look(catalog.products[each.path], catalog.rejected[each.path], catalog.room)
+        for each in directories
+    ]
+    return Findings([f for e in every for f in e.found], [g for e in every for g in e.gone])
 
 
 def _signature(status: os.stat_result) -> int:

@@ -1,7 +1,7 @@
 """The vehicles that this replica has in memory.
 
 The broker gives all commands to one replica. That one claims a vehicle in the database when it
-first needs it, and a replica that finds its claim gone lets the vehicle go.
+first needs it, and a replica that has lost its claim unloads the vehicle.
 """
 
 import asyncio
@@ -12,9 +12,10 @@ from contextlib import nullcontext, suppress
 from typing import TypeVar
 
 from downrange.catalog_messages import ForVehicle, Trouble
-from downrange_catalog.passes.book import PassBook
-from downrange_catalog.passes.conductor import CheckRoom
+from downrange_catalog.passes.storage import PassStore
 from downrange_catalog.places import Places
+from downrange_catalog.sender.downlink import CheckRoom, Downlink
+from downrange_catalog.sender.inventory import Inventory
 from downrange_catalog.sender.reporting import Emit
 from downrange_catalog.sender.state import VehicleState
 from downrange_catalog.sender.vehicle import Answer, Vehicle
@@ -41,25 +42,25 @@ class Fleet:
     ) -> None:
         self._settings, self._places, self._database = settings, places, database
         self._bus, self._emit, self._check_room = bus, emit, check_room
-        self._owner = uuid.uuid4().hex
-        self._vehicles: dict[int, Vehicle] = {}
+        self._owner, self._passes = uuid.uuid4().hex, PassStore(database)
+        self._downlinks: dict[int, Downlink] = {}
 
     def command(
         self, method: Callable[[Vehicle, R], Awaitable[Answer]], *, changes: bool
     ) -> Callable[[R], Awaitable[Answer]]:
         async def handle(request: R) -> Answer:
-            vehicle = self._vehicle(request.vehicle)
+            downlink = self._downlink(request.vehicle)
             try:
-                await self._load(vehicle)
+                await self._load(downlink)
             except RefusedError:
                 # Clearing is the way out of a state that cannot be loaded.
                 if method is not Vehicle.clear:
                     raise
             try:
-                async with vehicle.lock if changes else nullcontext():
-                    return await method(vehicle, request)
+                async with downlink.lock if changes else nullcontext():
+                    return await method(Vehicle(downlink), request)
             except RefusedError as error:
-                await self._report(vehicle, error)
+                await self._report(downlink, error)
                 raise
 
         return handle
@@ -68,15 +69,15 @@ class Fleet:
         """The vehicles that have a file of this name on board."""
         return [
             number
-            for number, vehicle in self._vehicles.items()
-            for kind in (vehicle.catalog.products, vehicle.catalog.rejected)
+            for number, downlink in self._downlinks.items()
+            for kind in (downlink.inventory.catalog.products, downlink.inventory.catalog.rejected)
             if any(name in files for files in kind.values())
         ]
 
     def look_for_room(self) -> None:
-        for vehicle in self._vehicles.values():
-            if vehicle.paused:
-                vehicle.conductor.nudge()
+        for downlink in self._downlinks.values():
+            if downlink.machine.paused:
+                downlink.schedule()
 
     async def built(self) -> list[int]:
         return sorted(await self._database["vehicles"].distinct("_id", {"built": True}))
@@ -89,54 +90,52 @@ class Fleet:
         """Load the catalogs that an earlier process built, to watch them and to go on sending."""
         for number in await self.strays():
             with suppress(RefusedError):
-                await self._load(self._vehicle(number))
+                await self._load(self._downlink(number))
 
     async def release_lost(self) -> None:
-        if loaded := [each for each in self._vehicles.values() if each.loaded]:
+        if loaded := [each for each in self._downlinks.values() if each.loaded]:
             mine = set(await self._database["vehicles"].distinct("_id", {"owner": self._owner}))
-            for vehicle in (each for each in loaded if each.number not in mine):
-                async with vehicle.lock:
-                    if not await vehicle.state.is_mine():
-                        await vehicle.unload()
+            for downlink in (each for each in loaded if each.inventory.vehicle not in mine):
+                async with downlink.lock:
+                    if not await downlink.state.is_mine():
+                        await downlink.unload()
 
     async def watch(self) -> None:
         while interval_s := self._settings.watch_interval / 1e6:
             started_s = time.monotonic()
-            for vehicle in list(self._vehicles.values()):
-                if vehicle.built and not vehicle.lock.locked():
-                    async with vehicle.lock:
-                        await vehicle.refresh()
+            for downlink in list(self._downlinks.values()):
+                if downlink.inventory.is_watched and not downlink.lock.locked():
+                    async with downlink.lock:
+                        await downlink.poll()
             pause_s = min((time.monotonic() - started_s) / WATCH_SHARE, 10 * interval_s)
             await asyncio.sleep(max(interval_s, pause_s))
 
     async def close(self) -> None:
-        for vehicle in self._vehicles.values():
-            await vehicle.conductor.close()
-            await vehicle.unload()
+        for downlink in self._downlinks.values():
+            await downlink.close()
 
-    def _vehicle(self, number: int) -> Vehicle:
-        if number not in self._vehicles:
+    def _downlink(self, number: int) -> Downlink:
+        if number not in self._downlinks:
             state = VehicleState(self._database, number, self._owner)
-            parts = self._settings, self._places, state, self._bus, self._emit
-            self._vehicles[number] = Vehicle(
-                number, *parts, PassBook(self._database), self._check_room
-            )
-        return self._vehicles[number]
+            inventory = Inventory(number, self._settings, self._places, self._emit)
+            downlink = Downlink(inventory, state, self._passes, self._bus, self._check_room)
+            self._downlinks[number] = downlink
+        return self._downlinks[number]
 
-    async def _load(self, vehicle: Vehicle) -> None:
-        if vehicle.loaded and await vehicle.state.is_mine():
+    async def _load(self, downlink: Downlink) -> None:
+        if downlink.loaded and await downlink.state.is_mine():
             return
-        async with vehicle.lock:
-            if not (vehicle.loaded and await vehicle.state.is_mine()):
+        async with downlink.lock:
+            if not (downlink.loaded and await downlink.state.is_mine()):
                 try:
-                    await vehicle.load()
+                    await downlink.load()
                 except RefusedError as error:
-                    await self._report(vehicle, error)
+                    await self._report(downlink, error)
                     raise
-                await vehicle.reporter.publish()
+                await downlink.inventory.reporter.publish()
 
     @staticmethod
-    async def _report(vehicle: Vehicle, error: RefusedError) -> None:
+    async def _report(downlink: Downlink, error: RefusedError) -> None:
         kind = "state_unreadable" if error.code == "state_unreadable" else "command_refused"
-        trouble = Trouble(vehicle=vehicle.number, code=error.code, reason=str(error))
-        await vehicle.reporter.tell(kind, trouble)
+        trouble = Trouble(vehicle=downlink.inventory.vehicle, code=error.code, reason=str(error))
+        await downlink.inventory.reporter.announce(kind, trouble)

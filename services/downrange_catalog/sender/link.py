@@ -1,9 +1,9 @@
-"""File packets out, in order and without waiting for each, and the receiver's answers back."""
+"""Publishes file packets in order, without waiting for each, and takes the receiver's answers."""
 
 import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 
 import orjson
 
@@ -11,6 +11,7 @@ from downrange.catalog_messages import TRANSFER_HEADER, Reception
 from downrange_formats.fprime.packets import Packet, Start, write_packet
 from downrange_runtime.bus import Bus, Inbox
 from downrange_runtime.errors import UnavailableError
+from downrange_runtime.tasks import pause
 from downrange_runtime.topology import DOWNLINK, Message, Queue
 
 CONTENT_TYPE = "application/x-fprime-file-packet"
@@ -38,7 +39,7 @@ class Link:
     @classmethod
     @asynccontextmanager
     async def open(cls, bus: Bus, vehicle: int, changed: asyncio.Event) -> AsyncIterator["Link"]:
-        """Whoever changes what `until` may be waiting for sets `changed`."""
+        """Set `changed` to make `until` check its condition again."""
         async with bus.subscribe(Queue(), prefetch=256) as inbox:
             link = cls(bus, vehicle, inbox, changed)
             link._watch(asyncio.create_task(link._listen()))
@@ -69,7 +70,7 @@ class Link:
             self._awaited[question] = self._cost, on_answer
         headers = {TRANSFER_HEADER: transfer}
         message = Message(str(self._vehicle), body, CONTENT_TYPE, headers, None, question, reply_to)
-        # Tasks start, and then take the channel's lock, in the order of their making.
+        # Packets stay in order: tasks start, and take the channel's lock, as they were created.
         self._watch(asyncio.create_task(self._bus.publish(DOWNLINK, message)))
 
     async def until(self, holds: Callable[[], object], most_s: float = float("inf")) -> None:
@@ -83,9 +84,7 @@ class Link:
             if self._awaited and now_s - self._heard_s > SILENCE_S:
                 raise UnavailableError(f"The receiver has not answered for {SILENCE_S} s.")
             self._changed.clear()
-            with suppress(TimeoutError):
-                async with asyncio.timeout(min(deadline_s - now_s, SILENCE_S / 4)):
-                    await self._changed.wait()
+            await pause(min(deadline_s - now_s, SILENCE_S / 4), self._changed)
 
     async def _listen(self) -> None:
         while True:

@@ -10,7 +10,7 @@ from downrange_runtime.errors import RefusedError
 
 
 def entries(catalog: Catalog, wanted: Filter, made: int) -> list[Entry]:
-    """A repeated command does not list what it wrote the first time."""
+    """Leaves out listings from `made` on, so that a repeated command writes the same files."""
     return [
         Entry(each.id, each.priority, each.time, each.size, catalog.state(each), each.file)
         for each in catalog.select(wanted)
@@ -19,7 +19,7 @@ def entries(catalog: Catalog, wanted: Filter, made: int) -> list[Entry]:
 
 
 def write(directory: str, listed: list[Entry], priority: int, made: int) -> list[str]:
-    """The parts are a microsecond apart, which names them and keeps them in order."""
+    """The parts' times are a microsecond apart, so their names differ and sort in order."""
     names = []
     for time, data in enumerate(listing_parts(listed), made):
         names.append(standard_name(CONTAINER, time))

@@ -8,6 +8,7 @@ from operator import attrgetter
 from os import fsencode
 
 from downrange.catalog_messages import Filter, State
+from downrange.pass_messages import bin_of
 
 FULL = "the catalog is full: delete products, or raise catalog.max_files"
 
@@ -24,12 +25,12 @@ class Product:
     file: str
     directory: str
     name: str
-    """As the file system has it, which need not be text. `file` is for showing."""
+    """The name on disk, which may not be valid UTF-8. `file` is its form for display."""
     size: int
     key: str
-    """Follows from the content alone, so that state outlasts a renaming."""
+    """Depends only on the content, so that a renamed file keeps its state."""
     transmitted: bool = False
-    """Its own header says so."""
+    """Its header has the state TRANSMITTED."""
     signature: int | None = None
     """Changes when the file does."""
 
@@ -49,14 +50,14 @@ class Rejection:
 
 @dataclass(slots=True)
 class Mark:
-    """What must outlast a restart and a rebuild."""
+    """A product's downlink state, which survives a restart and a rebuild."""
 
     sent: bool = False
     sent_bytes: int = 0
     priority: int | None = None
 
 
-@dataclass(slots=True)
+@dataclass
 class Changes:
     added: list[Product] = field(default_factory=list)
     removed: list[Product] = field(default_factory=list)
@@ -106,10 +107,34 @@ class Catalog:
             if wanted.admits(product.id, product.priority, product.time):
                 yield product
 
+    def entries_at(
+        self, places: list[tuple[str, str]]
+    ) -> dict[tuple[str, str], Product | Rejection]:
+        if any("\ufffd" in shown for _, shown in places):
+            # A name that is not valid UTF-8 can only be typed as it is displayed.
+            places = [
+                (folder, name)
+                for folder, shown in places
+                for name in (*self.products[folder], *self.rejected[folder])
+                if as_text(name) == shown
+            ]
+        return {
+            (folder, name): found
+            for folder, name in places
+            if (found := self.products[folder].get(name) or self.rejected[folder].get(name))
+        }
+
+    def pending_bits(self, bins: dict[int, int]) -> list[int]:
+        """By bin. Copies of a product go down once, so only the first counts."""
+        pending = [0] * (max(bins.values(), default=0) + 1)
+        for each in {each.key: each for each in reversed(self.order)}.values():
+            pending[bin_of(each.priority, bins)] += 8 * self.remaining(each)
+        return pending
+
     def update(
         self, found: Iterable[Product | Rejection], gone: Iterable[tuple[str, str]] = ()
     ) -> Changes:
-        """Take in what a look at the directories found. At the limit, the first in order enter."""
+        """Apply what was found on disk. If not all fit, the first in downlink order are added."""
         changes = Changes()
         for directory, name in gone:
             self._forget(directory, name, changes)

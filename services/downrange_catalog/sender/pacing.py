@@ -17,7 +17,7 @@ class Pacer:
         return min(most, max(int(self.rate / 8 / PACKETS_PER_S), 1)) if self.rate else most
 
     def delay_s(self, size: int, now_s: float) -> float:
-        """A packet leaves when its last bit would. A delay is made up for, a long pause is not."""
+        """A packet is due when its last bit would be sent. Lateness is made up to `CATCH_UP_S`."""
         if not self.rate:
             return 0
         self.due_s = max(self.due_s, now_s - CATCH_UP_S) + 8 * size / self.rate

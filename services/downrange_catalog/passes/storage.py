@@ -4,14 +4,17 @@ from itertools import accumulate
 
 from pydantic import BaseModel
 
-from downrange.pass_messages import BinVolume, ListPasses, PassReport, PassState
+from downrange.catalog_messages import Progress, Start
+from downrange.pass_messages import BinVolume, ListPasses, PassReport, PassState, Paused
 from downrange.plan_messages import Playback
 from downrange_catalog.passes.allowance import Allowance, bytes_after
+from downrange_catalog.passes.ledger import Ledger
 from downrange_catalog.sender.state import Journal
 from downrange_runtime.database import Database, Document
 
-# Further bins are reported only where they have a volume.
+# A report always lists this many bins, and further ones only if they have a volume.
 LISTED_BINS = 16
+ENDED_EARLY = {"stopped": "The downlink was stopped.", "cleared": "The catalog was cleared."}
 
 
 class Pass(BaseModel):
@@ -28,18 +31,31 @@ class Pass(BaseModel):
         return Allowance.of(self.last, self.heard_s, sum(self.predicted().values()))
 
     def plan_time(self, wall_s: float) -> int:
-        """Where the pass stood at a time of the wall clock."""
+        """The plan's time at a time of the wall clock."""
         last = self.last
         most_s = last.ahead[-1][0] - last.t if last.ahead else 0
         since_s = min((wall_s - self.heard_s) * last.speed, most_s)
         return max(last.plan_time + round(since_s * 1e6), self.first.plan_time)
 
     def predicted(self) -> dict[int, int]:
-        """Bytes by bin. They add up to the pass's volume, whatever bits are odd."""
+        """Bytes by bin, rounded so that they add up to the pass's volume."""
         last = self.last
         bits = {each.bin: each.volume for each in last.bins} if last.reason else self.first.planned
         ends = [bytes_after(last.earlier, each) for each in accumulate(bits.values())]
         return {at: end - start for at, start, end in zip(bits, [0, *ends], ends, strict=False)}
+
+    def journal(self, bins: dict[int, int]) -> Journal:
+        """A new one. If the plan has fewer bins than the vehicle, its last takes the rest."""
+        if (count := self.first.bin_count) is not None:
+            bins = {priority: min(each, count - 1) for priority, each in bins.items()}
+        options = Start(vehicle=self.first.vehicle, transmission=self.transmission, resume=True)
+        progress = Progress(vehicle=options.vehicle, transmission=options.transmission)
+        return Journal(options=options, progress=progress, ledger=Ledger(bin_from=bins))
+
+    def final_report(self, journal: Journal | None) -> PassReport:
+        progress = journal.progress if journal else None
+        reason = ENDED_EARLY.get(progress.ending or "", progress.reason) if progress else None
+        return self.report(journal, "closed", self.cancelled or reason)
 
     def report(self, journal: Journal | None, state: PassState, reason: str | None) -> PassReport:
         first, predicted = self.first, self.predicted()
@@ -67,22 +83,22 @@ class Pass(BaseModel):
         )
 
 
-class PassBook:
+class PassStore:
     def __init__(self, database: Database) -> None:
         self._passes = database["passes"]
 
-    async def open(self, told: Playback, now_s: float) -> None:
-        text = told.model_dump_json()
-        fields = told.model_dump(include={"vehicle", "plan", "play", "t"})
+    async def open(self, event: Playback, now_s: float) -> None:
+        text = event.model_dump_json()
+        fields = event.model_dump(include={"vehicle", "plan", "play", "t"})
         fields |= {"opened": now_s, "open": True, "first": text, "last": text, "heard_s": now_s}
-        await self._passes.update_one(_key(told), {"$setOnInsert": fields}, upsert=True)
+        await self._passes.update_one(_key(event), {"$setOnInsert": fields}, upsert=True)
 
-    async def hear(self, told: Playback, now_s: float) -> bool:
-        """Whether the pass is known and open. A repeated event changes nothing."""
-        is_news = {"final": None} | ({} if told.reason else {"t": {"$lt": told.t}})
-        news = {"t": told.t, "last": told.model_dump_json(), "heard_s": now_s, "final": told.reason}
-        await self._passes.update_one(_key(told) | is_news, {"$set": news})
-        return bool(await self._passes.count_documents(_key(told) | {"open": True}))
+    async def hear(self, event: Playback, now_s: float) -> bool:
+        """Save the event unless it is a repeat. Returns whether the pass is known and open."""
+        is_newer = {"final": None} | ({} if event.reason else {"t": {"$lt": event.t}})
+        new = {"t": event.t, "last": event.model_dump_json(), "final": event.reason}
+        await self._passes.update_one(_key(event) | is_newer, {"$set": new | {"heard_s": now_s}})
+        return bool(await self._passes.count_documents(_key(event) | {"open": True}))
 
     async def next(self, vehicle: int) -> Pass | None:
         found = await self._passes.find_one(
@@ -100,7 +116,7 @@ class PassBook:
         await self._passes.update_one(_key(closed.first), change)
 
     async def newest(self, wanted: ListPasses) -> list[Pass | PassReport]:
-        """Oldest first. A closed one is its report."""
+        """The newest passes, oldest first. For a closed pass, it gives the stored report."""
         query = wanted.model_dump(include={"vehicle", "plan", "play"}, exclude_none=True)
         found = await self._passes.find(query).sort("opened", -1).limit(wanted.limit).to_list(None)
         return [
@@ -109,18 +125,26 @@ class PassBook:
         ]
 
 
-def transmission_of(told: Playback) -> str:
-    return f"pass.{told.play}.{told.activity}"
+def pause_notice(paused: Journal, of: Pass | None) -> Paused:
+    at, progress = paused.paused_at or 0, paused.progress
+    time, reason = of.plan_time(at / 1e6) if of else at, progress.reason or ""
+    return Paused(
+        vehicle=progress.vehicle, transmission=progress.transmission, time=time, reason=reason
+    )
+
+
+def transmission_of(event: Playback) -> str:
+    return f"pass.{event.play}.{event.activity}"
 
 
 def is_of_play(transmission: str, play: str) -> bool:
     return transmission.startswith(f"pass.{play}.")
 
 
-def _key(told: Playback) -> Document:
-    return {"_id": f"{told.vehicle}/{transmission_of(told)}"}
+def _key(event: Playback) -> Document:
+    return {"_id": f"{event.vehicle}/{transmission_of(event)}"}
 
 
 def _parse(document: Document) -> Pass:
-    told = {key: Playback.model_validate_json(document[key]) for key in ("first", "last")}
-    return Pass.model_validate(document | told)
+    event = {key: Playback.model_validate_json(document[key]) for key in ("first", "last")}
+    return Pass.model_validate(document | event)
