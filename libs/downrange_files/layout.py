@@ -1,4 +1,4 @@
-"""The collections of `service-quota` and `service-files`; see `docs/store.md`."""
+"""The collections of `service-quota` and `service-files`; see `docs/internals/quota.md`."""
 
 import hashlib
 

@@ -1,4 +1,4 @@
-"""The database's format. `docs/catalog.md` describes each collection."""
+"""The database's format. `docs/internals/catalog.md` describes each collection."""
 
 from datetime import UTC, datetime, timedelta
 

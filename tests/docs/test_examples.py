@@ -26,9 +26,9 @@ def start(stack, code):
     return subprocess.Popen([sys.executable, "-c", code], env=variables, **pipes)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/client.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/client.md", "docs/amqp.md"])
 def test_the_programs_run_and_print_what_they_say(stack, page):
-    programs = blocks(page, "python")
+    programs = [code for code in blocks(page, "python") if "asyncio.run" in code]
     assert programs
     # A program that only subscribes waits for what the others publish.
     running = []
@@ -47,14 +47,35 @@ def test_the_programs_run_and_print_what_they_say(stack, page):
             process.kill()
 
 
+def settings_of(page, folder):
+    for text in blocks(page, "yaml"):
+        (folder / "settings.yaml").write_text(text)
+        yield load_settings(folder / "settings.yaml")
+
+
 def test_the_settings_load(tmp_path):
-    [text] = blocks("docs/client.md", "yaml")
-    (tmp_path / "settings.yaml").write_text(text)
-    assert load_settings(tmp_path / "settings.yaml").gateway.tls.key.name == "gateway.key"
+    *_, https = settings_of("docs/settings.md", tmp_path)
+    assert https.gateway.tls.key.name == "gateway.key"
+    [derived] = settings_of("docs/archive.md", tmp_path)
+    assert len(derived.archive.derived) == 3
+
+
+def test_the_defaults_are_those_that_the_pages_show(tmp_path):
+    general, planner, catalog, quota, _ = settings_of("docs/settings.md", tmp_path)
+    defaults = load_settings(None)
+    for shown in general, planner, quota:
+        assert shown.model_dump() == defaults.model_dump()
+    assert catalog.catalog.model_copy(update={"vehicles": {}}) == defaults.catalog
+
+    [filling] = settings_of("docs/filling.md", tmp_path)
+    # The default policy is not a field's default, because an older key can stand for it.
+    assert filling.archive.back_filler.policy == defaults.archive.back_filler.policy
+    rest = {"exclude": {"back_filler": {"stream_update_fill_policy"}}}
+    assert filling.archive.model_dump(**rest) == defaults.archive.model_dump(**rest)
 
 
 def test_the_wide_table_and_the_long_one_are_read():
-    lines = blocks("docs/tables.md", "")[1].splitlines()
+    lines = blocks("docs/tables.md", "")[0].splitlines()
     for side, samples in zip(zip(*map(str.split, lines), strict=True), (3, 2), strict=True):
         batches = read_table(io.BytesIO("\n".join(side).encode()), "csv", TableOptions())
         assert sum(count_samples(frame) for frames in batches for frame in frames) == samples

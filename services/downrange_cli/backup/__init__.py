@@ -1,1 +1,1 @@
-"""Backing up and restoring the databases. `docs/backup.md` describes both, and the file."""
+"""Backing up and restoring the databases. See `docs/backup.md` and `docs/internals/backup.md`."""
