@@ -7,7 +7,6 @@ import orjson
 from fastapi import APIRouter, Query
 from fastapi.responses import Response
 
-from downrange import plan_store
 from downrange.catalog import Answer, Catalog
 from downrange.messages import Vehicle
 from downrange.pass_messages import (
@@ -23,6 +22,7 @@ from downrange_formats.plans import answers
 from downrange_gateway.answers import VehicleInPath
 from downrange_gateway.archive import reader_of
 from downrange_gateway.plans import PLAN, Plan, RevisionQuery, workers
+from downrange_plans import plan_store
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester

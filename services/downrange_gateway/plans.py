@@ -9,7 +9,6 @@ from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import Response
 from pydantic import Field
 
-from downrange import plan_store
 from downrange.plan_messages import (
     DeletePlan,
     PlanName,
@@ -21,7 +20,6 @@ from downrange.plan_messages import (
     Revision,
     StopPlay,
 )
-from downrange.plan_workers import PlanWorkers
 from downrange.plans import play_plan as start_play
 from downrange.plans import submit_plan
 from downrange_formats.errors import FormatError, quote
@@ -31,6 +29,8 @@ from downrange_formats.plans.packing import check_size
 from downrange_formats.times import now_us
 from downrange_gateway.answers import VehicleInPath
 from downrange_gateway.bodies import FILE_BODY, body_parts
+from downrange_plans import plan_store
+from downrange_plans.workers import PlanWorkers
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester

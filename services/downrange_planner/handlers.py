@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import Callable
 
 from downrange.plan_messages import PlayPlan, StopPlay, SubmitPlan, UploadPart
-from downrange.plan_store import PlanReader, play_status
-from downrange.plan_workers import PlanWorkers
 from downrange_formats.plans import answers
 from downrange_planner.downlink import Downlink
 from downrange_planner.player import Player
 from downrange_planner.storage import PlanWriter
+from downrange_plans.plan_store import PlanReader, play_status
+from downrange_plans.workers import PlanWorkers
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.service import COMMAND_WORKERS

@@ -11,8 +11,8 @@ from collections.abc import Awaitable, Callable
 
 from pydantic import BaseModel
 
-from downrange.plan_store import PlanReader, plan_seconds
 from downrange_planner.script import Script, playback
+from downrange_plans.plan_store import PlanReader, plan_seconds
 from downrange_runtime.database import Database, Document, is_outage
 from downrange_runtime.leases import Leases
 from downrange_runtime.logs import get_logger

@@ -1,14 +1,14 @@
 """The planner service, put together."""
 
-from downrange import plan_store
 from downrange.plan_messages import DeletePlan, PlayPlan, StopPlay, SubmitPlan, UploadPart
-from downrange.plan_workers import PlanWorkers
 from downrange_formats.times import now_us
 from downrange_planner.downlink import Downlink
 from downrange_planner.handlers import Handlers
 from downrange_planner.player import Player
 from downrange_planner.settings import PlannerSettings
 from downrange_planner.storage import PlanWriter
+from downrange_plans import plan_store
+from downrange_plans.workers import PlanWorkers
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.tasks import repeat, run_together

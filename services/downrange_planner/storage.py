@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 
 from downrange.plan_messages import PART_BYTES, DeletePlan, PlayPlan, StopPlay, SubmitPlan
-from downrange.plan_store import PlanReader, play_status, summary
 from downrange_formats.errors import quote
+from downrange_plans.plan_store import PlanReader, play_status, summary
 from downrange_runtime.database import Database, Document, Session
 from downrange_runtime.errors import RefusedError
 

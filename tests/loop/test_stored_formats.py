@@ -3,8 +3,8 @@
 import gzip
 import json
 
-from downrange.plan_store import DATABASE as PLANNER
 from downrange_catalog.layout import DATABASE as CATALOG
+from downrange_plans.plan_store import DATABASE as PLANNER
 from downrange_runtime.database import Database
 from tests.loop.conftest import plan, playback, sized
 

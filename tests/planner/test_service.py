@@ -14,8 +14,8 @@ import pytest
 
 from downrange import RefusedError
 from downrange.plan_messages import SubmitPlan
-from downrange.plan_workers import PlanWorkers
 from downrange_formats.times import now_us
+from downrange_plans.workers import PlanWorkers
 from downrange_runtime.service import COMMAND_WORKERS
 from tests.planner.plans import SHORT, aerie, delete, flow, generate, playback
 

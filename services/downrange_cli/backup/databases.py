@@ -24,7 +24,7 @@ RESTORING = {"_id": "restoring"}
 LAYOUTS = {
     "samples": "downrange_telemetry.layout",
     "archive": "downrange_telemetry.archive.manifest",
-    "planner": "downrange.plan_store",
+    "planner": "downrange_plans.plan_store",
     "catalog": "downrange_catalog.layout",
     "quota": "downrange_files.layout",
     "files": "downrange_files.layout",

@@ -1,0 +1,1 @@
+"""What the planner and the gateway share: reading stored plans, and simulating them."""
