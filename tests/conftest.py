@@ -54,7 +54,7 @@ def stack(tmp_path_factory):
     with running_stack(tmp_path_factory.mktemp("a home"), "--config", SETTINGS) as running:
         with unlisted_events(running) as unlisted:
             yield running
-        assert not unlisted, "list these in downrange.event_types"
+        assert not unlisted, "list these in their service's spec.py"
 
 
 @pytest.fixture(scope="session")

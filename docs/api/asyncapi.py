@@ -1,9 +1,7 @@
-"""The AsyncAPI document, from the exchanges, the services' commands and the event types."""
+"""The AsyncAPI document, from the exchanges and from the commands and events in the specs."""
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
 from importlib.metadata import version
-from typing import Any, NamedTuple, get_type_hints
+from typing import Any
 
 from pydantic import BaseModel, TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
@@ -12,24 +10,14 @@ from downrange import catalog_messages, messages
 from downrange.event_types import EVENT_TYPES
 from downrange_catalog.sender.link import CONTENT_TYPE
 from downrange_runtime import topology, tracing
+from downrange_runtime.commands import health_of
 from downrange_runtime.events import Event
+from downrange_runtime.specs import service_specs
 
 Json = dict[str, Any]
 _BYTES = {"type": "string", "format": "binary"}
 _VEHICLE = {"vehicle": {"description": "The vehicle's id, from 0 to 4294967295."}}
 _STREAM = {"stream": {"description": "`realtime`, `dump` or another of the setting's."}}
-
-
-class Command(NamedTuple):
-    request: type[BaseModel]
-    handler: Callable[..., Any]
-
-    @property
-    def answer(self) -> type[BaseModel] | None:
-        with suppress(TypeError, NameError):
-            found = get_type_hints(self.handler).get("return")
-            return found if issubclass(found, BaseModel) else None
-        return None
 
 
 class Refusal(BaseModel):
@@ -53,9 +41,9 @@ class _Document:
     def __init__(self) -> None:
         self.channels: Json = {}
         self.operations: Json = {}
-        self._wanted: list[tuple[type[BaseModel], JsonSchemaMode, Json]] = []
+        self._wanted: list[tuple[Any, JsonSchemaMode, Json]] = []
 
-    def schema(self, model: type[BaseModel]) -> Json:
+    def schema(self, model: Any) -> Json:
         """A reference, which is filled in once all models are known and their names told apart."""
         self._wanted.append((model, "validation", reference := {}))
         return reference
@@ -97,15 +85,16 @@ class _Document:
         self.operations[f"{action}.{channel}"] = found
 
 
-def asyncapi(commands: Mapping[str, Command]) -> Json:
+def asyncapi() -> Json:
     document = _Document()
     _add_telemetry(document)
     _add_downlink(document)
-    for key, command in commands.items():
-        request = {"request": {"payload": document.schema(command.request)}}
-        answer = document.schema(command.answer) if command.answer else {"type": "object"}
-        document.channel(key, topology.COMMANDS, key, request)
-        document.operation("receive", key, f"The command {key}.", answer)
+    for name, spec in service_specs().items():
+        for command in health_of(name), *spec.commands:
+            key, request = command.name, {"request": {"payload": document.schema(command.request)}}
+            document.channel(key, topology.COMMANDS, key, request)
+            document.operation("receive", key, command.summary, document.schema(command.answer))
+            document.operations[f"receive.{key}"]["x-role"] = command.role or "services only"
     for kind, (data, meaning, is_ours) in EVENT_TYPES.items():
         own = {"properties": {"type": {"const": kind}, "data": document.schema(data)}}
         payload = {"allOf": [document.schema(Event), own]}

@@ -11,30 +11,27 @@ import orjson
 import pyarrow as pa
 
 from downrange import wire
+from downrange.commands import ingest
 from downrange.messages import (
     ARROW,
     CCSDS,
     REALTIME,
-    SETTLE_TIMEOUT_S,
-    NameVehicle,
     PacketOptions,
     Receipt,
     RegisterXtce,
     Replace,
     Sample,
-    Settle,
     Stream,
     Vehicle,
 )
+from downrange.transport import Transport
 from downrange_formats.errors import FormatError
 from downrange_formats.frames import count_samples
 from downrange_formats.limits import MAX_MESSAGE_BYTES
 from downrange_formats.times import AnyDuration, AnyTime
-from downrange_runtime.bus import Bus
 from downrange_runtime.environment import Environment
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.events import Event
-from downrange_runtime.requests import Requester
 from downrange_runtime.topology import EVENTS, JSON, SAMPLES, TELEMETRY, Message, Queue
 from downrange_runtime.validation import Strict, validate
 
@@ -42,7 +39,6 @@ from downrange_runtime.validation import Strict, validate
 if TYPE_CHECKING:
     from downrange.archive import Archive
     from downrange.catalog import Catalog
-    from downrange.http import Gateway
     from downrange.packets import Packets
     from downrange.plans import Plans
     from downrange.store import Store
@@ -65,8 +61,11 @@ class _Route(Strict):
     stream: Stream
 
 
-class Client:
-    """Arguments left out come from the `DOWNRANGE_*` variables, or else from the local stack."""
+class Client(Transport):
+    """Arguments left out come from the `DOWNRANGE_*` variables, or else from the local stack.
+
+    Given a gateway's URL and no broker's, it sends its commands over HTTP.
+    """
 
     def __init__(
         self,
@@ -80,25 +79,8 @@ class Client:
         """`timeout_s` is how long `publish` waits for the commit."""
         given: dict[str, Any] = {"amqp_url": amqp_url, "http_url": http_url, "token": token}
         given["ca_file"] = ca_file
-        self._environment = Environment(**{name: value for name, value in given.items() if value})
+        super().__init__(Environment(**{name: value for name, value in given.items() if value}))
         self._timeout_s = timeout_s
-
-    @cached_property
-    def bus(self) -> Bus:
-        return Bus(self._environment.require("amqp_url"))
-
-    @cached_property
-    def requester(self) -> Requester:
-        """Sends any command of `downrange.commands`."""
-        return Requester(self.bus)
-
-    @cached_property
-    def gateway(self) -> "Gateway":
-        """Calls any route of the HTTP API."""
-        from downrange.http import Gateway
-
-        found = self._environment
-        return Gateway(found.require("http_url"), found.require("token"), found.ca_file)
 
     @cached_property
     def archive(self) -> "Archive":
@@ -136,11 +118,6 @@ class Client:
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    async def close(self) -> None:
-        for name in "requester", "bus", "gateway":
-            if opened := self.__dict__.pop(name, None):
-                await opened.close()
-
     async def publish(
         self,
         vehicle: int,
@@ -177,25 +154,13 @@ class Client:
         """Store whole CCSDS packets, decoded with the vehicle's XTCE."""
         return await self._send(vehicle, stream, packets, CCSDS, replace)
 
-    async def register_xtce(self, vehicle: int, xtce: bytes, **options: Any) -> dict[str, Any]:
+    async def register_xtce(self, vehicle: int, xtce: bytes, **options: Any) -> ingest.Registered:
         """`options` are those of `PacketOptions`. Answers with the containers and the channels."""
-        return await self._send_xtce("register_xtce", vehicle, xtce, options)
+        return await self.call(ingest.REGISTER_XTCE, _xtce_request(vehicle, xtce, options))
 
     async def keep_xtce(self, vehicle: int, xtce: bytes, **options: Any) -> str:
         """Add an XTCE to the vehicle's versions without registering it, and give its version."""
-        return str((await self._send_xtce("keep_xtce", vehicle, xtce, options))["version"])
-
-    async def _send_xtce(
-        self, command: str, vehicle: int, xtce: bytes, options: dict[str, Any]
-    ) -> dict[str, Any]:
-        packed = base64.b64encode(gzip.compress(xtce, 6))
-        if len(packed) > MAX_MESSAGE_BYTES:
-            raise RefusedError("The XTCE is larger than a message, even compressed.")
-        checked = validate(PacketOptions, options, "packet options")
-        request = {"vehicle": vehicle, "xtce": packed, "options": checked}
-        return await self.requester.command(
-            f"ingest.{command}", validate(RegisterXtce, request, "XTCE"), timeout_s=120
-        )
+        return (await self.call(ingest.KEEP_XTCE, _xtce_request(vehicle, xtce, options)))["version"]
 
     async def xtce(self, vehicle: int) -> tuple[bytes, dict[str, Any]] | None:
         """The vehicle's XTCE and the options that it was registered with, if it has one."""
@@ -207,14 +172,12 @@ class Client:
             raise
         return gzip.decompress(base64.b64decode(found["xtce"])), found["options"]
 
-    async def name_vehicle(self, vehicle: int, name: str) -> dict[str, Any]:
-        request = validate(NameVehicle, {"vehicle": vehicle, "name": name}, "vehicle")
-        return await self.requester.command("ingest.name_vehicle", request)
+    async def name_vehicle(self, vehicle: int, name: str) -> ingest.NamedVehicle:
+        return await self.ask(ingest.NAME_VEHICLE, vehicle=vehicle, name=name)
 
-    async def settle(self, vehicle: int) -> dict[str, Any]:
+    async def settle(self, vehicle: int) -> ingest.SettledSamples:
         """Return once all that was acknowledged is in the collections `real_N` and `syn_N`."""
-        request = validate(Settle, {"vehicle": vehicle}, "vehicle")
-        return await self.requester.command("ingest.settle", request, timeout_s=SETTLE_TIMEOUT_S)
+        return await self.ask(ingest.SETTLE, vehicle=vehicle)
 
     async def vehicles(self) -> list[dict[str, Any]]:
         return list((await self.gateway.json("/vehicles"))["vehicles"])
@@ -294,6 +257,14 @@ def sample_query(
 ) -> dict[str, Any]:
     resolution = {"min_duration": min_duration, "min_max": min_max}
     return {"channel": channel, "begin": begin, "end": end} | resolution
+
+
+def _xtce_request(vehicle: int, xtce: bytes, options: dict[str, Any]) -> RegisterXtce:
+    packed = base64.b64encode(gzip.compress(xtce, 6))
+    if len(packed) > MAX_MESSAGE_BYTES:
+        raise RefusedError("The XTCE is larger than a message, even compressed.")
+    checked = validate(PacketOptions, options, "packet options")
+    return validate(RegisterXtce, {"vehicle": vehicle, "xtce": packed, "options": checked}, "XTCE")
 
 
 def _routing_key(vehicle: int, stream: str) -> str:

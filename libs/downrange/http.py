@@ -1,16 +1,28 @@
 """The client's calls to the gateway."""
 
+import re
 import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import httpx
 import orjson
 
+from downrange_runtime.commands import COMMAND_TIMEOUT_S, Caller, Command, R
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError, address
+
+_CONNECT_S = 10
+
+
+def _in_path(value: object, convertor: str | None) -> str:
+    if convertor == "store":
+        return quote(str(value).removeprefix("/"))
+    # A bare `.` or `..` would be resolved away before the request is sent.
+    return quote(str(value), safe="").replace(".", "%2E")
 
 
 def _parameter(value: Any) -> Any:
@@ -30,14 +42,14 @@ def _trusted(url: str, ca_file: Path | None) -> ssl.SSLContext | bool:
         raise RefusedError(f"Cannot use {ca_file} as DOWNRANGE_CA_FILE: {cause}") from None
 
 
-class Gateway:
+class Gateway(Caller):
     def __init__(self, url: str, token: str, ca_file: Path | None = None) -> None:
         self._where = f"The gateway at {address(url)}"
         try:
             self._http = httpx.AsyncClient(
                 base_url=f"{url.rstrip('/')}/api/v1",
                 headers={"Authorization": f"Bearer {token}".encode()},  # type: ignore[arg-type]
-                timeout=httpx.Timeout(120, connect=10),
+                timeout=httpx.Timeout(120, connect=_CONNECT_S),
                 # A proxy from the environment cannot reach this machine's loopback.
                 trust_env=httpx.URL(url).host not in ("127.0.0.1", "localhost", "::1"),
                 verify=_trusted(url, ca_file),
@@ -85,6 +97,15 @@ class Gateway:
 
     async def json(self, path: str, query: Mapping[str, Any] | None = None) -> Any:
         return orjson.loads(await self.read(path, query))
+
+    async def send(self, command: Command[R, Any], request: R) -> dict[str, Any]:
+        fields, (method, route) = request.model_dump(mode="json", by_alias=True), command.http
+        path = re.sub(r"{(\w+):?(\w+)?}", lambda at: _in_path(fields.pop(at[1]), at[2]), route)
+        query, body = (fields, None) if command.uses_query else (None, fields or None)
+        # Longer than the gateway waits, so that its own explanation of a timeout arrives.
+        timeout = httpx.Timeout(command.timeout_s + 2 * COMMAND_TIMEOUT_S, connect=_CONNECT_S)
+        async with self.stream(method, path, query, json=body, timeout=timeout) as response:
+            return dict(orjson.loads(await response.aread()))
 
     def _failure(self, status: int, body: bytes) -> DownrangeError:
         kind = {500: DownrangeError, 503: UnavailableError}.get(status, RefusedError)

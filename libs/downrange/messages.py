@@ -151,10 +151,6 @@ class NameVehicle(Strict):
     name: Annotated[str, Field(min_length=1, max_length=256)]
 
 
-# A full head of many thousand channels takes a good part of a minute.
-SETTLE_TIMEOUT_S = 300
-
-
 class Settle(Strict):
     """The command `ingest.settle`."""
 

@@ -2,40 +2,35 @@
 
 import asyncio
 import base64
+import math
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, cast
 from urllib.parse import quote
 
 import orjson
 
+from downrange.commands import planner
 from downrange.plan_messages import (
     PART_BYTES,
-    DeletePlan,
     PlanOptions,
     PlanRef,
-    PlayPlan,
-    StopPlay,
     SubmitPlan,
-    UploadPart,
 )
+from downrange.polling import wait_until
+from downrange.transport import Transport
 from downrange_formats.errors import FormatError
 from downrange_formats.plans.packing import check_size, packed
-from downrange_runtime.errors import RefusedError, UnavailableError
+from downrange_runtime.commands import Caller
+from downrange_runtime.errors import RefusedError
 from downrange_runtime.outages import patiently
-from downrange_runtime.requests import Requester
 from downrange_runtime.validation import validate
-
-if TYPE_CHECKING:
-    from downrange.client import Client
-
-SIMULATION_TIMEOUT_S = 1200.0
 
 
 async def submit_plan(
-    requester: Requester, plan: PlanRef, data: bytes, options: PlanOptions
-) -> dict[str, Any]:
+    caller: Caller, plan: PlanRef, data: bytes, options: PlanOptions
+) -> planner.PlanSummary:
     data, identity = await asyncio.to_thread(packed, data), uuid.uuid4().hex
     source: dict[str, Any]
     if len(data) <= PART_BYTES:
@@ -45,37 +40,26 @@ async def submit_plan(
         source = {"parts": len(starts)}
         for index, start in enumerate(starts):
             part = base64.b64encode(data[start : start + PART_BYTES])
-            await requester.command(
-                "planner.upload", UploadPart(id=identity, index=index, data=part)
-            )
+            await caller.ask(planner.UPLOAD, id=identity, index=index, data=part)
     request = SubmitPlan(**dict(plan), id=identity, options=options, **source)
-    # An absent planner is noticed here, and not only after the time that a simulation may take.
-    await requester.command("planner.health")
     return await patiently(
-        lambda: requester.command("planner.submit", request, timeout_s=SIMULATION_TIMEOUT_S),
+        lambda: caller.call(planner.SUBMIT, request),
         lambda error: isinstance(error, RefusedError) and error.code == "busy",
     )
-
-
-async def play_plan(requester: Requester, request: PlayPlan) -> dict[str, Any]:
-    await requester.command("planner.health")
-    return await requester.command("planner.play", request, timeout_s=SIMULATION_TIMEOUT_S)
 
 
 class Plans:
     """`options` are `bins`, `max_volume`, `data_rate` and `off`. No `revision` means the newest."""
 
-    def __init__(self, client: "Client") -> None:
-        self._client = client
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
 
     async def submit(
         self, vehicle: int, name: str, plan: bytes | Path, **options: Any
-    ) -> dict[str, Any]:
+    ) -> planner.PlanSummary:
         """Store a file as the plan's next revision. A wrong one is refused with all its errors."""
         checked = validate(PlanOptions, options, "plan options")
-        return await submit_plan(
-            self._client.requester, _ref(vehicle, name), await _bytes(plan), checked
-        )
+        return await submit_plan(self._transport, _ref(vehicle, name), await _bytes(plan), checked)
 
     async def simulate(
         self,
@@ -139,16 +123,15 @@ class Plans:
         query = {"old": old, "new": new, "other": other}
         return await self._json(f"{_path(vehicle, name)}/compare", query)
 
-    async def delete(self, vehicle: int, name: str) -> dict[str, Any]:
-        request = DeletePlan(**dict(_ref(vehicle, name)))
-        return await self._client.requester.command("planner.delete", request)
+    async def delete(self, vehicle: int, name: str) -> planner.DeletedPlan:
+        return await self._transport.ask(planner.DELETE, vehicle=vehicle, name=name)
 
     async def play(
         self, vehicle: int, name: str, revision: int | None = None, *, speed: float = 1
-    ) -> dict[str, Any]:
+    ) -> planner.PlayStatus:
         """Start the plan's clock, and return at once."""
         request = {"vehicle": vehicle, "name": name, "revision": revision, "speed": speed}
-        return await play_plan(self._client.requester, validate(PlayPlan, request, "play"))
+        return await self._transport.ask(planner.PLAY, **request)
 
     async def forecast(
         self, vehicle: int, name: str, revision: int | None = None
@@ -156,26 +139,26 @@ class Plans:
         """In which pass, and when, each product that is pending now will be on the ground."""
         return await self._json(f"{_path(vehicle, name)}/forecast", {"revision": revision})
 
-    async def stop(self, vehicle: int, name: str | None = None) -> dict[str, Any]:
-        request = validate(StopPlay, {"vehicle": vehicle, "name": name}, "stop")
-        return await self._client.requester.command("planner.stop", request)
+    async def stop(self, vehicle: int, name: str | None = None) -> planner.PlayStatus:
+        return await self._transport.ask(planner.STOP, vehicle=vehicle, name=name)
 
-    async def status(self, vehicle: int, play: str | None = None) -> dict[str, Any]:
+    async def status(self, vehicle: int, play: str | None = None) -> planner.PlayStatus:
         """The play with that id, or else the vehicle's latest."""
-        return await self._json(f"/vehicles/{vehicle:d}/play", {"id": play})
+        found = await self._json(f"/vehicles/{vehicle:d}/play", {"id": play})
+        return cast(planner.PlayStatus, found)
 
-    async def wait(self, vehicle: int, play: str | None = None) -> dict[str, Any]:
+    async def wait(self, vehicle: int, play: str | None = None) -> planner.PlayStatus:
         """Return once the play has ended and its last event is with the broker."""
-        found = await self.status(vehicle, play)
-        while found["state"] in ("playing", "stopping"):
-            await asyncio.sleep(min(max((found["duration"] - found["t"]) / found["speed"], 0.1), 1))
-            try:
-                found = await self.status(vehicle, found["id"])
-            except UnavailableError:
-                await asyncio.sleep(1)
-        return found
+        first = await self.status(vehicle, play)
+        return await wait_until(
+            lambda found: found["state"] not in ("playing", "stopping"),
+            first,
+            lambda: self.status(vehicle, first["id"]),
+            pause_s=lambda at: min(max((at["duration"] - at["t"]) / at["speed"], 0.1), 1),
+            outage_s=math.inf,
+        )
 
-    async def list(self, vehicle: int | None = None) -> Sequence[dict[str, Any]]:
+    async def list(self, vehicle: int | None = None) -> Sequence[planner.PlanSummary]:
         path = "/plans" if vehicle is None else f"/vehicles/{vehicle:d}/plans"
         return [*(await self._json(path, {}))["plans"]]
 
@@ -186,8 +169,8 @@ class Plans:
 
     async def _read(self, path: str, query: dict[str, Any], body: bytes | None = None) -> bytes:
         method = "GET" if body is None else "POST"
-        async with self._client.gateway.stream(
-            method, path, query, content=body, timeout=SIMULATION_TIMEOUT_S
+        async with self._transport.gateway.stream(
+            method, path, query, content=body, timeout=planner.SIMULATION_TIMEOUT_S
         ) as response:
             return await response.aread()
 

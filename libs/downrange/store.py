@@ -5,22 +5,22 @@ import hashlib
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote
 
 import orjson
 
 from downrange import store_messages as m
 from downrange import store_transfers as transfers
+from downrange.commands import quota as commands
+from downrange.polling import pages
 from downrange.store_transfers import Progress, Transfer, checked
+from downrange.transport import Transport
+from downrange_runtime.commands import A, Command
 from downrange_runtime.errors import DownrangeError, UnavailableError
-from downrange_runtime.validation import validate
-
-if TYPE_CHECKING:
-    from downrange.client import Client
 
 _PAGE = 1_000
-# The answer to an upload is read only after its last byte, so a large one asks first.
+# A refusal is seen only after the upload's last byte, so a large upload asks for room first.
 _ASK_FIRST_BYTES = 16 * 2**20
 
 
@@ -31,16 +31,16 @@ def _route(kind: str, path: str) -> str:
 class Store:
     """A refusal is a `RefusedError`, whose `code` tells the kind."""
 
-    def __init__(self, client: "Client") -> None:
-        self._client = client
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
 
     async def mkdir(self, path: str) -> bool:
         """Make a container and its missing parents. Returns whether it is new."""
-        return bool((await self._call("PUT", _route("containers", path)))["created"])
+        return (await self._ask(commands.MKDIR, path=checked(path)))["created"]
 
     async def link(self, path: str, target: str) -> None:
         """Make `path` a link to `target`, which need not exist."""
-        await self._call("POST", "/links", json={"path": checked(path), "target": checked(target)})
+        await self._ask(commands.LINK, path=checked(path), target=checked(target))
 
     async def write(
         self, path: str, content: bytes | AsyncIterable[bytes], *, size: int | None = None
@@ -70,7 +70,7 @@ class Store:
     async def stream(self, path: str) -> AsyncIterator[bytes]:
         """A file's bytes. If they do not match its checksum, it raises after the last."""
         digest = hashlib.sha256()
-        async with self._client.gateway.stream("GET", _route("files", path)) as response:
+        async with self._transport.gateway.stream("GET", _route("files", path)) as response:
             async for chunk in response.aiter_bytes():
                 digest.update(chunk)
                 yield chunk
@@ -104,7 +104,7 @@ class Store:
 
     async def stat(self, path: str) -> m.Node:
         """A node without its children. It costs the same whatever lies below."""
-        found = await self._client.gateway.json(_route("nodes", path), {"limit": 0})
+        found = await self._transport.gateway.json(_route("nodes", path), {"limit": 0})
         return m.Node.model_validate(found)
 
     async def du(self, path: str = "/") -> int:
@@ -115,48 +115,47 @@ class Store:
 
     async def walk(self, path: str = "/", *, depth: int | None = None) -> AsyncIterator[m.Node]:
         """The nodes below a container, each before its own children. No link is followed."""
-        after = ""
-        while depth is None or depth > 0:
+        if depth is not None and depth <= 0:
+            return
+
+        async def fetch(after: str | None) -> list[m.Node]:
             query = {"limit": _PAGE, "after": after}
-            page = (await self._client.gateway.json(_route("nodes", path), query))["children"]
-            for node in map(m.Node.model_validate, page):
+            found = await self._transport.gateway.json(_route("nodes", path), query)
+            return [m.Node.model_validate(each) for each in found["children"]]
+
+        async for page in pages(fetch, lambda page: page[-1].name if len(page) == _PAGE else None):
+            for node in page:
                 yield node
                 if node.kind == "container":
                     async for below in self.walk(node.path, depth=depth and depth - 1):
                         yield below
-            if len(page) < _PAGE:
-                return
-            after = page[-1]["name"]
 
-    async def mv(self, source: str, to: str, *, overwrite: bool = False) -> dict[str, Any]:
-        request = {"from": checked(source), "to": checked(to), "overwrite": overwrite}
-        return await self._call("POST", "/moves", json=request)
+    async def mv(self, source: str, to: str, *, overwrite: bool = False) -> commands.Moved:
+        paths = {"from": checked(source), "to": checked(to)}
+        return await self._ask(commands.MOVE, **paths, overwrite=overwrite)
 
     async def cp(
         self, source: str, to: str, *, recursive: bool = False, overwrite: bool = False
-    ) -> dict[str, Any]:
-        request = {"from": checked(source), "to": checked(to)}
-        options = {"recursive": recursive, "overwrite": overwrite}
-        return await self._call("POST", "/copies", json=request | options, timeout=None)
+    ) -> commands.Moved:
+        paths = {"from": checked(source), "to": checked(to)}
+        return await self._ask(commands.COPY, **paths, recursive=recursive, overwrite=overwrite)
 
-    async def rm(self, path: str, *, recursive: bool = False) -> dict[str, Any]:
-        return await self._call("DELETE", _route("nodes", path), query={"recursive": recursive})
+    async def rm(self, path: str, *, recursive: bool = False) -> commands.DeletedNode:
+        return await self._ask(commands.DELETE, path=checked(path), recursive=recursive)
 
     async def announce(
         self, artifacts: Iterable[m.Announcement | Mapping[str, Any]]
-    ) -> dict[str, Any]:
+    ) -> commands.Announced:
         """Tell of an outside store's artifacts, or their deletion.
 
         Answers with the count that was `recorded`, and the `index` and `reason` of each `refused`.
         """
-        total: dict[str, Any] = {"recorded": 0, "refused": []}
+        total: commands.Announced = {"recorded": 0, "refused": []}
         remaining, done = iter(artifacts), 0
         while batch := list(islice(remaining, m.MAX_ANNOUNCEMENTS)):
-            request = validate(m.Announce, {"artifacts": batch}, "announcement")
-            body = request.model_dump(exclude_defaults=True)
-            answer = await self._call("POST", "/announcements", json=body)
+            answer = await self._ask(commands.ANNOUNCE, artifacts=batch)
             total["recorded"] += answer["recorded"]
-            total["refused"] += [r | {"index": r["index"] + done} for r in answer["refused"]]
+            total["refused"] += [{**r, "index": r["index"] + done} for r in answer["refused"]]
             done += len(batch)
         return total
 
@@ -164,21 +163,19 @@ class Store:
         self, path: str, quota: int | str | None, *, warn_percent: int | None = None
     ) -> m.QuotaState:
         """Makes the container if it is missing. None removes the quota."""
-        if quota is None:
-            return m.QuotaState.model_validate(await self._call("DELETE", _route("quotas", path)))
-        limit = {"quota": quota, "warn_percent": warn_percent}
-        answer = await self._call("PUT", _route("quotas", path), json=limit)
-        return m.QuotaState.model_validate(answer)
+        return await self._ask(
+            commands.SET, path=checked(path), quota=quota, warn_percent=warn_percent
+        )
 
     async def quotas(self) -> list[m.QuotaState]:
-        found = await self._client.gateway.json("/quotas")
+        found = await self._transport.gateway.json("/quotas")
         return [m.QuotaState.model_validate(each) for each in found["quotas"]]
 
     async def settle(self, *, timeout_s: float | None = None) -> None:
         """Return when no size is left to propagate."""
         try:
             async with asyncio.timeout(timeout_s):
-                while not (await self._call("POST", "/settlements"))["settled"]:
+                while not (await self._ask(commands.SETTLE))["settled"]:
                     pass
         except TimeoutError:
             raise UnavailableError(
@@ -186,9 +183,12 @@ class Store:
             ) from None
 
     async def validate(self, *, repair: bool = False) -> m.Report:
-        answer = await self._call("POST", "/validations", json={"repair": repair}, timeout=None)
-        return m.Report.model_validate(answer)
+        return await self._ask(commands.VALIDATE, repair=repair)
+
+    async def _ask(self, command: Command[Any, A], **fields: Any) -> A:
+        """Always through the gateway, as the files go, so that the token's rights cover both."""
+        return await self._transport.gateway.ask(command, **fields)
 
     async def _call(self, method: str, route: str, **request: Any) -> dict[str, Any]:
-        async with self._client.gateway.stream(method, route, **request) as response:
+        async with self._transport.gateway.stream(method, route, **request) as response:
             return dict(orjson.loads(await response.aread()))

@@ -196,3 +196,18 @@ class Report(BaseModel):
     containers: int = 0
     harmless: dict[str, int] = {}
     """How often each difference was seen that calls for no action."""
+
+
+class ArtifactStored(StoredFile):
+    vehicle: int | None = None
+
+
+class ArtifactDeleted(BaseModel):
+    path: str | None
+    uri: str
+    size: int
+    vehicle: int | None = None
+
+
+class ArtifactsRecorded(BaseModel):
+    count: int

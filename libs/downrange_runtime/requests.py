@@ -11,15 +11,15 @@ from pydantic import BaseModel
 from downrange_runtime import tracing
 from downrange_runtime.answers import TOO_LARGE, Joiner
 from downrange_runtime.bus import Bus
+from downrange_runtime.commands import COMMAND_TIMEOUT_S, Caller, Command, R, health_of
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 from downrange_runtime.topology import COMMANDS, JOINS_PARTS, Message, Queue
 
-COMMAND_TIMEOUT_S = 30.0
 AFTER_NACK_S = 5
 _OUR_FAULTS = "handler_failed", "crashed", TOO_LARGE
 
 
-class Requester:
+class Requester(Caller):
     """Sends a request again if the connection breaks, so every request must be safe to repeat."""
 
     def __init__(self, bus: Bus) -> None:
@@ -34,10 +34,15 @@ class Requester:
             self._listener.cancel()
             await asyncio.wait([self._listener])
 
+    async def send(self, command: Command[R, Any], request: R) -> dict[str, Any]:
+        if command.checks_health:
+            await self.ask(health_of(command.service))
+        return await self.command(command.name, request, timeout_s=command.timeout_s)
+
     async def command(
         self, name: str, request: BaseModel | None = None, *, timeout_s: float = COMMAND_TIMEOUT_S
     ) -> dict[str, Any]:
-        """`name` is `SERVICE.COMMAND`. A command that is not taken up in time is dropped."""
+        """By name, as `SERVICE.COMMAND`. A command that is not taken up in time is dropped."""
         body = request.model_dump_json().encode() if request else b"{}"
         message = Message(name, body, expires_s=timeout_s)
         return await self.request(COMMANDS, message, name.partition(".")[0], timeout_s=timeout_s)
@@ -57,7 +62,7 @@ class Requester:
                     except UnavailableError as error:
                         if error.code == "forbidden":
                             raise RefusedError(str(error), code=error.code) from None
-                        # A broker that was never there is a wrong address, not an outage.
+                        # A broker that was never reached means a wrong address, not an outage.
                         if not self._reached or error.code == "unroutable":
                             raise
                         cause = f"{error} No answer came"
@@ -91,7 +96,7 @@ class Requester:
         except UnavailableError as error:
             if error.code != "nacked":
                 raise
-            # The queue that refused may be an onlooker's, and the service's may have taken it.
+            # The nack may come from a subscriber's queue, while the service's took the message.
             await asyncio.wait(either, timeout=AFTER_NACK_S, return_when=asyncio.FIRST_COMPLETED)
             if not answer.done():
                 raise
@@ -103,7 +108,7 @@ class Requester:
 
     async def _listen(self, reply_to: asyncio.Future[str]) -> None:
         try:
-            # A node that is cut off from its cluster answers this, and makes no queue.
+            # A node that is cut off from its cluster answers a ping, but cannot declare a queue.
             await self._bus.ping()
             self._reached = True
             async with self._bus.subscribe(Queue(), prefetch=256) as inbox:

@@ -4,10 +4,9 @@ import asyncio
 import os
 import re
 import signal
-from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Literal, TypeVar
 
 import structlog
@@ -16,6 +15,7 @@ from pydantic import BaseModel
 from downrange_formats.errors import quote
 from downrange_runtime import crashes
 from downrange_runtime.bus import Bus
+from downrange_runtime.commands import A, Command, Health, R, health_of
 from downrange_runtime.consumer import Consumer, Outcome
 from downrange_runtime.crashes import CrashNotes
 from downrange_runtime.database import Database, is_outage
@@ -29,21 +29,19 @@ from downrange_runtime.metrics import Measure, Reading
 from downrange_runtime.monitor import open_monitor
 from downrange_runtime.outages import patiently
 from downrange_runtime.settings import Settings
+from downrange_runtime.specs import ServiceSpec, installed_services, service_specs
 from downrange_runtime.tasks import repeat
 from downrange_runtime.topology import Message, command_queue
-from downrange_runtime.validation import M, Strict, suggest, validate
+from downrange_runtime.validation import suggest, validate
 from downrange_runtime.watch import Watch, find_problems, queues_read
 
 T = TypeVar("T")
-Answer = Mapping[str, Any] | BaseModel | None
 log = get_logger(__name__)
 
 COMMAND_WORKERS = 16
-# A broker ends a connection that misses two, so no step may hold the event loop for 20 s.
+# A broker ends a connection after two missed heartbeats, so never block the event loop for 20 s.
 HEARTBEAT_S = 10
 ORPHANS_EVERY_S = 10
-# Programs ask these every second, and they change nothing.
-_POLLED = "health", "ping", "status", "list", "rejected", "follow", "passes", "vehicles", "backlog"
 _DISK_FIGURES = {
     "free": "The free space on MongoDB's disk, or on that of its fullest shard.",
     "reserve": "The free space below which writing stops.",
@@ -55,6 +53,7 @@ class Service:
 
     def __init__(self, name: str, environment: Environment, settings: Settings) -> None:
         self.name, self.environment, self.settings = name, environment, settings
+        self.spec = service_specs().get(name, ServiceSpec())
         self.bus = Bus(environment.require("amqp_url"), heartbeat_s=HEARTBEAT_S)
         self.phase: Literal["starting", "running", "draining"] = "starting"
         self.monitor: str | None = None
@@ -62,12 +61,10 @@ class Service:
         self.closing = AsyncExitStack()
         self.closing.push_async_exit(self.bus)
         self._databases: dict[str, Database] = {}
-        self._commands: dict[str, Callable[[bytes], Awaitable[Answer]]] = {}
+        self._handlers: dict[str, Callable[[bytes], Awaitable[Any]]] = {}
         self.measures: list[Measure] = []
         self.disk = Disk(self._first_database, settings.disk.reserve)
-        self.is_ready_without_room = False
-        """True of a service that mostly reads, and so must stay in reach while the disk is full."""
-        self.on_command("health", Strict, lambda _: self.health())
+        self.handle(health_of(name), lambda _: self.health())
         for figure, meaning in _DISK_FIGURES.items():
             self.measure(f"disk_{figure}_bytes", meaning, partial(self._disk_figure, figure))
 
@@ -102,31 +99,33 @@ class Service:
         """Add the gauge `downrange_NAME`, which is read whenever the metrics are asked for."""
         self.measures.append(Measure(name, meaning, read, label))
 
-    def on_command(
+    def handle(
         self,
-        name: str,
-        model: type[M],
-        handler: Callable[[M], Awaitable[Answer]],
-        *,
-        grows: bool = False,
+        command: Command[R, A],
+        handler: Callable[[R], Awaitable[A | BaseModel | dict[str, Any] | None]],
     ) -> None:
-        """One that `grows` the database by much is refused while the disk has no room."""
-        key = f"{self.name}.{name}"
+        """The handler gives the declared answer, or a model or a document with the same fields."""
 
-        async def handle(body: bytes) -> Answer:
-            request = validate(model, body or b"{}", key)
-            if grows:
+        async def answer(body: bytes) -> Any:
+            request = validate(command.request, body or b"{}", command.name)
+            if command.needs_room:
                 try:
                     await self.disk.require_room()
                 except DiskFullError as error:
-                    # A wait would take the workers from `health` and from deletes.
+                    # Waiting for room would tie up the workers that `health` and deletes need.
                     raise RefusedError(str(error), code=error.code) from None
-            return await handler(request)
+            found = await handler(request)
+            # Programs poll the reading commands every second.
+            if command.role != "read":
+                log.info("command_handled", command=command.name)
+            return found
 
-        self._commands[key] = handle
+        self._handlers[command.name] = answer
 
     async def answer_commands(self, *, single_active: bool = False) -> None:
         """Start this last: a service that answers `health` is taken to be ready."""
+        if missing := [each.name for each in self.spec.commands if each.name not in self._handlers]:
+            raise RuntimeError(f"declared, but without a handler: {', '.join(missing)}")
         queue = command_queue(self.name, single_active=single_active)
         # The first release's queue made a dead letter of every command that expired.
         await self.wait_for(lambda: self.bus.retire(f"downrange.{self.name}.commands", queue))
@@ -137,16 +136,22 @@ class Service:
             self.bus, queue, self._dispatch, workers=COMMAND_WORKERS, keep_answered_refusals=False
         ).run()
 
-    async def health(self) -> dict[str, Any]:
+    async def health(self) -> Health:
         errors = [] if self.phase == "running" else [DownrangeError(f"it is {self.phase}")]
-        disk = None if self.is_ready_without_room else self.disk
+        disk = None if self.spec.is_ready_without_room else self.disk
         errors += await find_problems(self.bus, self._first_database(), disk)
         # The servers may be away because a disk that they share with us is full.
         if any(each.code == UnavailableError.code for each in errors):
             errors += filter(None, [self.shortage_at_home()])
-        found = {"name": self.name, "ok": not errors, "pid": os.getpid()}
-        found |= {"problems": [*map(str, errors)], "codes": [each.code for each in errors]}
-        return found | {"queues": queues_read(), "monitor": self.monitor}
+        return {
+            "name": self.name,
+            "ok": not errors,
+            "pid": os.getpid(),
+            "problems": [*map(str, errors)],
+            "codes": [each.code for each in errors],
+            "queues": queues_read(),
+            "monitor": self.monitor,
+        }
 
     def shortage_at_home(self) -> DiskFullError | None:
         return shortage_at(self.environment.home, self.settings.disk.reserve)
@@ -161,7 +166,7 @@ class Service:
         return self._crash_notes
 
     async def end_orphans(self) -> None:
-        """Also a write outside any transaction would wait for a killed process's locks."""
+        """End the transactions of killed processes, whose locks hold up every write."""
         if database := self._first_database():
             await database.end_orphans()
 
@@ -172,18 +177,12 @@ class Service:
     async def _dispatch(self, messages: list[Message]) -> list[Outcome]:
         [message] = messages
         key = message.routing_key
-        if key not in self._commands:
+        if key not in self._handlers:
             raise RefusedError(
-                f"unknown command {quote(key)}{suggest(key, self._commands)}", code="invalid"
+                f"unknown command {quote(key)}{suggest(key, self._handlers)}", code="invalid"
             )
-        answer = await self._commands[key](message.body)
-        if key.partition(".")[2] not in _POLLED:
-            log.info("command_handled", command=key)
+        answer = await self._handlers[key](message.body)
         return [answer.model_dump(mode="json") if isinstance(answer, BaseModel) else answer or {}]
-
-
-def installed_services() -> dict[str, EntryPoint]:
-    return {entry.name: entry for entry in entry_points(group="downrange.services")}
 
 
 async def run_service(name: str, environment: Environment, settings: Settings) -> None:

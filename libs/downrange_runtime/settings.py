@@ -1,15 +1,15 @@
-"""The YAML settings file. Each service adds its section by a `downrange.settings` entry point."""
+"""The YAML settings file. Each service names its sections in its spec."""
 
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field, create_model
+from pydantic import BeforeValidator, Field, create_model
 
 from downrange_formats.errors import FormatError
 from downrange_formats.sizes import parse_size
 from downrange_formats.yaml_text import parse_yaml
 from downrange_runtime.errors import RefusedError
+from downrange_runtime.specs import service_specs
 from downrange_runtime.validation import M, Strict, validate
 
 MAX_SETTINGS_BYTES = 2**20
@@ -37,10 +37,11 @@ class Settings(Strict):
 
 
 def load_settings(path: Path | None) -> Settings:
-    sections: dict[str, Any] = {}
-    for entry in entry_points(group="downrange.settings"):
-        section: type[BaseModel] = entry.load()
-        sections[entry.name] = (section, section())
+    sections: dict[str, Any] = {
+        name: (section, section())
+        for spec in service_specs().values()
+        for name, section in spec.settings.items()
+    }
     model = create_model("Settings", __base__=Settings, **sections)
     return validate(model, {} if path is None else _read_yaml(path), str(path))
 

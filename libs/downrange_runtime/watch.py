@@ -3,11 +3,11 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import orjson
 
 from downrange_runtime.bus import Bus, Depth
+from downrange_runtime.commands import Health
 from downrange_runtime.consumer import READINGS
 from downrange_runtime.database import Database
 from downrange_runtime.dead_letters import DeadLetters
@@ -56,7 +56,7 @@ async def depths(bus: Bus, queues: Iterable[str]) -> dict[str, Depth]:
 
 class Watch:
     def __init__(
-        self, bus: Bus, health: Callable[[], Awaitable[dict[str, Any]]], measures: list[Measure]
+        self, bus: Bus, health: Callable[[], Awaitable[Health]], measures: list[Measure]
     ) -> None:
         self._bus, self._health, self._measures = bus, health, measures
         self.pages: Mapping[str, Page] = {

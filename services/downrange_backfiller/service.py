@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from downrange import archive_messages as messages
+from downrange.commands import backfiller as commands
 from downrange.messages import TelemetryStored
 from downrange_backfiller.builder import Builder
 from downrange_backfiller.jobs import POLL_S, Jobs
@@ -104,7 +105,7 @@ async def serve(service: Service) -> None:
         await jobs.cancel_all(request.vehicle)
         return await builder.purge(request.vehicle)
 
-    async def set_automatic(request: messages.SetAutomatic) -> dict[str, bool]:
+    async def set_automatic(request: messages.SetAutomatic) -> commands.Automatic:
         change = {"$set": {"enabled": request.enabled}}
         await database["state"].update_one({"_id": "automatic"}, change, upsert=True)
         return {"automatic": await archive.is_automatic()}
@@ -112,13 +113,13 @@ async def serve(service: Service) -> None:
     service.measure(
         "stale_intervals", "Intervals whose archive is behind their samples.", archive.count_stale
     )
-    service.on_command("rebuild", messages.Rebuild, jobs.submit)
-    service.on_command("cancel_job", messages.CancelJob, lambda request: jobs.cancel(request.job))
-    service.on_command("purge", messages.Purge, purge)
-    service.on_command("set_automatic", messages.SetAutomatic, set_automatic)
-    service.on_command("report_corrupt", messages.ArchiveCorrupt, jobs.report_corrupt)
-    service.on_command("start_replay", messages.StartReplay, replays.start)
-    service.on_command("steer_replay", messages.SteerReplay, replays.steer)
+    service.handle(commands.REBUILD, jobs.submit)
+    service.handle(commands.CANCEL_JOB, lambda request: jobs.cancel(request.job))
+    service.handle(commands.PURGE, purge)
+    service.handle(commands.SET_AUTOMATIC, set_automatic)
+    service.handle(commands.REPORT_CORRUPT, jobs.report_corrupt)
+    service.handle(commands.START_REPLAY, replays.start)
+    service.handle(commands.STEER_REPLAY, replays.steer)
     await service.wait_for(service.bus.declare)
     await service.wait_for(leader.claim)
     await run_together(

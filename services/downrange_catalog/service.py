@@ -4,7 +4,9 @@ from contextlib import suppress
 from typing import Any
 
 from downrange import catalog_messages as messages
-from downrange.pass_messages import Advance, HoldPlay, ListPasses, Locate
+from downrange.catalog_answers import BuiltVehicles, Pong
+from downrange.commands import catalog as commands
+from downrange.pass_messages import Advance, ListPasses
 from downrange_catalog import layout, sweeping
 from downrange_catalog.passes.listener import NEWS, Listener, catch_up, wake
 from downrange_catalog.places import Places
@@ -21,6 +23,7 @@ from downrange_catalog.settings import CatalogSettings
 from downrange_files import Files
 from downrange_files.layout import TREE_DATABASE
 from downrange_files.tree import Tree
+from downrange_runtime.commands import Command
 from downrange_runtime.consumer import Consumer, Handler
 from downrange_runtime.disk import Disk
 from downrange_runtime.errors import RefusedError
@@ -39,22 +42,22 @@ ADOPT_EVERY_S = 5
 RETRY_HELD_EVERY_S = 300
 SWEEP_EVERY_S = 3_600
 
-# Name, request, method, and whether it must have the vehicle to itself.
-_COMMANDS: tuple[tuple[str, type[messages.ForVehicle], Any, bool], ...] = (
-    ("build", messages.ForVehicle, Vehicle.build, True),
-    ("clear", messages.ForVehicle, Vehicle.clear, True),
-    ("start", messages.Start, Vehicle.start, True),
-    ("add", messages.ForFile, Vehicle.add, True),
-    ("delete", messages.ForFile, Vehicle.delete, True),
-    ("set_priority", messages.SetPriority, Vehicle.set_priority, True),
-    ("write_listing", messages.WriteListing, Vehicle.write_listing, True),
-    ("stop", messages.Stop, Vehicle.stop, False),
-    ("follow", messages.Follow, Vehicle.follow, False),
-    ("status", messages.ForVehicle, Vehicle.status, False),
-    ("list", messages.ListProducts, Vehicle.list_products, False),
-    ("rejected", messages.ListRejected, Vehicle.list_rejected, False),
-    ("backlog", messages.ForVehicle, Vehicle.backlog, False),
-    ("hold", HoldPlay, Vehicle.hold, False),
+# The command, its method, and whether it must have the vehicle to itself.
+_COMMANDS: tuple[tuple[Command[Any, Any], Any, bool], ...] = (
+    (commands.BUILD, Vehicle.build, True),
+    (commands.CLEAR, Vehicle.clear, True),
+    (commands.START, Vehicle.start, True),
+    (commands.ADD, Vehicle.add, True),
+    (commands.DELETE, Vehicle.delete, True),
+    (commands.SET_PRIORITY, Vehicle.set_priority, True),
+    (commands.WRITE_LISTING, Vehicle.write_listing, True),
+    (commands.STOP, Vehicle.stop, False),
+    (commands.FOLLOW, Vehicle.follow, False),
+    (commands.STATUS, Vehicle.status, False),
+    (commands.LIST, Vehicle.list_products, False),
+    (commands.REJECTED, Vehicle.list_rejected, False),
+    (commands.BACKLOG, Vehicle.backlog, False),
+    (commands.HOLD, Vehicle.hold, False),
 )
 
 
@@ -78,7 +81,7 @@ async def serve(service: Service) -> None:
     extractor = Extractor(arrivals, files, places, publisher, service.emit)
     locator = Locator(fleet, arrivals, files, extractor)
 
-    async def vehicles(_: Strict) -> dict[str, Any]:
+    async def vehicles(_: Strict) -> BuiltVehicles:
         return {"vehicles": await fleet.built()}
 
     async def advance(request: Advance) -> dict[str, Any]:
@@ -95,7 +98,7 @@ async def serve(service: Service) -> None:
         await catch_up(requester)
         return await fleet.command(Vehicle.passes, changes=False)(request)
 
-    async def ping(request: messages.Ping) -> dict[str, int]:
+    async def ping(request: messages.Ping) -> Pong:
         return {"key": request.key}
 
     async def adopt(_: Strict) -> dict[str, Any]:
@@ -106,7 +109,7 @@ async def serve(service: Service) -> None:
         # Only the broker knows which replica is the active one, so the call goes through it.
         await fleet.release_lost()
         if await fleet.strays():
-            call = Message("catalog.adopt", b"{}", expires_s=ADOPT_EVERY_S)
+            call = Message(commands.ADOPT.name, b"{}", expires_s=ADOPT_EVERY_S)
             await service.bus.publish(COMMANDS, call)
 
     async def on_room(events: list[Message]) -> list[dict[str, Any]]:
@@ -114,15 +117,15 @@ async def serve(service: Service) -> None:
         await wake(service.bus)
         return [{} for _ in events]
 
-    service.on_command("ping", messages.Ping, ping)
-    service.on_command("adopt", Strict, adopt)
-    service.on_command("vehicles", Strict, vehicles)
-    service.on_command("advance", Advance, advance)
-    service.on_command("passes", ListPasses, passes)
-    service.on_command("locate", Locate, locator.locate)
-    service.on_command("ingest", messages.ForFile, locator.ingest)
-    for name, model, method, changes in _COMMANDS:
-        service.on_command(name, model, fleet.command(method, changes=changes))
+    service.handle(commands.PING, ping)
+    service.handle(commands.ADOPT, adopt)
+    service.handle(commands.VEHICLES, vehicles)
+    service.handle(commands.ADVANCE, advance)
+    service.handle(commands.PASSES, passes)
+    service.handle(commands.LOCATE, locator.locate)
+    service.handle(commands.INGEST, locator.ingest)
+    for command, method, changes in _COMMANDS:
+        service.handle(command, fleet.command(method, changes=changes))
     packets = Consumer(
         service.bus,
         PACKETS,

@@ -10,6 +10,7 @@ from fastapi import Depends, FastAPI, Request
 from fastapi.responses import JSONResponse
 
 import downrange_gateway
+from downrange_gateway import commands
 from downrange_gateway.auth import API, LIVENESS, Access, RequireToken, tokens_of
 from downrange_gateway.bodies import LimitJson
 from downrange_gateway.problems import answer_with_problems
@@ -39,6 +40,7 @@ async def build_app(service: Service, requester: Requester) -> FastAPI:
     app.add_middleware(LimitJson)
     app.add_middleware(RequireToken, tokens=tokens_of(service.environment))
     answer_with_problems(app)
+    app.include_router(commands.routes(requester), prefix=API)
     for part in _parts():
         if inspect.iscoroutinefunction(routes := getattr(part, "routes", None)):
             topic = part.__name__.rpartition(".")[2]

@@ -12,6 +12,7 @@ from fastapi.responses import Response
 from pydantic import Field, model_validator
 
 from downrange.archive_messages import ArchiveCorrupt
+from downrange.commands.backfiller import REPORT_CORRUPT
 from downrange.messages import Duration, Span
 from downrange_formats.times import now_us
 from downrange_gateway import backfiller
@@ -80,7 +81,7 @@ class CorruptionReports:
 
     async def _send(self, report: ArchiveCorrupt) -> None:
         try:
-            await self._requester.command("backfiller.report_corrupt", report)
+            await self._requester.call(REPORT_CORRUPT, report)
         except DownrangeError as error:
             log.warning("corruption_not_reported", cause=str(error))
         finally:
@@ -105,7 +106,7 @@ async def reader_of(service: Service, requester: Requester) -> ArchiveReader:
 async def routes(service: Service, requester: Requester) -> APIRouter:
     reader, router = await reader_of(service, requester), APIRouter()
     archive = reader.archive
-    router.include_router(backfiller.routes(archive.database, requester))
+    router.include_router(backfiller.routes(archive.database))
 
     @router.get("/vehicles/{vehicle}/archive/info")
     async def info(vehicle: VehicleInPath) -> Response:

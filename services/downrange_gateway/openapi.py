@@ -4,7 +4,7 @@ from typing import Any
 
 from fastapi import FastAPI
 
-from downrange_gateway.auth import is_open, only_reads
+from downrange_gateway.auth import is_open, may_call, role_needed
 from downrange_gateway.problems import PROBLEM_JSON, Problem
 
 _FAILURE = {
@@ -36,7 +36,9 @@ def _complete(document: dict[str, Any]) -> dict[str, Any]:
         for method, operation in operations.items():
             operation["responses"].pop("422", None)
             operation["responses"]["default"] = {"$ref": "#/components/responses/Failure"}
-            operation["x-access"] = "read" if only_reads(method.upper(), path) else "full"
+            operation["x-access"] = "read" if may_call("read", method.upper(), path) else "full"
             if is_open(method.upper(), path):
                 operation |= {"security": [], "x-access": "open"}
+            else:
+                operation["x-role"] = role_needed(method.upper(), path)
     return document

@@ -12,18 +12,18 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from downrange_runtime import metrics, tracing
+from downrange_runtime.commands import health_of
 from downrange_runtime.dead_letters import Choice, DeadLetters, Listing, WholeLetter
 from downrange_runtime.errors import DownrangeError, UnavailableError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.requests import Requester
-from downrange_runtime.service import Service, installed_services
+from downrange_runtime.service import Service
+from downrange_runtime.specs import service_specs
 from downrange_runtime.topology import command_queue
 from downrange_runtime.watch import depths
 
 REQUEST_ID = "X-Request-ID"
 HEALTH_S = 4
-# A service names its queues when it answers. These matter most while it does not.
-_DATA_QUEUES = "downrange.ingest.realtime", "downrange.ingest.dump", "downrange.catalog.downlink"
 _REQUESTS = metrics.counter("http_requests", "Requests that were answered.", "method", "status")
 
 log = get_logger(__name__)
@@ -60,8 +60,10 @@ class Status(BaseModel):
 
 
 async def routes(service: Service, requester: Requester) -> APIRouter:
-    router, letters, names = APIRouter(), DeadLetters(service.bus), sorted(installed_services())
-    queues = {*_DATA_QUEUES, *(command_queue(name).name for name in names)}
+    router, letters, specs = APIRouter(), DeadLetters(service.bus), service_specs()
+    # A service adds its other queues when it answers.
+    queues = {command_queue(name).name for name in specs}
+    queues.update(*(spec.data_queues for spec in specs.values()))
 
     async def ask(name: str) -> ServiceStatus:
         try:
@@ -70,11 +72,11 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
             elif block := await service.bus.block():
                 raise block
             else:
-                answer = await requester.command(f"{name}.health", timeout_s=HEALTH_S)
+                answer = await requester.ask(health_of(name, HEALTH_S))
         except DownrangeError as error:
             return ServiceStatus(name=name, ok=False, problems=[str(error)])
         queues.update(answer.get("queues", ()))
-        return ServiceStatus(**answer)
+        return ServiceStatus.model_validate(answer)
 
     async def disk() -> DiskStatus | None:
         with suppress(DownrangeError, TimeoutError):
@@ -92,7 +94,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
             if shortage := service.shortage_at_home():
                 raise UnavailableError(f"{shortage} {error}") from None
             raise
-        services, space = await asyncio.gather(asyncio.gather(*map(ask, names)), disk())
+        services, space = await asyncio.gather(asyncio.gather(*map(ask, specs)), disk())
         found = await depths(service.bus, sorted(queues))
         return Status(
             services=services,

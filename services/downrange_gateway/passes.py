@@ -1,25 +1,23 @@
-"""The routes that join the services: a plan's forecast, its passes, and a product's trace."""
+"""The routes that join the services: a plan's forecast, and a product's trace."""
 
-from types import SimpleNamespace
 from typing import Annotated, Any
 
 import orjson
 from fastapi import APIRouter, Query
 from fastapi.responses import Response
 
-from downrange.catalog import Answer, Catalog
+from downrange.catalog import CatalogCommands
+from downrange.catalog_answers import ListedProduct
 from downrange.messages import Vehicle
 from downrange.pass_messages import (
     MOST_PASSES,
     Backlog,
-    PassQuery,
     Trace,
     TracedInterval,
     Whereabouts,
     bin_of,
 )
 from downrange_formats.plans import answers
-from downrange_gateway.answers import VehicleInPath
 from downrange_gateway.archive import reader_of
 from downrange_gateway.plans import PLAN, Plan, RevisionQuery, workers
 from downrange_plans import plan_store
@@ -32,10 +30,10 @@ from downrange_telemetry.archive.intervals import Archive
 
 
 class _Forecaster:
-    def __init__(self, reader: plan_store.PlanReader, catalog: Catalog) -> None:
+    def __init__(self, reader: plan_store.PlanReader, catalog: CatalogCommands) -> None:
         self._reader, self._catalog = reader, catalog
 
-    async def __call__(self, plan: Plan, number: int | None) -> Answer:
+    async def __call__(self, plan: Plan, number: int | None) -> Document:
         """For a play that would start now, or for the rest of the one that runs."""
         play = await self._playing(plan, number)
         number = play["revision"] if play else number
@@ -59,13 +57,17 @@ class _Forecaster:
         def moment(t: float | None) -> int | None:
             return None if t is None else revision["plan"]["start"] + round(t * 1e6)
 
-        def product(at: int, each: Answer) -> Answer:
+        def product(at: int, each: ListedProduct) -> Document:
             first = firsts[each["key"]]
             t, activity, earliest = (
                 found[key][first] if backlog.follows_plans else None
                 for key in ("t", "pass", "earliest")
             )
-            return {key: each[key] for key in ("file", "id", "priority", "size")} | {
+            return {
+                "file": each["file"],
+                "id": each["id"],
+                "priority": each["priority"],
+                "size": each["size"],
                 "bin": bins[at],
                 "remaining": each["size"] - each["sent_bytes"],
                 "arrives": moment(t),
@@ -102,7 +104,7 @@ class _Forecaster:
                 # The downlink ran on between the two readings, and its bytes must count once.
                 return spent + sending.bytes + max(sum(backlog.pending) // 8 - queued, 0)
             # What a closed pass has not used is gone all the same.
-            spent += each["predicted" if each["state"] == "closed" else "actual"]
+            spent += each["predicted"] if each["state"] == "closed" else each["actual"]
         return spent
 
 
@@ -123,7 +125,7 @@ async def _traced(found: Whereabouts, archive: Archive) -> Trace:
         if each.index in revisions
     ]
     stage: Any = found.on_board.state if found.on_board else "sent"
-    # After a `catalog clear` it is pending again, but it is on the ground for all that.
+    # After a `catalog clear` it is pending on board again, although the ground has it.
     if intervals:
         stage = "archived" if all(each.archived for each in intervals) else "ingested"
     elif found.stored:
@@ -132,25 +134,15 @@ async def _traced(found: Whereabouts, archive: Archive) -> Trace:
 
 
 async def routes(service: Service, requester: Requester) -> APIRouter:
-    catalog, router = Catalog(SimpleNamespace(requester=requester)), APIRouter()
+    catalog, router = CatalogCommands(requester), APIRouter()
     plans = await service.readable(plan_store.DATABASE, plan_store.FORMAT_VERSION)
     forecaster = _Forecaster(plan_store.PlanReader(plans), catalog)
     archive = (await reader_of(service, requester)).archive
-
-    @router.get("/catalogs")
-    async def catalogs() -> Answer:
-        """The vehicles whose catalog is built."""
-        return await catalog.vehicles()
 
     @router.get(f"{PLAN}/forecast")
     async def forecast(plan: Plan, query: Annotated[RevisionQuery, Query()]) -> Response:
         """In which pass, and when, each pending product will be on the ground."""
         return Response(orjson.dumps(await forecaster(plan, query.revision)), media_type=JSON)
-
-    @router.get("/vehicles/{vehicle}/passes")
-    async def passes(vehicle: VehicleInPath, query: Annotated[PassQuery, Query()]) -> Answer:
-        """Predicted and actual volumes of the passes of played plans."""
-        return await catalog.passes(vehicle, **query.model_dump())
 
     @router.get("/products/{file:path}/trace")
     async def trace(file: str, vehicle: Annotated[Vehicle | None, Query()] = None) -> Trace:
@@ -158,10 +150,5 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return await _traced(
             Whereabouts.model_validate(await catalog.locate(file, vehicle)), archive
         )
-
-    @router.post("/vehicles/{vehicle}/products/{file:path}/ingest")
-    async def ingest(vehicle: VehicleInPath, file: str) -> Answer:
-        """Publish a stored product's records again."""
-        return await catalog.ingest(vehicle, file)
 
     return router

@@ -9,18 +9,14 @@ from fastapi import APIRouter, Depends, Query, Request
 from fastapi.responses import Response
 from pydantic import Field
 
+from downrange.commands.planner import PlanSummary
 from downrange.plan_messages import (
-    DeletePlan,
     PlanName,
     PlanOptions,
     PlanRef,
-    PlayOptions,
-    PlayPlan,
     RequestId,
     Revision,
-    StopPlay,
 )
-from downrange.plans import play_plan as start_play
 from downrange.plans import submit_plan
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_MESSAGE_BYTES
@@ -142,7 +138,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.put(PLAN, openapi_extra=FILE_BODY)
     async def submit_revision(
         plan: Plan, file: File, options: Annotated[PlanOptions, Query()]
-    ) -> dict[str, Any]:
+    ) -> PlanSummary:
         """Store the plan file in the body as the next revision."""
         return await submit_plan(requester, plan, file, options)
 
@@ -150,10 +146,6 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     async def show_plan(plan: Plan, query: Annotated[RevisionQuery, Query()]) -> dict[str, Any]:
         found = plan_store.summary(await find(plan, query.revision))
         return found | {"revisions": await reader.revisions(plan.vehicle, plan.name)}
-
-    @router.delete(PLAN)
-    async def delete_plan(plan: Plan) -> dict[str, Any]:
-        return await requester.command("planner.delete", DeletePlan(**dict(plan)))
 
     @router.get(f"{PLAN}/file")
     async def plan_file(plan: Plan, query: Annotated[RevisionQuery, Query()]) -> Response:
@@ -197,17 +189,8 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         found = await workers.run(answers.comparison, await source(old), await source(new), labels)
         return Response(found, media_type=JSON)
 
-    @router.post(f"{PLAN}/play")
-    async def play_plan(plan: Plan, options: PlayOptions | None = None) -> dict[str, Any]:
-        request = PlayPlan(**dict(plan), **dict(options or PlayOptions()))
-        return await start_play(requester, request)
-
     @router.get("/vehicles/{vehicle}/play")
     async def play_status(vehicle: VehicleInPath, id: RequestId | None = None) -> dict[str, Any]:
         return plan_store.play_status(await reader.play(vehicle, id), now_us())
-
-    @router.post("/vehicles/{vehicle}/play/stop")
-    async def stop_play(vehicle: VehicleInPath) -> dict[str, Any]:
-        return await requester.command("planner.stop", StopPlay(vehicle=vehicle))
 
     return router

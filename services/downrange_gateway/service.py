@@ -29,7 +29,6 @@ async def serve(service: Service) -> None:
     if certificate and key and not settings.tls:
         settings = settings.model_copy(update={"tls": Tls(certificate=certificate, key=key)})
     tls = _tls_context(settings.tls) if settings.tls else None
-    service.is_ready_without_room = True
     requester = Requester(service.bus)
     service.closing.push_async_callback(requester.close)
     config = uvicorn.Config(

@@ -1,53 +1,26 @@
-"""The routes for the ground store: files, nodes, quotas and validation."""
+"""The routes for the ground store: reading it, and the bytes of its files."""
 
 import base64
 import re
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 from typing import Annotated, Any
-from urllib.parse import unquote_to_bytes
 
 import orjson
-from fastapi import APIRouter, BackgroundTasks, Body, Depends, Header, Query, Request
+from fastapi import APIRouter, BackgroundTasks, Header, Query, Request
 from fastapi.responses import JSONResponse, Response, StreamingResponse
-from starlette.convertors import PathConvertor, register_url_convertor
 
 from downrange import store_messages as m
-from downrange.store_paths import clean
+from downrange.commands import quota
 from downrange_files import Files
 from downrange_gateway.bodies import FILE_BODY, body_parts
+from downrange_gateway.paths import FilePath, NodePath
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.validation import Strict
 
 PAGE = 1_000
-LONG_COMMAND_S = 1_500
-
-
-class _AnyPath(PathConvertor):
-    # The usual one stops at a line break, and drops a last one, where we must refuse the path.
-    regex = r"[\s\S]*"
-
-
-register_url_convertor("store", _AnyPath())
-
-
-async def _file_path(request: Request, path: str) -> str:
-    try:
-        # In `path`, the server has quietly replaced the bytes that are not UTF-8.
-        unquote_to_bytes(request.scope["raw_path"]).decode()
-    except UnicodeDecodeError:
-        raise RefusedError("The path is not valid UTF-8.", code="invalid") from None
-    return clean(f"/{path}")
-
-
-async def _node_path(request: Request, path: str) -> str:
-    return await _file_path(request, path.removesuffix("/") or path)
-
-
-FilePath = Annotated[str, Depends(_file_path)]
-NodePath = Annotated[str, Depends(_node_path)]
 
 
 class Room(Strict):
@@ -55,15 +28,10 @@ class Room(Strict):
     size: m.FileSize
 
 
-class Limit(Strict):
-    quota: m.Size
-    warn_percent: m.Percent | None = None
-
-
 async def routes(service: Service, requester: Requester) -> APIRouter:
     files, router = await Files.open(service, requester), APIRouter()
     _add_files(router, files)
-    _add_nodes(router, files, requester)
+    _add_nodes(router, files)
     _add_quotas(router, files, requester)
     return router
 
@@ -100,7 +68,7 @@ def _add_files(router: APIRouter, files: Files) -> None:
         if len(first) == stored.size:
             await content.aclose()
             return Response(first, headers=headers)
-        # A reader that hangs up would otherwise keep the bytes until the collector comes by.
+        # If the client hangs up, free the bytes at once, and not at the next garbage collection.
         body, closing = _rejoined(first, content), BackgroundTasks()
         closing.add_task(_close, body)
         return StreamingResponse(body, headers=headers, background=closing)
@@ -112,7 +80,7 @@ def _add_files(router: APIRouter, files: Files) -> None:
         return {"fits": True}
 
 
-def _add_nodes(router: APIRouter, files: Files, requester: Requester) -> None:
+def _add_nodes(router: APIRouter, files: Files) -> None:
     @router.get("/nodes", include_in_schema=False)
     async def get_root(after: str = "", limit: Annotated[int | None, Query(ge=0)] = None) -> Any:
         return await get_node("/", after, limit)
@@ -142,60 +110,15 @@ def _add_nodes(router: APIRouter, files: Files, requester: Requester) -> None:
             return JSONResponse(found.model_dump() | {"children": [c.model_dump() for c in first]})
         return StreamingResponse(written(first), media_type="application/json")
 
-    @router.delete("/nodes/{path:store}")
-    async def delete_node(node: NodePath, recursive: bool = False) -> dict[str, Any]:
-        return await requester.command("quota.delete", m.Delete(path=node, recursive=recursive))
-
-    @router.put("/containers/{path:store}")
-    async def make_container(node: NodePath) -> Response:
-        answer = await requester.command("quota.mkdir", m.MakeContainer(path=node))
-        return JSONResponse(answer, 201 if answer["created"] else 200)
-
-    @router.post("/links", status_code=201)
-    async def make_link(link: m.MakeLink) -> dict[str, Any]:
-        return await requester.command("quota.link", link)
-
-    @router.post("/moves")
-    async def move(request: m.Move) -> dict[str, Any]:
-        return await requester.command("quota.move", request)
-
-    @router.post("/copies")
-    async def copy(request: m.Copy) -> dict[str, Any]:
-        return await requester.command("quota.copy", request, timeout_s=await _patience(requester))
-
-    @router.post("/announcements")
-    async def announce(request: m.Announce) -> dict[str, Any]:
-        return await requester.command("quota.announce", request)
-
 
 def _add_quotas(router: APIRouter, files: Files, requester: Requester) -> None:
     @router.get("/quotas")
     async def quotas() -> dict[str, list[m.QuotaState]]:
         return {"quotas": await files.quotas()}
 
-    @router.put("/quotas/{path:store}")
-    async def set_quota(node: NodePath, limit: Limit) -> dict[str, Any]:
-        return await requester.command("quota.set", m.SetQuota(path=node, **limit.model_dump()))
-
     @router.delete("/quotas/{path:store}")
-    async def unset_quota(node: NodePath) -> dict[str, Any]:
-        return await requester.command("quota.set", m.SetQuota(path=node, quota=None))
-
-    @router.post("/settlements")
-    async def settle(request: Annotated[m.Settle | None, Body()] = None) -> dict[str, Any]:
-        """Waits some seconds for all sizes to propagate, and says whether they have."""
-        return await requester.command("quota.settle", request)
-
-    @router.post("/validations")
-    async def validate(request: Annotated[m.Validate | None, Body()] = None) -> dict[str, Any]:
-        timeout_s = await _patience(requester)
-        return await requester.command("quota.validate", request, timeout_s=timeout_s)
-
-
-async def _patience(requester: Requester) -> float:
-    """How long to wait for long work, once it is known that the service is there at all."""
-    await requester.command("quota.health")
-    return LONG_COMMAND_S
+    async def unset_quota(node: NodePath) -> m.QuotaState:
+        return await requester.ask(quota.SET, path=node, quota=None)
 
 
 def _sha256_in(header: str) -> str | None:

@@ -5,17 +5,16 @@ from collections.abc import AsyncIterator
 from typing import Annotated, Any, Literal
 
 import orjson
-from fastapi import APIRouter, Body, Query
+from fastapi import APIRouter, Query
 from fastapi.responses import Response
 from pydantic import Field
 
-from downrange.messages import SETTLE_TIMEOUT_S, Duration, NameVehicle, Settle, Span
+from downrange.messages import Duration, Span
 from downrange.wire import plain
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
-from downrange_runtime.validation import validate
 from downrange_telemetry import export, layout
 from downrange_telemetry.channels import kinds_of
 from downrange_telemetry.reader import SampleReader, Series
@@ -38,19 +37,6 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.get("/vehicles")
     async def vehicles() -> dict[str, Any]:
         return {"vehicles": await reader.vehicles()}
-
-    @router.put("/vehicles/{vehicle}")
-    async def name_vehicle(
-        vehicle: VehicleInPath, name: Annotated[str, Body(embed=True)]
-    ) -> dict[str, Any]:
-        request = validate(NameVehicle, {"vehicle": vehicle, "name": name}, "vehicle")
-        return await requester.command("ingest.name_vehicle", request)
-
-    @router.post("/vehicles/{vehicle}/settle")
-    async def settle(vehicle: VehicleInPath) -> dict[str, Any]:
-        """Put the vehicle's live samples into the collections `real_N` and `syn_N` now."""
-        request = Settle(vehicle=vehicle)
-        return await requester.command("ingest.settle", request, timeout_s=SETTLE_TIMEOUT_S)
 
     @router.get("/vehicles/{vehicle}/xtce")
     async def xtce(vehicle: VehicleInPath) -> dict[str, Any]:

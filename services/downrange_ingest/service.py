@@ -1,8 +1,7 @@
 """The ingest service, put together."""
 
-from typing import Any
-
-from downrange.messages import NameVehicle, RegisterXtce, Settle
+from downrange.commands import ingest as commands
+from downrange.messages import NameVehicle, Settle
 from downrange_formats.times import now_us
 from downrange_ingest.announce import Announcer
 from downrange_ingest.handler import TelemetryHandler
@@ -37,11 +36,11 @@ async def serve(service: Service) -> None:
     announcer, definitions = Announcer(service), Definitions(database)
     writer = SampleWriter(database, announcer.stored, now_us, head_us=settings.head)
 
-    async def name_vehicle(request: NameVehicle) -> dict[str, Any]:
+    async def name_vehicle(request: NameVehicle) -> commands.NamedVehicle:
         await writer.name(request.vehicle, request.name)
         return {"id": request.vehicle, "name": request.name}
 
-    async def settle(request: Settle) -> dict[str, Any]:
+    async def settle(request: Settle) -> commands.SettledSamples:
         return {"settled": await writer.settler.settle(request.vehicle)}
 
     async def settle_due() -> bool:
@@ -71,10 +70,10 @@ async def serve(service: Service) -> None:
             lane.dump, DUMP_BATCH_BYTES
         )
 
-    service.on_command("register_xtce", RegisterXtce, definitions.register, grows=True)
-    service.on_command("keep_xtce", RegisterXtce, definitions.keep, grows=True)
-    service.on_command("name_vehicle", NameVehicle, name_vehicle)
-    service.on_command("settle", Settle, settle, grows=True)
+    service.handle(commands.REGISTER_XTCE, definitions.register)
+    service.handle(commands.KEEP_XTCE, definitions.keep)
+    service.handle(commands.NAME_VEHICLE, name_vehicle)
+    service.handle(commands.SETTLE, settle)
     service.measure("head_age_seconds", "The age of the oldest sample not in rows.", head_age)
     replica = Replica(service.bus, settings.streams, consumers)
     settling = repeat(settle_due, SETTLE_EVERY_S, writer.settler.wake)

@@ -1,15 +1,15 @@
 """What the planner asks of the catalog. Plans also work without one."""
 
 from contextlib import suppress
+from dataclasses import replace
 
-from downrange.catalog_messages import ForVehicle
-from downrange.pass_messages import Backlog, HoldPlay
+from downrange.commands import catalog
 from downrange_runtime.errors import DownrangeError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.requests import Requester
 
-BACKLOG_TIMEOUT_S = 15
-HOLD_TIMEOUT_S = 3
+# A submit goes on without the backlog, and so waits less for it than a user would.
+_BACKLOG = replace(catalog.BACKLOG, timeout_s=15)
 
 log = get_logger(__name__)
 
@@ -21,18 +21,15 @@ class Downlink:
     async def pending(self, vehicle: int) -> list[float] | None:
         """Bits that wait on board, by bin. None if a catalog runs but fails to answer."""
         try:
-            answer = await self._requester.command(
-                "catalog.backlog", ForVehicle(vehicle=vehicle), timeout_s=BACKLOG_TIMEOUT_S
-            )
+            backlog = await self._requester.ask(_BACKLOG, vehicle=vehicle)
         except DownrangeError as error:
             if error.code == "unroutable":
                 return []
             log.warning("backlog_unknown", vehicle=vehicle, cause=str(error))
             return None
-        return list(map(float, Backlog.model_validate(answer).pending))
+        return list(map(float, backlog.pending))
 
     async def hold(self, vehicle: int, play: str) -> None:
         """Halt the downlink before a stop's time is set, or it would send on past that time."""
         with suppress(DownrangeError):
-            request = HoldPlay(vehicle=vehicle, play=play)
-            await self._requester.command("catalog.hold", request, timeout_s=HOLD_TIMEOUT_S)
+            await self._requester.ask(catalog.HOLD, vehicle=vehicle, play=play)

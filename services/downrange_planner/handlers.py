@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
+from downrange.commands.planner import UploadedPart
 from downrange.plan_messages import PlayPlan, StopPlay, SubmitPlan, UploadPart
 from downrange_formats.plans import answers
 from downrange_planner.downlink import Downlink
@@ -34,7 +35,7 @@ class Handlers:
         self._player, self._downlink, self._now_us = player, downlink, now_us
         self._submits = asyncio.Semaphore(MOST_SUBMITS)
 
-    async def upload(self, request: UploadPart) -> Document:
+    async def upload(self, request: UploadPart) -> UploadedPart:
         await self._writer.write_chunk(request.id, "upload", request.index, request.data)
         return {"id": request.id, "index": request.index}
 
@@ -70,7 +71,7 @@ class Handlers:
         return b"".join(parts)
 
     async def play(self, request: PlayPlan) -> Document:
-        """From what is on board now, which may no longer be what was at the submit."""
+        """A play starts from what is on board now, which may have changed since the submit."""
         if answer := await self._writer.answer("play", request.id):
             return answer
         revision = await self._reader.revision(request.vehicle, request.name, request.revision)

@@ -1,6 +1,6 @@
 """The planner service, put together."""
 
-from downrange.plan_messages import DeletePlan, PlayPlan, StopPlay, SubmitPlan, UploadPart
+from downrange.commands import planner as commands
 from downrange_formats.times import now_us
 from downrange_planner.downlink import Downlink
 from downrange_planner.handlers import Handlers
@@ -28,11 +28,11 @@ async def serve(service: Service) -> None:
     reader = plan_store.PlanReader(database)
     handlers = Handlers(reader, writer, workers, player, Downlink(requester), now_us)
 
-    service.on_command("upload", UploadPart, handlers.upload, grows=True)
-    service.on_command("submit", SubmitPlan, handlers.submit, grows=True)
-    service.on_command("delete", DeletePlan, writer.delete)
-    service.on_command("play", PlayPlan, handlers.play)
-    service.on_command("stop", StopPlay, handlers.stop)
+    service.handle(commands.UPLOAD, handlers.upload)
+    service.handle(commands.SUBMIT, handlers.submit)
+    service.handle(commands.DELETE, writer.delete)
+    service.handle(commands.PLAY, handlers.play)
+    service.handle(commands.STOP, handlers.stop)
     await run_together(
         player.run(), repeat(writer.sweep, plan_store.DAY_S), service.answer_commands()
     )

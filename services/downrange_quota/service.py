@@ -8,6 +8,7 @@ from functools import partial
 from pymongo.errors import DuplicateKeyError
 
 from downrange import store_messages as m
+from downrange.commands import quota as commands
 from downrange_files import layout
 from downrange_formats.times import now_us
 from downrange_quota import announcements, changes, copying, writes
@@ -32,7 +33,7 @@ from downrange_runtime.topology import EVENTS, Message, Queue
 # Whichever replica the broker gives these messages to is the propagator. The others stand by.
 PROPAGATE = Queue("downrange.quota.propagate", single_active=True)
 NEW_ARTIFACTS = Queue("", EVENTS, ("artifact.recorded",))
-# Under a stream of writes, so much time lets one transaction do the work of many.
+# Under a stream of writes, this pause lets one transaction do the work of many.
 REST_S = 1
 MAKE_ROOM_EVERY_S = 20
 
@@ -74,19 +75,19 @@ class QuotaService:
 
     async def run(self) -> None:
         service, settings, do = self._service, self._settings, self._editor.do
-        on = service.on_command
-        on("reserve", m.Reserve, lambda r: do(writes.reserve(r, settings.reservation_timeout)))
-        on("commit", m.Commit, self._commit)
-        on("release", m.Release, lambda r: do(writes.release(r)))
-        on("announce", m.Announce, lambda r: do(writes.announce(r)), grows=True)
-        on("mkdir", m.MakeContainer, lambda r: do(changes.make_container(r)))
-        on("link", m.MakeLink, lambda r: do(changes.make_link(r)))
-        on("set", m.SetQuota, lambda r: do(changes.set_quota(r, settings.warn_percent)))
-        on("delete", m.Delete, self._delete)
-        on("move", m.Move, self._move)
-        on("copy", m.Copy, partial(copying.copy, self._storage, self._editor), grows=True)
-        on("settle", m.Settle, self._settle)
-        on("validate", m.Validate, self._validate)
+        on = service.handle
+        on(commands.RESERVE, lambda r: do(writes.reserve(r, settings.reservation_timeout)))
+        on(commands.COMMIT, self._commit)
+        on(commands.RELEASE, lambda r: do(writes.release(r)))
+        on(commands.ANNOUNCE, lambda r: do(writes.announce(r)))
+        on(commands.MKDIR, lambda r: do(changes.make_container(r)))
+        on(commands.LINK, lambda r: do(changes.make_link(r)))
+        on(commands.SET, lambda r: do(changes.set_quota(r, settings.warn_percent)))
+        on(commands.DELETE, self._delete)
+        on(commands.MOVE, self._move)
+        on(commands.COPY, partial(copying.copy, self._storage, self._editor))
+        on(commands.SETTLE, self._settle)
+        on(commands.VALIDATE, self._validate)
         service.measure(
             "outstanding_deltas",
             "Containers whose change of size has yet to reach their parent.",
@@ -149,16 +150,16 @@ class QuotaService:
         return False
 
     async def _make_room(self) -> bool:
-        """So that deleting files is a way out of a full disk."""
+        """Compact, so that deleting files really frees a full disk."""
         if (space := await self._service.disk.space()) and space.room < space.reserve:
             try:
                 await self._storage.blobs.compact()
             except DownrangeError as error:
-                # It takes a right of its own, and a router does not pass it on.
+                # Compacting needs a privilege of its own, and does not work through mongos.
                 log.warning("compaction_failed", cause=str(error))
         return False
 
-    async def _commit(self, request: m.Commit) -> Document:
+    async def _commit(self, request: m.Commit) -> commands.Committed:
         return {"answers": await self._editor.do_all(map(writes.commit, request.uploads))}
 
     async def _delete(self, request: m.Delete) -> Document:
@@ -171,7 +172,7 @@ class QuotaService:
         await changes.check_reach(self._storage, request)
         return await self._editor.do(changes.move(request))
 
-    async def _settle(self, request: m.Settle) -> Document:
+    async def _settle(self, request: m.Settle) -> commands.SettledSizes:
         deadline = time.monotonic() + request.wait_s
         wait_s = max(request.wait_s, 1)
         try:
@@ -187,7 +188,7 @@ class QuotaService:
             await asyncio.sleep(pause_s := min(1.5 * pause_s, 0.25))
         return {"settled": True}
 
-    async def _validate(self, request: m.Validate) -> Document:
+    async def _validate(self, request: m.Validate) -> m.Report:
         async with self._validating:
             report = await Validation(self._storage, self._editor, repair=request.repair).run()
         if report.repaired:
@@ -196,7 +197,7 @@ class QuotaService:
             log.warning("discrepancies_found", found=report.found, repaired=report.repaired)
         brief = report.model_copy(update={"discrepancies": report.discrepancies[:100]})
         await self._service.emit("quota.validated", brief)
-        return report.model_dump()
+        return report
 
     async def _validate_if_due(self) -> bool:
         if not (every := self._settings.validate_every):

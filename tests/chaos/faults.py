@@ -11,7 +11,7 @@ from functools import partial
 from downrange_cli.stack.home import Home
 from downrange_cli.stack.processes import Program, stop
 from downrange_runtime.outages import patiently
-from downrange_runtime.service import installed_services
+from downrange_runtime.specs import installed_services
 from downrange_runtime.topology import COMMANDS, TELEMETRY, Message
 from tests.chaos.load import LIVE, SETTINGS
 

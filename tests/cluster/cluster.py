@@ -17,7 +17,7 @@ from downrange_cli.stack import health, mongodb, rabbitmq, servers
 from downrange_cli.stack.home import PORTS, Home, Identity, write_private
 from downrange_cli.stack.processes import Program, stop
 from downrange_runtime.bus import Bus
-from downrange_runtime.service import installed_services
+from downrange_runtime.specs import installed_services
 from tests.chaos.load import SETTINGS
 from tests.stacks import DOWNRANGE, Stack, eventually, free_ports, native
 

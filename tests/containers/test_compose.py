@@ -6,7 +6,7 @@ import secrets
 import pytest
 
 from downrange import DownrangeError, Sample
-from downrange_runtime.service import installed_services
+from downrange_runtime.specs import installed_services
 from downrange_runtime.topology import TELEMETRY, Message
 from tests.containers import engine
 from tests.stacks import Stack, eventually

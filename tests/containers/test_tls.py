@@ -11,7 +11,7 @@ import trustme
 from aiormq.exceptions import ChannelAccessRefused
 
 from downrange import DownrangeError, Sample
-from downrange_runtime.service import installed_services
+from downrange_runtime.specs import installed_services
 from downrange_runtime.topology import COMMANDS, DEAD_LETTERS, EXCHANGES, SAMPLES, TELEMETRY
 from tests.containers.engine import run
 from tests.deploy.compose import BASE, ROOT, TLS

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from downrange import DownrangeError
-from downrange_runtime.service import installed_services
+from downrange_runtime.specs import installed_services
 from tests.deploy.compose import ROOT
 
 

@@ -15,7 +15,7 @@ from downrange_formats.sizes import parse_size
 from downrange_runtime.disk import Space
 from downrange_runtime.environment import Environment
 from downrange_runtime.errors import RefusedError
-from downrange_runtime.service import installed_services
+from downrange_runtime.specs import installed_services
 from tests.deploy.compose import BASE, ROOT, TLS, load
 from tests.stacks import DOWNRANGE
 

@@ -20,7 +20,6 @@ import sys
 import textwrap
 from functools import cache, cached_property
 from importlib import import_module
-from importlib.metadata import entry_points
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Literal, get_args, get_origin, get_type_hints
@@ -30,7 +29,7 @@ import typer.main
 import downrange
 from downrange_cli.main import app
 from downrange_runtime.environment import Environment, variable
-from downrange_runtime.settings import Settings
+from downrange_runtime.settings import Settings, load_settings
 from downrange_runtime.topology import DEAD_LETTERS, Queue
 
 ROOT = Path(downrange.__file__).parents[2]
@@ -298,7 +297,8 @@ def _messages():
 
 
 def _settings():
-    sections = {each.name: each.load() for each in entry_points(group="downrange.settings")}
+    own = Settings.model_fields
+    sections = {name: type(value) for name, value in load_settings(None) if name not in own}
     for name, model in {"file": Settings, **sections}.items():
         schema = model.model_json_schema()
         yield from _schema(schema, f"settings {name}", schema, "setting")

@@ -7,6 +7,7 @@ import pytest
 
 from downrange import RefusedError, UnavailableError
 from downrange_runtime.bus import outbox
+from downrange_runtime.commands import Command, Done
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.database import Database
 from downrange_runtime.disk import Disk, Space
@@ -118,8 +119,8 @@ async def test_only_commands_that_grow_the_database_are_refused(stack, bus, queu
     urls = {name: stack.connection(name.upper()) for name in ("amqp_url", "mongo_url")}
     service = Service(queue.name, Environment(**urls), Settings(disk={"reserve": "900PB"}))
     service.database("samples")
-    service.on_command("add", Strict, done, grows=True)
-    service.on_command("delete", Strict, done)
+    service.handle(Command(f"{queue.name}.add", Strict, Done, None, "", needs_room=True), done)
+    service.handle(Command(f"{queue.name}.delete", Strict, Done, None, ""), done)
     requester, answering = Requester(bus), asyncio.create_task(service.answer_commands())
     async with service.closing:
         await until(lambda: bus.count_consumers(f"downrange.{queue.name}.requests"))

@@ -20,7 +20,7 @@ from downrange_runtime.consumer import READINGS, Consumer
 from downrange_runtime.database import Database
 from downrange_runtime.dead_letters import Choice, DeadLetters
 from downrange_runtime.monitor import open_monitor
-from downrange_runtime.service import installed_services
+from downrange_runtime.specs import installed_services
 from downrange_runtime.topology import COMMANDS, EVENTS, SAMPLES, SENT, Message
 from downrange_runtime.watch import Watch
 from tests.amqp import next_of

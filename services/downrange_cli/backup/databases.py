@@ -14,20 +14,15 @@ from pymongo.database import Database
 
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError, address
 from downrange_runtime.logs import keep_out_of_logs, without_secrets
+from downrange_runtime.specs import service_specs
 
 RAW = CodecOptions(RawBSONDocument)
 # Services refuse a database whose `format` collection has this document.
 RESTORING = {"_id": "restoring"}
 
-# Named here, because another deployment's prefix may begin with ours. Each has the module that
-# states its format; like the services themselves, these are found by name.
+# Not found by their prefix, because another deployment's prefix may begin with ours.
 LAYOUTS = {
-    "samples": "downrange_telemetry.layout",
-    "archive": "downrange_telemetry.archive.manifest",
-    "planner": "downrange_plans.plan_store",
-    "catalog": "downrange_catalog.layout",
-    "quota": "downrange_files.layout",
-    "files": "downrange_files.layout",
+    name: module for spec in service_specs().values() for name, module in spec.databases.items()
 }
 
 

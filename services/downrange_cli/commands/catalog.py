@@ -14,10 +14,10 @@ from downrange_runtime.errors import RefusedError
 
 if TYPE_CHECKING:
     from downrange import Client
+    from downrange.catalog_answers import ProductFields, ProgressFields, SummaryFields, Transmitted
 
 app = new_app("Sort a vehicle's data products, and downlink them.")
 
-Answer = dict[str, Any]
 _MOST = 2**64 - 1
 _ENDINGS = {
     "complete": "Nothing is left to send.",
@@ -111,7 +111,7 @@ def start(
     options |= {"max_bytes": max_bytes, "rate": rate, "remain_active": remain_active}
     options |= {"resume": not (wait or no_resume)}
 
-    async def work(client: "Client") -> Answer:
+    async def work(client: "Client") -> "Transmitted":
         started = await client.catalog.start(vehicle, **options)
         return await _wait(client, started) if wait else started
 
@@ -122,7 +122,7 @@ def start(
         return
     _show(answer, as_json, "\n".join([*map(cell, answer["sent"]), _outcome(answer)]))
     if answer["ending"] in ("refused", "failed"):
-        raise RefusedError(answer["reason"], code=answer["code"])
+        raise RefusedError(str(answer["reason"]), code=answer["code"])
 
 
 @app.command()
@@ -202,11 +202,11 @@ def ping(
     _show(answer, as_json, f"The catalog answers, with key {answer['key']}.")
 
 
-async def _wait(client: "Client", started: Answer) -> Answer:
+async def _wait(client: "Client", started: "Transmitted") -> "Transmitted":
     # The total changes as products come and go, so the bar counts shares of it.
     with progress("Downlink", 1) as advance:
 
-        def show(now: Answer) -> None:
+        def show(now: "ProgressFields") -> None:
             sizes = f"{format_size(now['bytes'])} of {format_size(now['total_bytes'])}"
             advance(now["bytes"] / max(now["total_bytes"], 1), f"{sizes}  {cell(now['file'])}")
 
@@ -215,18 +215,18 @@ async def _wait(client: "Client", started: Answer) -> Answer:
 
 def _filters(
     ids: list[int] | None, max_priority: int | None, begin: int | None, end: int | None
-) -> Answer:
+) -> dict[str, Any]:
     if begin is not None and end is not None and end < begin:
         raise typer.BadParameter("--end is before --begin")
     return {"ids": ids or (), "max_priority": max_priority, "begin": begin, "end": end}
 
 
 def _place(file: str) -> str:
-    """The service has another working folder."""
+    """A path is made absolute, because the service has another working folder."""
     return os.path.abspath(file) if os.sep in file else file  # noqa: PTH100
 
 
-def _show(answer: Answer, as_json: bool, text: str) -> None:
+def _show(answer: object, as_json: bool, text: str) -> None:
     if as_json:
         print_json(answer)
     else:
@@ -237,21 +237,21 @@ def _count(products: int) -> str:
     return f"{products:,} product{'' if products == 1 else 's'}"
 
 
-def _state(product: Answer) -> str:
+def _state(product: "ProductFields") -> str:
     share = f" ({100 * product['sent_bytes'] // product['size']}%)"
-    return str(product["state"]) + (share if product["state"] == "partial" else "")
+    return product["state"] + (share if product["state"] == "partial" else "")
 
 
-def _described(product: Answer) -> str:
+def _described(product: "ProductFields") -> str:
     return f"{cell(product['file'])} has priority {product['priority']}, and is {_state(product)}."
 
 
-def _outcome(ended: Answer) -> str:
+def _outcome(ended: "ProgressFields") -> str:
     sent = f"Sent {_count(ended['products'])}, {format_size(ended['bytes'])}."
-    return f"{sent} {_ENDINGS.get(ended['ending'], '')}".strip()
+    return f"{sent} {_ENDINGS.get(ended['ending'] or '', '')}".strip()
 
 
-def _summary(found: Answer) -> str:
+def _summary(found: "SummaryFields") -> str:
     if not found["built"]:
         return f"Vehicle {found['vehicle']}'s catalog is not built: use `downrange catalog build`."
     lines = [

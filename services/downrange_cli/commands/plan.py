@@ -1,6 +1,6 @@
 """`plan simulate` and `size`, which need no stack, and the commands of the planner service."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -239,7 +239,7 @@ def play(
 ) -> None:
     """Play a plan from its start. Its passes open the vehicle's downlink."""
 
-    async def work(client: "Client") -> dict[str, Any]:
+    async def work(client: "Client") -> Mapping[str, Any]:
         started = await client.plans.play(vehicle, name, revision, speed=speed)
         if not wait:
             return started
@@ -249,7 +249,7 @@ def play(
         )
         ended = await client.plans.wait(vehicle, started["id"])
         try:
-            return ended | await client.catalog.wait_for_passes(vehicle, started["id"])
+            return {**ended, **await client.catalog.wait_for_passes(vehicle, started["id"])}
         except DownrangeError as error:
             say(f"The downlink cannot be followed: {error}")
             return ended

@@ -1,7 +1,7 @@
 """`product inspect` and `dictionary`, which need no stack, and `trace` and `ingest`."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -127,7 +127,7 @@ def _stages(found: dict[str, Any]) -> dict[str, list[str]]:
     }
 
 
-def _ingested(found: dict[str, Any]) -> list[str]:
+def _ingested(found: Mapping[str, Any]) -> list[str]:
     if found["problem"] or not found["samples"]:
         return [f"no: {found['problem'] or 'it has no records to ingest'}"]
     span = f"from {format_time(found['beg'])} to {format_time(found['end'])}"

@@ -136,8 +136,9 @@ def serve(
     """Run one service in the foreground, for containers and systemd."""
     import asyncio
 
-    from downrange_runtime.service import installed_services, run_service
+    from downrange_runtime.service import run_service
     from downrange_runtime.settings import load_settings
+    from downrange_runtime.specs import installed_services
 
     if name not in installed_services():
         raise typer.BadParameter(f"the services are {', '.join(sorted(installed_services()))}")

@@ -18,6 +18,7 @@ from downrange_runtime.errors import RefusedError
 
 if TYPE_CHECKING:
     from downrange import Client
+    from downrange.commands.quota import Moved
     from downrange.store_messages import Node
     from downrange.store_transfers import Transfer
 
@@ -221,7 +222,7 @@ def mv(source: str, to: str, force: Force = False, as_json: Json = False) -> Non
     """Move a file or a container to a new path, or into a container."""
     source = typed_path(source)
 
-    async def work(client: "Client") -> dict[str, Any]:
+    async def work(client: "Client") -> "Moved":
         path = await _destination(client, to, source.rpartition("/")[2])
         return await client.store.mv(source, path, overwrite=force)
 
@@ -236,7 +237,7 @@ def cp(
     """Copy a file or a container to a new path, or into a container."""
     source = typed_path(source)
 
-    async def work(client: "Client") -> dict[str, Any]:
+    async def work(client: "Client") -> "Moved":
         path = await _destination(client, to, source.rpartition("/")[2])
         with progress(f"Copying {source}", None):  # type: ignore[arg-type]
             return await client.store.cp(source, path, recursive=recursive, overwrite=force)

@@ -3,10 +3,10 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any
 
 from downrange_cli.stack.processes import Program
 from downrange_runtime.bus import Bus
+from downrange_runtime.commands import Health, health_of
 from downrange_runtime.database import Database
 from downrange_runtime.errors import DiskFullError, DownrangeError, UnavailableError
 from downrange_runtime.requests import Requester
@@ -25,11 +25,11 @@ async def ask_rabbitmq(url: str) -> None:
         await bus.prove(PROBE_TIMEOUT_S)
 
 
-async def ask_service(amqp_url: str, name: str) -> dict[str, Any]:
+async def ask_service(amqp_url: str, name: str) -> Health:
     async with Bus(amqp_url) as bus:
         requester = Requester(bus)
         try:
-            answer = await requester.command(f"{name}.health", timeout_s=PROBE_TIMEOUT_S)
+            answer = await requester.ask(health_of(name, PROBE_TIMEOUT_S))
         finally:
             await requester.close()
     # One that only waits for room on the disk has started, and answers reads and deletes.

@@ -11,7 +11,7 @@ from downrange_cli.stack.home import Home
 from downrange_runtime.disk import shortage_at
 from downrange_runtime.environment import Environment
 from downrange_runtime.errors import DownrangeError
-from downrange_runtime.service import installed_services
+from downrange_runtime.specs import installed_services
 from downrange_runtime.tasks import run_together
 
 

@@ -18,8 +18,8 @@ from downrange_cli.stack.servers import Server
 from downrange_runtime.environment import CONNECTIONS, Environment, variable
 from downrange_runtime.errors import DownrangeError
 from downrange_runtime.logs import configure_logs, get_logger
-from downrange_runtime.service import installed_services
 from downrange_runtime.settings import load_settings
+from downrange_runtime.specs import installed_services
 from downrange_runtime.tasks import run_together
 
 MAX_RESTART_PAUSE_S = 5

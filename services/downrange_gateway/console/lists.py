@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query
 from pydantic import Field
 
-from downrange.catalog_messages import ListProducts, ListRejected, Position
+from downrange.catalog_messages import Position
+from downrange.commands import catalog
 from downrange_formats.times import now_us
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath
 from downrange_plans import plan_store
@@ -38,8 +39,8 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         after = validate(Position, query.after.encode(), "after") if query.after else None
         fields: dict[str, Any] = {"vehicle": vehicle, "after": after}
         fields |= {"states": _STATES[query.show], "contains": query.contains, "limit": query.limit}
-        page = await requester.command("catalog.list", validate(ListProducts, fields, "queue"))
-        following = page["next"] and Position(**page["next"]).model_dump_json()
+        page = await requester.ask(catalog.LIST, **fields)
+        following = page["next"] and Position.model_validate(page["next"]).model_dump_json()
         return {"products": page["products"], "next": following}
 
     @router.get("/vehicles/{vehicle}/catalog/rejected")
@@ -47,7 +48,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         vehicle: VehicleInPath, limit: Annotated[Limit, Query()] = 100
     ) -> dict[str, Any]:
         """The first of the rejected files, each with its cause."""
-        page = await requester.command("catalog.rejected", ListRejected(vehicle=vehicle))
+        page = await requester.ask(catalog.REJECTED, vehicle=vehicle)
         return {"rejected": page["rejected"][:limit]}
 
     @router.get("/vehicles/{vehicle}/play/latest")

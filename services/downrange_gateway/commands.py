@@ -1,0 +1,80 @@
+"""A route for each command that users may call, made from its declaration."""
+
+from collections.abc import Awaitable, Callable, Iterator
+from inspect import Parameter, Signature
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, Path, Query
+from fastapi.responses import JSONResponse
+from pydantic import BaseModel, ConfigDict, SkipValidation, create_model
+from starlette.routing import compile_path
+
+from downrange_gateway.paths import NodePath
+from downrange_runtime.commands import Command
+from downrange_runtime.errors import RefusedError
+from downrange_runtime.requests import Requester
+from downrange_runtime.specs import public_commands
+from downrange_runtime.validation import validate
+
+
+def routes(requester: Requester) -> APIRouter:
+    router = APIRouter()
+    for command in public_commands():
+        router.add_api_route(
+            matched_path(command),
+            _endpoint(command, requester),
+            methods=[command.http[0]],
+            name=command.name,
+            summary=command.name,
+            description=command.summary,
+            tags=[command.service],
+            status_code=command.status if isinstance(command.status, int) else 200,
+            response_model=command.answer,
+        )
+    return router
+
+
+def matched_path(command: Command[Any, Any]) -> str:
+    """Starlette's own `path` convertor does not match a name with a line break."""
+    return command.http[1].replace(":path}", ":store}")
+
+
+def _endpoint(
+    command: Command[Any, Any], requester: Requester
+) -> Callable[..., Awaitable[JSONResponse]]:
+    async def endpoint(others: Any = None, **in_path: Any) -> JSONResponse:
+        if isinstance(others, BaseModel):
+            others = others.model_dump(exclude_unset=True, by_alias=True)
+        elif not isinstance(others, dict | None):
+            raise RefusedError("The body must be a JSON object.", code="invalid")
+        request = validate(command.request, (others or {}) | in_path, command.name)
+        answer, status = await requester.send(command, request), command.status
+        return JSONResponse(answer, status if isinstance(status, int) else status(answer))
+
+    # FastAPI reads the request, and describes it, by this signature.
+    endpoint.__signature__ = Signature(list(_parameters(command)))  # type: ignore[attr-defined]
+    return endpoint
+
+
+def _parameters(command: Command[Any, Any]) -> Iterator[Parameter]:
+    """One for each field in the path, and `others` for the query or the body."""
+    path, fields = command.http[1], dict(command.request.model_fields)
+    for name in compile_path(path)[2]:
+        kind = Annotated[fields.pop(name).rebuild_annotation(), Path()]  # type: ignore[valid-type]
+        is_node = f"{{{name}:store}}" in path
+        yield Parameter(name, Parameter.KEYWORD_ONLY, annotation=NodePath if is_node else kind)
+    if not fields:
+        return
+    others: Any = create_model(
+        command.name.title().replace(".", "").replace("_", ""),
+        __config__=ConfigDict(extra="ignore" if command.ignores_unknown_query else "forbid"),
+        **{name: (each.annotation, each) for name, each in fields.items()},  # type: ignore[call-overload]
+    )
+    # A body is checked once, together with the path, so that its errors read as on the bus.
+    body: Any = Annotated[others, SkipValidation, Body()]
+    if command.uses_query:
+        yield Parameter("others", Parameter.KEYWORD_ONLY, annotation=Annotated[others, Query()])
+    elif any(each.is_required() for each in fields.values()):
+        yield Parameter("others", Parameter.KEYWORD_ONLY, annotation=body)
+    else:
+        yield Parameter("others", Parameter.KEYWORD_ONLY, annotation=body, default=None)

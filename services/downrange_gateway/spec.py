@@ -1,0 +1,6 @@
+"""What the rest of Downrange needs to know about the gateway service."""
+
+from downrange_gateway.settings import GatewaySettings
+from downrange_runtime.specs import ServiceSpec
+
+SPEC = ServiceSpec(settings={"gateway": GatewaySettings}, is_ready_without_room=True)
