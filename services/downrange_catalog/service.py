@@ -8,8 +8,8 @@ from downrange.catalog_answers import BuiltVehicles, Pong
 from downrange.commands import catalog as commands
 from downrange.pass_messages import Advance, ListPasses
 from downrange_catalog import layout, sweeping
+from downrange_catalog.config import Config
 from downrange_catalog.passes.listener import NEWS, Listener, catch_up, wake
-from downrange_catalog.places import Places
 from downrange_catalog.receiver.handler import Receiver
 from downrange_catalog.receiver.storage import Transfers
 from downrange_catalog.receiver.storing import Storer
@@ -71,14 +71,14 @@ async def serve(service: Service) -> None:
     await service.wait_for(lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS))
     await service.wait_for(lambda: sweeping.migrate(database))
 
-    places = Places(settings, service.environment.home)
+    config = Config(settings, service.environment.home)
     files = await Files.open(service, requester)
     storer = Storer(files, Tree(service.database(TREE_DATABASE)))
-    receiver = Receiver(Transfers(database), storer, places, service.emit)
-    fleet = Fleet(settings, places, database, service.bus, service.emit, files.check_room)
+    receiver = Receiver(Transfers(database), storer, config, service.emit)
+    fleet = Fleet(settings, config, database, service.bus, service.emit, files.check_room)
     service.closing.push_async_callback(fleet.close)
     arrivals, publisher = Arrivals(database), Publisher(service)
-    extractor = Extractor(arrivals, files, places, publisher, service.emit)
+    extractor = Extractor(arrivals, files, config, publisher, service.emit)
     locator = Locator(fleet, arrivals, files, extractor)
 
     async def vehicles(_: Strict) -> BuiltVehicles:
@@ -143,7 +143,7 @@ async def serve(service: Service) -> None:
 
     await run_together(
         packets.run(),
-        events(NEWS, Listener(database, places, service.bus)).run(),
+        events(NEWS, Listener(database, config, service.bus)).run(),
         events(RECEIVED, extractor, service.disk).run(),
         Consumer(service.bus, REPORTS, publisher.on_reports, disk=service.disk).run(),
         Consumer(service.bus, ROOM, on_room).run(),

@@ -15,7 +15,7 @@ import pytest
 
 from downrange import catalog_messages as messages
 from downrange_catalog import layout
-from downrange_catalog.places import Places
+from downrange_catalog.config import Config
 from downrange_catalog.sender import link, transmitter
 from downrange_catalog.sender.fleet import Fleet
 from downrange_catalog.sender.state import VehicleState
@@ -45,7 +45,7 @@ class Sender:
         self.vehicle, self.events = vehicle, []
         self.radio = Radio(stack.connection("AMQP_URL"))
         settings = CatalogSettings.model_validate(settings)
-        self.fleet = Fleet(settings, Places(settings, stack.home), database, self.radio, self._emit)
+        self.fleet = Fleet(settings, Config(settings, stack.home), database, self.radio, self._emit)
 
     async def _emit(self, kind, data):
         self.events.append((kind.removeprefix("catalog."), data.model_dump()))

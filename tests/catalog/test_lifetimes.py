@@ -12,7 +12,7 @@ from pymongo import IndexModel
 
 from downrange.catalog_messages import TRANSFER_HEADER
 from downrange_catalog import layout, sweeping
-from downrange_catalog.places import Places
+from downrange_catalog.config import Config
 from downrange_catalog.receiver.handler import Receiver
 from downrange_catalog.receiver.storage import Transfers
 from downrange_catalog.receiver.storing import Storer
@@ -36,8 +36,8 @@ class Ground:
         self.database, self.vehicle, self.is_away = database, vehicle, False
         tree, files = (database.sibling(f"service-{name}") for name in ("quota", "files"))
         storer = Storer(Files(tree, files, client.requester, Disk(lambda: tree, None)), Tree(tree))
-        places = Places(CatalogSettings(), stack.home)
-        self.receiver = Receiver(Transfers(database), storer, places, self._emit)
+        config = Config(CatalogSettings(), stack.home)
+        self.receiver = Receiver(Transfers(database), storer, config, self._emit)
 
     async def _emit(self, *_):
         if self.is_away:

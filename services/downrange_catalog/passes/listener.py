@@ -5,8 +5,8 @@ import time
 from downrange.catalog_messages import Start
 from downrange.pass_messages import Advance
 from downrange.plan_messages import Playback
+from downrange_catalog.config import Config
 from downrange_catalog.passes.storage import PassStore, transmission_of
-from downrange_catalog.places import Places
 from downrange_runtime import markers
 from downrange_runtime.bus import Bus
 from downrange_runtime.consumer import Outcome
@@ -32,9 +32,9 @@ async def catch_up(requester: Requester) -> None:
 
 
 class Listener:
-    def __init__(self, database: Database, places: Places, bus: Bus) -> None:
+    def __init__(self, database: Database, config: Config, bus: Bus) -> None:
         self._vehicles, self._book = database["vehicles"], PassStore(database)
-        self._places, self._bus = places, bus
+        self._config, self._bus = config, bus
 
     async def __call__(self, messages: list[Message]) -> list[Outcome]:
         heard_s, woken = time.time(), set()
@@ -57,4 +57,4 @@ class Listener:
             return False
         named = {"vehicle": told.vehicle, "transmission": transmission_of(told)}
         validate(Start, named, "playback.started")
-        return self._places.last_good(told.vehicle).follow_plans
+        return self._config.last_good(told.vehicle).follow_plans

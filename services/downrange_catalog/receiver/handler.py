@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from typing import TypeAlias
 
 from downrange.catalog_messages import TRANSFER_HEADER, Reception
-from downrange_catalog.places import Places
+from downrange_catalog.config import Config
 from downrange_catalog.receiver.assembly import Assembly, Stream
 from downrange_catalog.receiver.checking import Spool
 from downrange_catalog.receiver.storage import Transfers
@@ -36,8 +36,8 @@ log = get_logger(__name__)
 
 
 class Receiver:
-    def __init__(self, transfers: Transfers, storer: Storer, places: Places, emit: Emit) -> None:
-        self.transfers, self.storer, self.places, self.emit = transfers, storer, places, emit
+    def __init__(self, transfers: Transfers, storer: Storer, config: Config, emit: Emit) -> None:
+        self.transfers, self.storer, self.config, self.emit = transfers, storer, config, emit
         self._lock = asyncio.Lock()
 
     async def __call__(self, messages: list[Message]) -> list[Outcome]:
@@ -207,7 +207,7 @@ class _Batch(ExitStack):
 
     def _layouts(self, vehicle: int) -> tuple[ProductLayout, ...]:
         try:
-            return self._receiver.places.layouts(vehicle)
+            return self._receiver.config.layouts(vehicle)
         except RefusedError as error:
             log.warning("dictionary_unreadable", cause=str(error))
             return STANDARD

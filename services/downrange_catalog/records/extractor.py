@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from downrange.catalog_messages import Reception
 from downrange.pass_messages import Ingested
-from downrange_catalog.places import Places
+from downrange_catalog.config import Config
 from downrange_catalog.records.arrivals import Arrivals
 from downrange_catalog.records.publisher import Publisher
 from downrange_catalog.sender.reporting import Emit
@@ -35,9 +35,9 @@ log = get_logger(__name__)
 
 class Extractor:
     def __init__(
-        self, arrivals: Arrivals, files: Files, places: Places, publisher: Publisher, emit: Emit
+        self, arrivals: Arrivals, files: Files, config: Config, publisher: Publisher, emit: Emit
     ) -> None:
-        self._arrivals, self._files, self._places = arrivals, files, places
+        self._arrivals, self._files, self._config = arrivals, files, config
         self._publisher, self._emit = publisher, emit
         self._one_large = asyncio.Lock()
 
@@ -63,7 +63,7 @@ class Extractor:
     async def _extract(self, product: Reception) -> Ingested:
         nothing = Ingested(vehicle=product.vehicle, file=product.file or "")
         try:
-            if not self._places.settings(product.vehicle).dictionary:
+            if not self._config.settings(product.vehicle).dictionary:
                 return nothing.model_copy(update={"problem": NO_DICTIONARY})
             if product.id == listing.CONTAINER:
                 return nothing
@@ -91,7 +91,7 @@ class Extractor:
         # A catalog without dictionaries never needs Arrow.
         from downrange_formats.fprime.channels import record_frames
 
-        settings, dictionary = self._places.settings(vehicle), self._places.dictionary(vehicle)
+        settings, dictionary = self._config.settings(vehicle), self._config.dictionary(vehicle)
         if dictionary is None:
             raise RefusedError(NO_DICTIONARY)
         header, data = read_product(content, dictionary.layouts)

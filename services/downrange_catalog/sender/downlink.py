@@ -83,7 +83,7 @@ class Downlink:
             case Action.RESUME if journal:
                 await self._transmit(journal, None, resumed=True)
             case Action.START_PASS if oldest:
-                bins = inventory.places.last_good(inventory.vehicle).bins
+                bins = inventory.config.last_good(inventory.vehicle).bins
                 await self._transmit(journal or oldest.journal(bins), oldest, resumed=bool(journal))
             case Action.HALT | Action.ABORT if machine.sending:
                 machine.sending.halt(ending, now=action is Action.ABORT)

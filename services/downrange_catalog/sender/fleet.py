@@ -12,8 +12,8 @@ from contextlib import nullcontext, suppress
 from typing import TypeVar
 
 from downrange.catalog_messages import ForVehicle, Trouble
+from downrange_catalog.config import Config
 from downrange_catalog.passes.storage import PassStore
-from downrange_catalog.places import Places
 from downrange_catalog.sender.downlink import CheckRoom, Downlink
 from downrange_catalog.sender.inventory import Inventory
 from downrange_catalog.sender.reporting import Emit
@@ -34,13 +34,13 @@ class Fleet:
     def __init__(
         self,
         settings: CatalogSettings,
-        places: Places,
+        config: Config,
         database: Database,
         bus: Bus,
         emit: Emit,
         check_room: CheckRoom | None = None,
     ) -> None:
-        self._settings, self._places, self._database = settings, places, database
+        self._settings, self._config, self._database = settings, config, database
         self._bus, self._emit, self._check_room = bus, emit, check_room
         self._owner, self._passes = uuid.uuid4().hex, PassStore(database)
         self._downlinks: dict[int, Downlink] = {}
@@ -117,7 +117,7 @@ class Fleet:
     def _downlink(self, number: int) -> Downlink:
         if number not in self._downlinks:
             state = VehicleState(self._database, number, self._owner)
-            inventory = Inventory(number, self._settings, self._places, self._emit)
+            inventory = Inventory(number, self._settings, self._config, self._emit)
             downlink = Downlink(inventory, state, self._passes, self._bus, self._check_room)
             self._downlinks[number] = downlink
         return self._downlinks[number]

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from downrange import catalog_messages as messages
-from downrange_catalog.places import Places
+from downrange_catalog.config import Config
 from downrange_catalog.sender.directories import Directory, Findings, look_at
 from downrange_catalog.sender.order import FULL, Catalog, Changes, Mark, Product, Rejection, as_text
 from downrange_catalog.sender.reporting import Emit, Reporter
@@ -24,8 +24,8 @@ MAX_FILE_EVENTS = 1_000
 
 
 class Inventory:
-    def __init__(self, vehicle: int, limits: CatalogSettings, places: Places, emit: Emit) -> None:
-        self.vehicle, self.limits, self.places = vehicle, limits, places
+    def __init__(self, vehicle: int, limits: CatalogSettings, config: Config, emit: Emit) -> None:
+        self.vehicle, self.limits, self.config = vehicle, limits, config
         self.reporter = Reporter(emit)
         self.layouts: tuple[ProductLayout, ...] = STANDARD
         self.forget()
@@ -39,9 +39,9 @@ class Inventory:
         return bool(self.directories and self.limits.watch_interval)
 
     async def scan(self, load_marks: Callable[[], Awaitable[dict[str, Mark]]]) -> None:
-        self.layouts = await asyncio.to_thread(self.places.layouts, self.vehicle)
-        paths, most = self.places.directories(self.vehicle), self.limits.max_directories
-        if paths == [self.places.default(self.vehicle)]:
+        self.layouts = await asyncio.to_thread(self.config.layouts, self.vehicle)
+        paths, most = self.config.directories(self.vehicle), self.limits.max_directories
+        if paths == [self.config.default(self.vehicle)]:
             # If it cannot be made, reading it fails below and reports the cause.
             with suppress(OSError):
                 paths[0].mkdir(parents=True, exist_ok=True)

@@ -81,7 +81,7 @@ class Vehicle:
             await self._downlink.poll()
         if not self._inventory.directories:
             return Backlog().model_dump(mode="json")
-        settings, sending = self._inventory.places.settings(request.vehicle), self._machine.sending
+        settings, sending = self._inventory.config.settings(request.vehicle), self._machine.sending
         pending = self._inventory.catalog.pending_bits(settings.bins)
         return Backlog(
             built=True,

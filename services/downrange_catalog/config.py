@@ -13,7 +13,7 @@ from downrange_runtime.settings import read_settings
 from downrange_runtime.validation import validate
 
 
-class Places:
+class Config:
     def __init__(self, settings: CatalogSettings, home: Path) -> None:
         self._vehicles, self._home = settings.vehicles, home
         self._good = dict(settings.vehicles)
