@@ -93,8 +93,9 @@ async def disturb(rng, store):
         newest := await store.database["vehicles"].find_one({"veh": store.vehicle})
     ):
         settler = store.writer.settler
-        await settler._turns.transaction(
-            store.vehicle, lambda turn: settler._slice(store.vehicle, newest["revision"], turn)
+        await settler._transactions.run(
+            store.vehicle,
+            lambda transaction: settler._slice(store.vehicle, newest["revision"], transaction),
         )
 
 

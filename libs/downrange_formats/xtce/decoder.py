@@ -18,8 +18,8 @@ from downrange_formats.xtce.decoding import Decoding, Note, Rows, group
 from downrange_formats.xtce.document import Document
 from downrange_formats.xtce.layout import (
     ConditionDiffersError,
-    Layout,
     NoContainerError,
+    PacketLayout,
     SizeDiffersError,
     TooShortError,
     find_layout,
@@ -114,7 +114,7 @@ class _Call:
                 self._one_by_one(apid, length, rows, [packet.tobytes() for packet in matrix])
 
     def _one_by_one(self, apid: int, length: int, rows: Rows, packets: list[bytes]) -> None:
-        groups: dict[object, list[tuple[int, Layout]]] = defaultdict(list)
+        groups: dict[object, list[tuple[int, PacketLayout]]] = defaultdict(list)
         for n, packet in enumerate(packets):
             with self._counting_failure(apid, length, rows[n : n + 1]):
                 fields: dict[str, Field] = {}
@@ -139,7 +139,9 @@ class _Call:
         except UndecodableError as error:
             self._note("undecodable", apid, rows, str(error))
 
-    def _keep(self, apid: int, length: int, rows: Rows, packets: Packets, layout: Layout) -> None:
+    def _keep(
+        self, apid: int, length: int, rows: Rows, packets: Packets, layout: PacketLayout
+    ) -> None:
         evaluator = Evaluator(packets, layout.fields)
         if (times := self._time.read(evaluator)) is None:
             self._note("bad_time", apid, rows, "the container lacks the time fields")
@@ -166,7 +168,7 @@ class _Call:
                 self._note("invalid_values", apid, invalid, f"such as in {quote(name)}")
 
 
-def _channels(layout: Layout) -> tuple[Channel, ...]:
+def _channels(layout: PacketLayout) -> tuple[Channel, ...]:
     return tuple(field.channel for field in layout.fields.values())
 
 

@@ -52,12 +52,14 @@ class TooShortError(Exception):
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class PacketLayout:
     fields: dict[str, Field]
     length: int  # in bytes, by the definition
 
 
-def find_layout(root: Container, packets: Packets, length: int, fields: dict[str, Field]) -> Layout:
+def find_layout(
+    root: Container, packets: Packets, length: int, fields: dict[str, Field]
+) -> PacketLayout:
     """Fills `fields` as it goes, since `OneByOne` needs them to read what decides the rest."""
     walk = _Walk(Evaluator(packets, fields), fields, length * 8)
     concrete = walk.container(root, 0, ())
@@ -66,7 +68,7 @@ def find_layout(root: Container, packets: Packets, length: int, fields: dict[str
     only_header = root.inheritors and concrete is root and defined < length
     if concrete is None or only_header:
         raise NoContainerError
-    return Layout(fields, defined)
+    return PacketLayout(fields, defined)
 
 
 class _Walk:

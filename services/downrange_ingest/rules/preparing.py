@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from downrange_ingest.rules.ends import Spacing
-from downrange_ingest.rules.outline import Outline
 from downrange_ingest.rules.slices import transactions
+from downrange_ingest.rules.summary import Summary
 from downrange_telemetry import real_rows
 from downrange_telemetry.channels import Channel
 from downrange_telemetry.samples import Samples
@@ -22,14 +22,14 @@ class Prepared:
     samples: Samples
     rows: list[tuple[int, list[Any]]]
     cells: list[tuple[int, Cells]]
-    outline: Outline
+    summary: Summary
     spacing: Spacing | None = None
     """Of a guess: the samples as they came, from which their ends were inferred."""
 
     @classmethod
     def of(cls, vehicle: int, samples: Samples) -> Self:
         rows = list(real_rows.encode(vehicle, samples))
-        return cls(samples, rows, cascade(samples), Outline.of(samples))
+        return cls(samples, rows, cascade(samples), Summary.of(samples))
 
     @classmethod
     def guess(cls, vehicle: int, samples: Samples) -> Self | None:

@@ -3,16 +3,20 @@
 from pymongo import UpdateOne
 
 from downrange.messages import IntervalRevision
-from downrange_ingest.rules.outline import by_interval
-from downrange_ingest.storage.edit import Edit
+from downrange_ingest.rules.summary import by_interval
+from downrange_ingest.storage.changeset import Changeset
 from downrange_telemetry.floors import with_change
 
 
-async def revise(edit: Edit, stream: str, now_us: int) -> list[IntervalRevision]:
-    spans = by_interval(span for each in edit.changed for span in each.intervals.values())
+async def revise(changes: Changeset, stream: str, now_us: int) -> list[IntervalRevision]:
+    spans = by_interval(span for each in changes.changed for span in each.intervals.values())
     if not spans:
         return []
-    collection, key, session = edit.database["intervals"], {"veh": edit.vehicle}, edit.session
+    collection, key, session = (
+        changes.database["intervals"],
+        {"veh": changes.vehicle},
+        changes.session,
+    )
     found = await collection.find(key | {"idx": {"$in": list(spans)}}, session=session).to_list(
         None
     )
@@ -23,7 +27,7 @@ async def revise(edit: Edit, stream: str, now_us: int) -> list[IntervalRevision]
         revision, floors = known.get("rev", 0) + 1, known.get("floors", [])
         mark = {"rev": revision, "first": first, "last": last, "at": now_us}
         # By `seq`, a reader finds the intervals that changed since it last looked.
-        change = {"rev": revision, "seq": edit.revision, f"streams.{stream}": mark}
+        change = {"rev": revision, "seq": changes.revision, f"streams.{stream}": mark}
         if (lowered := with_change(floors, revision, first)) != floors:
             change["floors"] = lowered
         writes.append(UpdateOne(key | {"idx": index}, {"$set": change}, upsert=True))

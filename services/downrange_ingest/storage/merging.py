@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 from pymongo import DeleteOne, UpdateOne
 
-from downrange_ingest.storage.edit import Edit
+from downrange_ingest.storage.changeset import Changeset
 from downrange_ingest.storage.real import rewrite
-from downrange_ingest.storage.turns import Turn, Turns
+from downrange_ingest.storage.transactions import Transaction, VehicleTransactions
 from downrange_runtime import metrics
 from downrange_runtime.database import Database, Document
 from downrange_telemetry.layout import REAL, REAL_US, TOP
@@ -37,16 +37,24 @@ def quiet_us(level: int) -> int:
 
 class Merger:
     def __init__(
-        self, database: Database, turns: Turns, clock_us: Callable[[], int], max_rows: int
+        self,
+        database: Database,
+        transactions: VehicleTransactions,
+        clock_us: Callable[[], int],
+        max_rows: int,
     ) -> None:
-        self._database, self._marks, self._turns = database, database["unmerged"], turns
+        self._database, self._marks, self._transactions = (
+            database,
+            database["unmerged"],
+            transactions,
+        )
         self._clock_us, self._max_rows = clock_us, max_rows
 
-    async def note(self, edit: Edit) -> None:
+    async def note(self, changes: Changeset) -> None:
         """Mark the buckets that a transaction may have left with several rows."""
-        marks = [self._mark(edit.vehicle, *place) for place in edit.shared if place[0] != TOP]
+        marks = [self._mark(changes.vehicle, *place) for place in changes.shared if place[0] != TOP]
         if marks:
-            await self._marks.bulk_write(marks, session=edit.session)
+            await self._marks.bulk_write(marks, session=changes.session)
 
     async def step(self) -> bool:
         """Merge some buckets that are due, and say whether there may be more to do."""
@@ -70,7 +78,7 @@ class Merger:
 
     async def _names(self, vehicle: int) -> dict[int, list[str]]:
         """The channels of each level."""
-        directory, names = await self._turns.directory(vehicle, None), defaultdict(list)
+        directory, names = await self._transactions.directory(vehicle, None), defaultdict(list)
         for name, channel in list(directory.entries.items()):
             for level in channel.real_levels():
                 names[level].append(name)
@@ -87,15 +95,17 @@ class Merger:
             {"$match": {"rows": {"$gt": 1}, "bytes": {"$lte": MAX_ROW_VALUE_BYTES}}},
         ]
         groups = await self._database[REAL[level]].aggregate(pipeline).to_list(None)
-        for wanted in _transactions(groups, self._max_rows):
+        for wanted in _batches(groups, self._max_rows):
             work = partial(self._merge, vehicle, level, wanted)
-            MERGED.inc(await self._turns.transaction(vehicle, work))
+            MERGED.inc(await self._transactions.run(vehicle, work))
         # A bucket that was written to meanwhile keeps its mark.
         done = [DeleteOne({key: each[key] for key in ("_id", "veh", "writes")}) for each in marks]
         await self._marks.bulk_write(done)
 
-    async def _merge(self, vehicle: int, level: int, wanted: Wanted, turn: Turn) -> int:
-        finder = RowFinder(self._database, vehicle, turn.session)
+    async def _merge(
+        self, vehicle: int, level: int, wanted: Wanted, transaction: Transaction
+    ) -> int:
+        finder = RowFinder(self._database, vehicle, transaction.session)
         rows = await finder.real(level, wanted)
         everything = np.ones(len(rows.samples), bool)
         await rewrite(finder, rows, everything, everything)
@@ -120,16 +130,16 @@ class Merger:
                         await self._marks.bulk_write(marks)
                     seen |= crowded
 
-        async def finish(turn: Turn) -> None:
+        async def finish(transaction: Transaction) -> None:
             await self._database["vehicles"].update_one(
-                {"veh": vehicle}, {"$set": {"marked": True}}, session=turn.session
+                {"veh": vehicle}, {"$set": {"marked": True}}, session=transaction.session
             )
 
-        await self._turns.transaction(vehicle, finish)
+        await self._transactions.run(vehicle, finish)
         return True
 
 
-def _transactions(groups: Sequence[Document], max_rows: int) -> Iterator[Wanted]:
+def _batches(groups: Sequence[Document], max_rows: int) -> Iterator[Wanted]:
     """Whole buckets, about `max_rows` rows at a time."""
     wanted: dict[str, tuple[int, ...]] = {}
     weight = 0

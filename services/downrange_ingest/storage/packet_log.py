@@ -11,7 +11,7 @@ from itertools import groupby
 
 import numpy as np
 
-from downrange_ingest.storage.turns import Turn, Turns
+from downrange_ingest.storage.transactions import Transaction, VehicleTransactions
 from downrange_runtime import metrics
 from downrange_runtime.database import Database, Document
 from downrange_runtime.tasks import compute
@@ -28,26 +28,30 @@ LOGGED = metrics.counter("packets_logged", "Packets that were added to the packe
 
 
 class PacketWriter:
-    def __init__(self, database: Database, turns: Turns, clock_us: Callable[[], int]) -> None:
-        self._log, self._turns, self._clock_us = database["packets"], turns, clock_us
+    def __init__(
+        self, database: Database, transactions: VehicleTransactions, clock_us: Callable[[], int]
+    ) -> None:
+        self._log, self._transactions, self._clock_us = database["packets"], transactions, clock_us
 
-    async def add(self, vehicle: int, lots: Sequence[tuple[Source, Packets]], turn: Turn) -> int:
+    async def add(
+        self, vehicle: int, lots: Sequence[tuple[Source, Packets]], transaction: Transaction
+    ) -> int:
         """Add those that are no repeats, and say how many."""
-        first = number = turn.revision << _NUMBER_BITS
+        first = number = transaction.revision << _NUMBER_BITS
         for source, own in groupby(lots, lambda lot: lot[0]):
             new = Packets.join([each for _, each in own])
-            stored = await self._near(vehicle, new, turn)
+            stored = await self._near(vehicle, new, transaction)
             work = partial(_documents, vehicle, source, new, stored, number)
             count, documents = await compute(len(new) <= _FEW_PACKETS and not stored, work)
             for each in documents:
                 if each["size"] < LOOSE_BYTES:
                     each["loose"] = self._clock_us()
             if documents:
-                await self._log.insert_many(documents, session=turn.session)
+                await self._log.insert_many(documents, session=transaction.session)
             number += count
         return number - first
 
-    async def _near(self, vehicle: int, new: Packets, turn: Turn) -> list[Document]:
+    async def _near(self, vehicle: int, new: Packets, transaction: Transaction) -> list[Document]:
         """The documents whose span meets that of these packets."""
         ranges = [
             {"veh": vehicle, "idx": index}
@@ -57,7 +61,7 @@ class PacketWriter:
         found: list[Document] = []
         for start in range(0, len(ranges), _RANGES_AT_ONCE):
             query = {"$or": ranges[start : start + _RANGES_AT_ONCE]}
-            found += await self._log.find(query, session=turn.session).to_list(None)
+            found += await self._log.find(query, session=transaction.session).to_list(None)
         return found
 
     async def step(self) -> bool:
@@ -66,17 +70,17 @@ class PacketWriter:
         pipeline: list[Document] = [{"$match": old}, {"$group": {"_id": "$veh"}}]
         vehicles = await self._log.aggregate(pipeline, hint=LOOSE).to_list(None)
         for each in vehicles:
-            await self._turns.transaction(each["_id"], partial(self._join, each["_id"]))
+            await self._transactions.run(each["_id"], partial(self._join, each["_id"]))
         return bool(vehicles)
 
-    async def _join(self, vehicle: int, turn: Turn) -> None:
+    async def _join(self, vehicle: int, transaction: Transaction) -> None:
         query = {"veh": vehicle, "loose": {"$exists": True}}
-        cursor = self._log.find(query, session=turn.session, limit=_JOINED_AT_ONCE)
+        cursor = self._log.find(query, session=transaction.session, limit=_JOINED_AT_ONCE)
         if loose := await cursor.hint(LOOSE).to_list(None):
             ours = {"veh": vehicle, "_id": {"$in": [each["_id"] for each in loose]}}
-            await self._log.delete_many(ours, hint="_id_", session=turn.session)
+            await self._log.delete_many(ours, hint="_id_", session=transaction.session)
             joined = await asyncio.to_thread(_joined, vehicle, loose)
-            await self._log.insert_many(joined, session=turn.session)
+            await self._log.insert_many(joined, session=transaction.session)
 
 
 def _documents(

@@ -14,7 +14,7 @@ from functools import partial
 from bson import ObjectId
 from pymongo import ReplaceOne
 
-from downrange_ingest.storage.turns import Turn, Turns
+from downrange_ingest.storage.transactions import Transaction, VehicleTransactions
 from downrange_runtime.database import Database, Document, Session
 
 KEPT_FOR = timedelta(days=30)
@@ -71,9 +71,11 @@ def _place(entry: Entry) -> tuple[int, list[int]]:
 class Retirer:
     """Moves old marks into the filter. A mark's age is that of its `ObjectId`."""
 
-    def __init__(self, database: Database, turns: Turns, clock_us: Callable[[], int]) -> None:
+    def __init__(
+        self, database: Database, transactions: VehicleTransactions, clock_us: Callable[[], int]
+    ) -> None:
         self._database, self._marks = database, database["replaces"]
-        self._turns, self._clock_us = turns, clock_us
+        self._transactions, self._clock_us = transactions, clock_us
 
     async def run(self) -> None:
         now = datetime.fromtimestamp(self._clock_us() / 1e6, UTC)
@@ -96,11 +98,11 @@ class Retirer:
         gone = [m for m in marks if m["id"] not in in_use or m["key"].startswith(f"{MESSAGE}:")]
         entries = {(m["id"], m["key"] if m["id"] in in_use else "") for m in gone}
         if gone:
-            await self._turns.transaction(vehicle, partial(self._move, vehicle, gone, entries))
+            await self._transactions.run(vehicle, partial(self._move, vehicle, gone, entries))
 
     async def _move(
-        self, vehicle: int, marks: list[Document], entries: set[Entry], turn: Turn
+        self, vehicle: int, marks: list[Document], entries: set[Entry], transaction: Transaction
     ) -> None:
-        await Retired(self._database, vehicle, turn.session).add(entries)
+        await Retired(self._database, vehicle, transaction.session).add(entries)
         query = {"veh": vehicle, "_id": {"$in": [each["_id"] for each in marks]}}
-        await self._marks.delete_many(query, hint="_id_", session=turn.session)
+        await self._marks.delete_many(query, hint="_id_", session=transaction.session)

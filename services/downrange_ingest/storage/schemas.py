@@ -13,7 +13,7 @@ from pymongo import ReplaceOne
 from downrange.messages import ChannelSchema
 from downrange_formats.limits import INTERNAL, MAX_TIME_US, SCHEMA
 from downrange_ingest.rules.descriptions import describe
-from downrange_ingest.storage.edit import Edit
+from downrange_ingest.storage.changeset import Changeset
 from downrange_runtime.database import Document
 from downrange_telemetry.layout import BUCKET_US, TOP, buckets_overlapping
 from downrange_telemetry.samples import Samples
@@ -23,50 +23,50 @@ from downrange_telemetry.values import from_bson, to_bson
 ERA_US = BUCKET_US[TOP]
 
 
-async def declare(edit: Edit, samples: Samples) -> None:
+async def declare(changes: Changeset, samples: Samples) -> None:
     """Take note of users' new `_schema` samples."""
     said = samples[samples.among({SCHEMA})].values()
-    documents = await _load(edit, {each["channelName"] for each in said})
+    documents = await _load(changes, {each["channelName"] for each in said})
     for each in said:
         documents[each["channelName"]]["declared"] |= each
-    await _save(edit, documents)
+    await _save(changes, documents)
 
 
-async def withdraw(edit: Edit, removed: Samples) -> None:
+async def withdraw(changes: Changeset, removed: Samples) -> None:
     """After `_schema` samples were replaced, what is left of it is all that holds."""
     names = {each["channelName"] for each in removed[removed.among({SCHEMA})].values()}
     if not names:
         return
-    documents = await _load(edit, names)
+    documents = await _load(changes, names)
     for name, document in documents.items():
-        document["declared"], edit.directory.keep(name).eras = {}, []
+        document["declared"], changes.directory.keep(name).eras = {}, []
     left = []
-    for level in edit.directory[SCHEMA].real_levels():
+    for level in changes.directory[SCHEMA].real_levels():
         everything = buckets_overlapping(level, -MAX_TIME_US, MAX_TIME_US + 1)
-        left.append((await edit.finder.real(level, {SCHEMA: everything})).samples)
+        left.append((await changes.finder.real(level, {SCHEMA: everything})).samples)
     for each in Samples.join(left).sorted().values():
         if (own := documents.get(each["channelName"])) and each != own["inferred"]:
             own["declared"] |= each
-    await _save(edit, documents)
+    await _save(changes, documents)
 
 
-async def infer(edit: Edit, added: Samples, hints: Mapping[str, bytes]) -> None:
+async def infer(changes: Changeset, added: Samples, hints: Mapping[str, bytes]) -> None:
     """Describe channels that are new, that changed, or that have data in a new era."""
     due = {}
     for name, span in added.spans():
-        channel, first = edit.directory[name], int(added.beg[span.start])
+        channel, first = changes.directory[name], int(added.beg[span.start])
         eras = [first // ERA_US]
         if added.beg[span.stop - 1] // ERA_US != eras[0]:
             eras = np.unique(added.beg[span] // ERA_US).tolist()
         said = zlib.crc32(hints.get(name, b""), channel.kinds)
         if name not in INTERNAL and (said != channel.described or not {*eras} <= {*channel.eras}):
-            edit.directory.keep(name).described, due[name] = said, (first, eras)
+            changes.directory.keep(name).described, due[name] = said, (first, eras)
     if not due:
         return
-    documents = await _load(edit, due)
+    documents = await _load(changes, due)
     beg, end, val = [], [], []
     for name, (first, eras) in due.items():
-        channel, document = edit.directory[name], documents[name]
+        channel, document = changes.directory[name], documents[name]
         before = document["inferred"]
         schema = describe(name, channel.kinds, before | json.loads(hints.get(name, "{}")))
         document["inferred"] = schema
@@ -77,28 +77,31 @@ async def infer(edit: Edit, added: Samples, hints: Mapping[str, bytes]) -> None:
                 end.append(min((era + 1) * ERA_US, MAX_TIME_US))
                 val.append(schema)
         channel.eras = sorted({*channel.eras, *eras})
-    await _save(edit, documents)
-    await edit.store(Samples.of([SCHEMA], [len(val)], beg, end, val).sorted())
+    await _save(changes, documents)
+    await changes.store(Samples.of([SCHEMA], [len(val)], beg, end, val).sorted())
 
 
-async def _load(edit: Edit, names: Iterable[str]) -> dict[str, Document]:
+async def _load(changes: Changeset, names: Iterable[str]) -> dict[str, Document]:
     documents: dict[str, Document] = {
-        name: {"veh": edit.vehicle, "chn": name, "inferred": {}, "declared": {}} for name in names
+        name: {"veh": changes.vehicle, "chn": name, "inferred": {}, "declared": {}}
+        for name in names
     }
     if documents:
-        await edit.directory.load(documents)
-        query = {"veh": edit.vehicle, "chn": {"$in": list(documents)}}
-        for found in await edit.database["schemas"].find(query, session=edit.session).to_list(None):
+        await changes.directory.load(documents)
+        query = {"veh": changes.vehicle, "chn": {"$in": list(documents)}}
+        for found in (
+            await changes.database["schemas"].find(query, session=changes.session).to_list(None)
+        ):
             documents[found["chn"]] = from_bson(found)
     return documents
 
 
-async def _save(edit: Edit, documents: Mapping[str, Document]) -> None:
+async def _save(changes: Changeset, documents: Mapping[str, Document]) -> None:
     writes = []
     for name, document in documents.items():
         declared = ChannelSchema.model_validate({"channelName": name} | document["declared"])
-        channel = edit.directory.keep(name)
+        channel = changes.directory.keep(name)
         channel.merge, channel.period = bool(declared.merge), declared.period
-        writes.append(ReplaceOne({"veh": edit.vehicle, "chn": name}, to_bson(document), True))
+        writes.append(ReplaceOne({"veh": changes.vehicle, "chn": name}, to_bson(document), True))
     if writes:
-        await edit.database["schemas"].bulk_write(writes, session=edit.session)
+        await changes.database["schemas"].bulk_write(writes, session=changes.session)

@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from downrange_ingest.storage.edit import Edit
+from downrange_ingest.storage.changeset import Changeset
 from downrange_ingest.storage.merging import Merger
-from downrange_ingest.storage.turns import Turn, Turns
+from downrange_ingest.storage.transactions import Transaction, VehicleTransactions
 from downrange_runtime import metrics
 from downrange_runtime.database import Database, Document
 from downrange_telemetry.channels import Directory, page_of
@@ -36,13 +36,13 @@ class Settler:
     def __init__(
         self,
         database: Database,
-        turns: Turns,
+        transactions: VehicleTransactions,
         merger: Merger,
         clock_us: Callable[[], int],
         head_us: int,
         weight: int,
     ) -> None:
-        self._database, self._turns, self._merger = database, turns, merger
+        self._database, self._transactions, self._merger = database, transactions, merger
         self._clock_us, self._head_us, self._weight = clock_us, head_us, weight
         self._full: set[int] = set()
         self.wake = asyncio.Event()
@@ -59,7 +59,7 @@ class Settler:
         """Settle the heads that are due, and say whether there were any."""
         now, due = self._clock_us(), []
         for vehicle, since in (await self.oldest()).items():
-            wait = 0 if self._turns.is_ours(vehicle) or not self._head_us else OTHERS_WAIT_US
+            wait = 0 if self._transactions.is_ours(vehicle) or not self._head_us else OTHERS_WAIT_US
             if vehicle in self._full or now - since >= self._head_us + wait:
                 due.append(vehicle)
         for vehicle in due:
@@ -83,23 +83,23 @@ class Settler:
         total, is_done = 0, newest is None
         while newest and not is_done:
             work = partial(self._slice, vehicle, newest["seq"])
-            count, is_done = await self._turns.transaction(vehicle, work)
+            count, is_done = await self._transactions.run(vehicle, work)
             SETTLED.inc(count)
             total += count
         self._full.discard(vehicle)
         return total
 
-    async def _slice(self, vehicle: int, until: int, turn: Turn) -> tuple[int, bool]:
-        edit = Edit(self._database, vehicle, turn)
-        await edit.directory.load()
-        waiting = _waiting(edit.directory, until)
+    async def _slice(self, vehicle: int, until: int, transaction: Transaction) -> tuple[int, bool]:
+        changes = Changeset(self._database, vehicle, transaction)
+        await changes.directory.load()
+        waiting = _waiting(changes.directory, until)
         weights = np.cumsum([weight + _WEIGHT_PER_CHANNEL for _, weight in waiting])
         taken = max(1, int(np.searchsorted(weights, self._weight)))
-        count = await edit.settle([name for name, _ in waiting[:taken]])
+        count = await changes.settle([name for name, _ in waiting[:taken]])
         if is_done := taken >= len(waiting):
-            await edit.directory.drop_head(until)
-        await edit.directory.save(turn.revision)
-        await self._merger.note(edit)
+            await changes.directory.drop_head(until)
+        await changes.directory.save(transaction.revision)
+        await self._merger.note(changes)
         return count, is_done
 
 

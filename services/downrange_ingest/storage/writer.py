@@ -11,17 +11,17 @@ from downrange.messages import REALTIME, Receipt, TelemetryStored
 from downrange_formats.limits import INTERNAL, MAX_CHANNELS, SCHEMA
 from downrange_ingest.batch import Batch
 from downrange_ingest.rules.ends import Steps, infer_ends
-from downrange_ingest.rules.outline import Outline
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.rules.slices import MAX_ROWS, transactions
+from downrange_ingest.rules.summary import Summary
 from downrange_ingest.storage import intervals, schemas
-from downrange_ingest.storage.edit import Edit
+from downrange_ingest.storage.changeset import Changeset
 from downrange_ingest.storage.merging import Merger
 from downrange_ingest.storage.packet_log import LOGGED, PacketWriter
 from downrange_ingest.storage.replacing import Replacing
 from downrange_ingest.storage.retired import Retirer
 from downrange_ingest.storage.settling import Settler
-from downrange_ingest.storage.turns import Turn, Turns
+from downrange_ingest.storage.transactions import Transaction, VehicleTransactions
 from downrange_runtime.database import Database
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.tasks import compute
@@ -69,11 +69,13 @@ class SampleWriter:
         """Live samples stay in the head for `head_us`. With 0 they go straight to the rows."""
         self._database, self._announce = database, announce
         self._clock_us, self._max_rows, self._head_us = clock_us, max_rows, head_us
-        self._turns = Turns(database)
-        self.merger = Merger(database, self._turns, clock_us, max_rows // 20)
-        self.settler = Settler(database, self._turns, self.merger, clock_us, head_us, 3 * max_rows)
-        self.packets = PacketWriter(database, self._turns, clock_us)
-        self.retirer = Retirer(database, self._turns, clock_us)
+        self._transactions = VehicleTransactions(database)
+        self.merger = Merger(database, self._transactions, clock_us, max_rows // 20)
+        self.settler = Settler(
+            database, self._transactions, self.merger, clock_us, head_us, 3 * max_rows
+        )
+        self.packets = PacketWriter(database, self._transactions, clock_us)
+        self.retirer = Retirer(database, self._transactions, clock_us)
 
     async def write(self, vehicle: int, stream: str, batches: Sequence[Batch]) -> list[Receipt]:
         """Store batches as if one after the other. Neighbours share a commit, but no replace."""
@@ -85,12 +87,12 @@ class SampleWriter:
         return [each for group in groups for each in await self._write(vehicle, stream, group)]
 
     async def name(self, vehicle: int, name: str) -> None:
-        async def work(turn: Turn) -> None:
+        async def work(transaction: Transaction) -> None:
             await self._database["vehicles"].update_one(
-                {"veh": vehicle}, {"$set": {"name": name}}, session=turn.session
+                {"veh": vehicle}, {"$set": {"name": name}}, session=transaction.session
             )
 
-        await self._turns.transaction(vehicle, work)
+        await self._transactions.run(vehicle, work)
 
     async def _write(self, vehicle: int, stream: str, group: list[Batch]) -> list[Receipt]:
         sizes = [len(each.samples) for each in group]
@@ -142,7 +144,7 @@ class SampleWriter:
         return ended, steps, transactions(ended, self._max_rows)
 
     async def _admit(self, vehicle: int, names: Sequence[str]) -> Directory:
-        directory = await self._turns.directory(vehicle, names)
+        directory = await self._transactions.directory(vehicle, names)
         if new := len(set(names) - directory.entries.keys() - INTERNAL):
             known = await self._database["vehicles"].find_one({"veh": vehicle}) or {}
             if (total := known.get("channels", 0) + new) > MAX_CHANNELS:
@@ -156,7 +158,7 @@ class SampleWriter:
     async def _commit(self, work: _Work) -> tuple[Mask, int]:
         removed = 0
         while True:
-            commit = await self._turns.transaction(work.vehicle, partial(self._apply, work))
+            commit = await self._transactions.run(work.vehicle, partial(self._apply, work))
             removed += commit.removed
             LOGGED.inc(commit.logged)
             if commit.event:
@@ -168,51 +170,57 @@ class SampleWriter:
                 await self.settler.watch(work.vehicle, commit.head)
                 return commit.fresh, removed
 
-    async def _apply(self, work: _Work, turn: Turn) -> _Commit:
-        edit, batch = Edit(self._database, work.vehicle, turn, work.batch.guess), work.batch
-        await edit.directory.load([*batch.samples.names, SCHEMA])
+    async def _apply(self, work: _Work, transaction: Transaction) -> _Commit:
+        changes, batch = (
+            Changeset(self._database, work.vehicle, transaction, work.batch.guess),
+            work.batch,
+        )
+        await changes.directory.load([*batch.samples.names, SCHEMA])
         fresh: Mask | None
         removed = 0
         if batch.replace is None:
-            fresh = await self._store(edit, work)
-        elif await (replacing := Replacing(edit, batch.replace)).has_stored(batch.digest):
+            fresh = await self._store(changes, work)
+        elif await (replacing := Replacing(changes, batch.replace)).has_stored(batch.digest):
             fresh = np.zeros(len(batch.samples), bool)
         else:
             # Removing a row costs several times as much as adding one.
             cleared = await replacing.clear(batch.samples.names, self._max_rows // 6 + 1)
-            fresh, removed = await self._store(edit, work) if cleared else None, replacing.removed
+            fresh, removed = (
+                await self._store(changes, work) if cleared else None,
+                replacing.removed,
+            )
             if cleared and work.is_last:
                 await replacing.mark_stored(batch.digest)
         if batch.redelivered:
             # The first delivery may have been committed and never announced.
-            edit.changed.append(await asyncio.to_thread(Outline.of, batch.samples))
-        event = await self._describe(edit, work, fresh, removed)
-        if len(edit.appended):
-            await edit.directory.append(edit.appended, turn.revision, self._clock_us())
-        await edit.directory.save(turn.revision)
-        await self.merger.note(edit)
+            changes.changed.append(await asyncio.to_thread(Summary.of, batch.samples))
+        event = await self._describe(changes, work, fresh, removed)
+        if len(changes.appended):
+            await changes.directory.append(changes.appended, transaction.revision, self._clock_us())
+        await changes.directory.save(transaction.revision)
+        await self.merger.note(changes)
         logged = 0
         if work.is_last and fresh is not None:
             lots = [(Source(work.stream, *lot[1:]), lot.packets) for lot in batch.received]
-            logged = await self.packets.add(work.vehicle, lots, turn)
-        return _Commit(fresh, removed, event, edit.directory.head, logged)
+            logged = await self.packets.add(work.vehicle, lots, transaction)
+        return _Commit(fresh, removed, event, changes.directory.head, logged)
 
-    async def _store(self, edit: Edit, work: _Work) -> Mask:
+    async def _store(self, changes: Changeset, work: _Work) -> Mask:
         samples = work.batch.samples
         is_live = self._head_us and work.stream == REALTIME and not work.batch.replace
-        fresh = await (edit.store_live if is_live and len(samples) else edit.store)(samples)
+        fresh = await (changes.store_live if is_live and len(samples) else changes.store)(samples)
         added = samples[fresh]
         # Saying an old description again makes it current, but a second delivery must not.
-        await schemas.declare(edit, added if work.batch.redelivered else samples)
-        await schemas.infer(edit, added, work.batch.hints)
+        await schemas.declare(changes, added if work.batch.redelivered else samples)
+        await schemas.infer(changes, added, work.batch.hints)
         for name, _ in added.spans() if work.steps else ():
-            edit.directory[name].steps = work.steps[name]
+            changes.directory[name].steps = work.steps[name]
         return fresh
 
     async def _describe(
-        self, edit: Edit, work: _Work, fresh: Mask | None, removed: int
+        self, changes: Changeset, work: _Work, fresh: Mask | None, removed: int
     ) -> TelemetryStored | None:
-        changed = [each.channels for each in edit.changed if each.channels]
+        changed = [each.channels for each in changes.changed if each.channels]
         names = {channel.name for each in changed for channel in each}
         # Ingest's own `_schema` samples last for weeks, and would drown the times that matter.
         if SCHEMA not in work.batch.samples.names:
@@ -234,6 +242,6 @@ class SampleWriter:
             stored=stored,
             duplicates=0 if fresh is None else len(fresh) - stored,
             removed=removed,
-            lateness=edit.lateness,
-            intervals=await intervals.revise(edit, work.stream, self._clock_us()),
+            lateness=changes.lateness,
+            intervals=await intervals.revise(changes, work.stream, self._clock_us()),
         )

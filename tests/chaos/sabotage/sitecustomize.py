@@ -40,8 +40,8 @@ def _plant_death_in_settling():
     settling._WEIGHT_PER_CHANNEL = 10**9
     take_slice, wish = settling.Settler._slice, Path(os.environ["DOWNRANGE_HOME"], "die-settling")
 
-    async def dying(self, vehicle, until, turn):
-        count, is_done = await take_slice(self, vehicle, until, turn)
+    async def dying(self, vehicle, until, transaction):
+        count, is_done = await take_slice(self, vehicle, until, transaction)
         # The slices before are committed, and this one is written and not committed.
         if is_done and count and wish.exists():
             wish.unlink(missing_ok=True)

@@ -25,7 +25,7 @@ class Extent(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Outline:
+class Summary:
     channels: list[Extent]
     intervals: dict[int, tuple[int, int]]
     """The first and the last begin in each of the archive's intervals, internal channels apart."""

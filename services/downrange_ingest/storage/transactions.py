@@ -1,7 +1,7 @@
 """Taking turns at a vehicle, so that a busy writer cannot shut out the others.
 
 This is about fairness alone. The transaction's write to the vehicle keeps the data right. It also
-tells whether another process has had a turn, and until then the vehicle's directory is kept.
+tells whether another process has had a transaction, and until then the vehicle's directory is kept.
 """
 
 import asyncio
@@ -28,19 +28,19 @@ _KEPT_BYTES, _BYTES_PER_CHANNEL, _BYTES_PER_WEIGHT = 128 * 2**20, 600, 48
 
 
 @dataclass(frozen=True, slots=True)
-class Turn:
+class Transaction:
     session: Session
     revision: int
     directory: Directory
     """Work that changes it must save it."""
 
 
-class Turns:
+class VehicleTransactions:
     def __init__(self, database: Database) -> None:
         self._database, self._claims = database, database["turns"]
         self._me = uuid.uuid4().hex
         self._queues: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
-        self._last: Recent[Turn] = Recent(_KEPT_BYTES)
+        self._last: Recent[Transaction] = Recent(_KEPT_BYTES)
 
     def is_ours(self, vehicle: int) -> bool:
         """Whether this process has written to it lately."""
@@ -56,11 +56,11 @@ class Turns:
         await directory.load(names)
         return directory
 
-    async def transaction(self, vehicle: int, work: Callable[[Turn], Awaitable[T]]) -> T:
+    async def transaction(self, vehicle: int, work: Callable[[Transaction], Awaitable[T]]) -> T:
         """Writers of one process queue. One that loses to another claims the next turn."""
         attempts = 0
 
-        async def attempt(session: Session) -> tuple[T, Turn]:
+        async def attempt(session: Session) -> tuple[T, Transaction]:
             nonlocal attempts
             attempts += 1
             if attempts > 1:
@@ -70,22 +70,24 @@ class Turns:
             others = {"_id": vehicle, "who": {"$ne": self._me}, "$nor": [_EXPIRED]}
             while await self._claims.find_one(others):
                 await asyncio.sleep(0.02)
-            turn = await self._take(vehicle, session)
+            transaction = await self._take(vehicle, session)
             if attempts > 1:
                 await self._claims.delete_one({"_id": vehicle, "who": self._me})
-            return await work(turn), turn
+            return await work(transaction), transaction
 
         async with self._queues.setdefault(vehicle, asyncio.Lock()):
             try:
-                result, turn = await self._database.transaction(attempt)
+                result, transaction = await self._database.transaction(attempt)
             except BaseException:
                 self._last.drop(vehicle)
                 raise
-            size = _BYTES_PER_CHANNEL * len(turn.directory.entries)
-            self._last.put(vehicle, turn, size + _BYTES_PER_WEIGHT * turn.directory.head.weight)
+            size = _BYTES_PER_CHANNEL * len(transaction.directory.entries)
+            self._last.put(
+                vehicle, transaction, size + _BYTES_PER_WEIGHT * transaction.directory.head.weight
+            )
             return result
 
-    async def _take(self, vehicle: int, session: Session) -> Turn:
+    async def _take(self, vehicle: int, session: Session) -> Transaction:
         found = await self._database["vehicles"].find_one_and_update(
             {"veh": vehicle},
             _TAKE_TURN,
@@ -97,7 +99,7 @@ class Turns:
         if last and last.revision == found["revision"] - 1:
             directory = last.directory
         directory.session = session
-        return Turn(session, found["revision"], directory)
+        return Transaction(session, found["revision"], directory)
 
     async def _claim(self, vehicle: int) -> None:
         await self._claims.delete_one({"_id": vehicle} | _EXPIRED)

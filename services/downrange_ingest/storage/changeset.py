@@ -8,12 +8,12 @@ import numpy as np
 
 from downrange_formats.limits import INTERNAL, MAX_TIME_US, SCHEMA
 from downrange_ingest.rules import duplicates
-from downrange_ingest.rules.outline import Outline
 from downrange_ingest.rules.preparing import Prepared
+from downrange_ingest.rules.summary import Summary
 from downrange_ingest.storage import cells
 from downrange_ingest.storage.ahead import next_begin
 from downrange_ingest.storage.real import insert, rewrite
-from downrange_ingest.storage.turns import Turn
+from downrange_ingest.storage.transactions import Transaction
 from downrange_runtime.database import Database
 from downrange_telemetry.channels import Channel
 from downrange_telemetry.layout import BUCKET_US, LEVELS, Mask, buckets_overlapping
@@ -26,18 +26,22 @@ MOST_APPENDED = 100_000
 _LOOKS_AHEAD_AT_ONCE = 100
 
 
-class Edit:
+class Changeset:
     def __init__(
-        self, database: Database, vehicle: int, turn: Turn, guess: Prepared | None = None
+        self,
+        database: Database,
+        vehicle: int,
+        transaction: Transaction,
+        guess: Prepared | None = None,
     ) -> None:
         self._guess = guess
-        self.database, self.vehicle, self.session = database, vehicle, turn.session
-        self.revision, self.directory = turn.revision, turn.directory
-        self.finder = RowFinder(database, vehicle, turn.session)
+        self.database, self.vehicle, self.session = database, vehicle, transaction.session
+        self.revision, self.directory = transaction.revision, transaction.directory
+        self.finder = RowFinder(database, vehicle, transaction.session)
         self.appended = Samples.empty()
         """What is to go into the head, once all is known of its channels."""
         self.lateness = 0
-        self.changed: list[Outline] = []
+        self.changed: list[Summary] = []
         """Every sample that was added or removed."""
         self.shared: set[tuple[int, int]] = set()
         """The levels and buckets in which a new row may have joined a stored one."""
@@ -56,7 +60,7 @@ class Edit:
         if is_plain.any():
             fresh[is_plain] = new = duplicates.find_fresh(samples[is_plain], samples[:0])
             self.appended = samples[is_plain][new]
-            self._count(Outline.of(self.appended), self._appending_to)
+            self._count(Summary.of(self.appended), self._appending_to)
         if not is_plain.all():
             fresh[~is_plain] = new = await self.store(samples[~is_plain])
             await self._look_ahead([name for name, _ in samples[~is_plain][new].spans()])
@@ -76,11 +80,11 @@ class Edit:
         """Make rows of all that these channels have in the head, and say how many samples."""
         samples = self.directory.unsettled(names)
         if len(samples):
-            outline = (await self._write_rows(samples)).outline
+            summary = (await self._write_rows(samples)).summary
             # Only its first row can meet one that an earlier settling made.
-            firsts = {(c.levels, c.first) for c in outline.channels}
-            self.shared |= outline.buckets & _buckets_at(firsts)
-            for each in outline.channels:
+            firsts = {(c.levels, c.first) for c in summary.channels}
+            self.shared |= summary.buckets & _buckets_at(firsts)
+            for each in summary.channels:
                 self.directory.keep(each.name).settled = self.directory.head.last
         return len(samples)
 
@@ -92,11 +96,11 @@ class Edit:
                 await rewrite(self.finder, rows, np.isin(rows.row, rows.row[marked]), ~marked)
                 gone.append(rows.samples[marked])
         removed = Samples.join(gone).sorted()
-        outline = Outline.of(removed)
-        for each in outline.channels:
+        summary = Summary.of(removed)
+        for each in summary.channels:
             self.directory.keep(each.name).count -= each.samples
         await cells.refresh(self.finder, removed, self.directory.__getitem__)
-        self.changed.append(outline)
+        self.changed.append(summary)
         return removed
 
     async def _store_plain(self, samples: Samples) -> Mask:
@@ -156,10 +160,10 @@ class Edit:
         channels = [self.directory[name] for name in samples.names]
         # What was not looked up lies beyond its channel's bounds, and can only meet the rows there.
         edges = {(c.levels, time) for c in channels for time in (c.first, c.last)}
-        outline = (await self._write_rows(samples)).outline
+        summary = (await self._write_rows(samples)).summary
         self._occupied |= _buckets_at(edges)
-        self.shared |= self._occupied & outline.buckets
-        self._count(outline, self._adding_to)
+        self.shared |= self._occupied & summary.buckets
+        self._count(summary, self._adding_to)
 
     async def _write_rows(self, samples: Samples) -> Prepared:
         prepared = self._guess
@@ -187,9 +191,9 @@ class Edit:
         channel.ahead = -MAX_TIME_US
         return channel
 
-    def _count(self, outline: Outline, entry: Callable[[str], Channel]) -> None:
-        self.changed.append(outline)
-        for added in outline.channels:
+    def _count(self, summary: Summary, entry: Callable[[str], Channel]) -> None:
+        self.changed.append(summary)
+        for added in summary.channels:
             channel = entry(added.name)
             channel.count += added.samples
             channel.first = min(channel.first, added.first)
