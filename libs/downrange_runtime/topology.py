@@ -57,6 +57,8 @@ class Queue:
     single_active: bool = False
     lossy: bool = False
     """It drops its oldest messages when full, and those that expire, and makes no dead letters."""
+    rests: bool = False
+    """A private one that outlasts its reader by a minute, so that the reader may pause."""
 
     @property
     def is_private(self) -> bool:
@@ -66,7 +68,7 @@ class Queue:
     def arguments(self) -> dict[str, Any]:
         # A broker refuses to declare a queue again with other arguments: these cannot change.
         if self.is_private:
-            return dict(PRIVATE_BOUND)
+            return PRIVATE_BOUND | ({"x-expires": 60_000} if self.rests else {})
         if self.name == DEAD_LETTERS:
             return {"x-queue-type": "quorum", "x-delivery-limit": 2**31 - 1}
         if self.name == _PROBE:

@@ -15,20 +15,20 @@ from downrange_backfiller.realtime import RealtimeFiller
 from downrange_backfiller.replays import Replays
 from downrange_backfiller.scanner import Scanner
 from downrange_formats.times import now_us
-from downrange_runtime.consumer import Consumer, Outcome
+from downrange_runtime.bus import Delivery
 from downrange_runtime.events import Event
 from downrange_runtime.leases import LEASE_S, Leases
+from downrange_runtime.listener import Listener
 from downrange_runtime.service import Service
 from downrange_runtime.tasks import repeat, run_together
-from downrange_runtime.topology import EVENTS, Message, Queue
 from downrange_runtime.validation import validate
 from downrange_telemetry import layout
 from downrange_telemetry.archive import manifest
 from downrange_telemetry.archive.intervals import Archive
 from downrange_telemetry.archive.settings import ArchiveSettings
 
-# Private, because an event that is missed costs a rebuild at most.
-NEWS = Queue("", EVENTS, ("telemetry.stored", "archive.rebuilt"))
+# One that is missed costs a rebuild at most.
+NEWS = "telemetry.stored", "archive.rebuilt"
 _NICENESS = 10
 
 
@@ -49,15 +49,13 @@ class Leader:
         finally:
             await self._leases.let_go()
 
-    async def hear(self, news: list[Message]) -> list[Outcome]:
-        for message in news:
-            event = validate(Event, message.body, "event")
-            if self._scanner and event.type == "telemetry.stored":
-                self._filler.runs.hear(validate(TelemetryStored, event.data, event.type), now_us())
-            elif self._scanner and event.type == "archive.rebuilt":
-                rebuilt = validate(messages.ArchiveRebuilt, event.data, event.type)
-                self._scanner.look_again(rebuilt.vehicle, rebuilt.index)
-        return [{}] * len(news)
+    def hear(self, delivery: Delivery) -> None:
+        event = validate(Event, delivery.message.body, "event")
+        if self._scanner and event.type == "telemetry.stored":
+            self._filler.runs.hear(validate(TelemetryStored, event.data, event.type), now_us())
+        elif self._scanner and event.type == "archive.rebuilt":
+            rebuilt = validate(messages.ArchiveRebuilt, event.data, event.type)
+            self._scanner.look_again(rebuilt.vehicle, rebuilt.index)
 
     async def claim(self) -> None:
         leads = await self._leases.acquire("leader")
@@ -123,7 +121,7 @@ async def serve(service: Service) -> None:
     await service.wait_for(service.bus.declare)
     await service.wait_for(leader.claim)
     await run_together(
-        Consumer(service.bus, NEWS, leader.hear, batch=64, batch_bytes=2**22).run(),
+        Listener(service.bus, NEWS, leader.hear, settings.slack_s).run(),
         leader.run(),
         jobs.run(),
         replays.run(),

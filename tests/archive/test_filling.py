@@ -13,7 +13,8 @@ from downrange_backfiller import builder
 from downrange_backfiller.jobs import Jobs
 from downrange_telemetry import floors
 from downrange_telemetry.archive import views
-from downrange_telemetry.windows import Windows
+from downrange_telemetry.archive.derived import with_derived
+from downrange_telemetry.rows import RowFinder
 from tests.archive.rig import INTERVAL, Rig, S, steady
 from tests.ingest.store import batch_of
 
@@ -142,21 +143,29 @@ async def test_what_the_realtime_filler_cannot_add_is_rebuilt(rig, beg_s, stream
     assert await rig.read("x") == await rig.fetch("x")
 
 
+def before_the_switch(monkeypatch, step):
+    """Each build takes this step once it has written its segments."""
+
+    async def windows(*arguments):
+        async for each in with_derived(*arguments):
+            yield each
+        await step()
+
+    monkeypatch.setattr(builder, "with_derived", windows)
+
+
 async def test_data_that_arrives_during_a_rebuild_leaves_it_stale_and_readers_see_the_old(
     rig, monkeypatch
 ):
     await rig.write({"x": steady([1])})
     await rig.rebuild()
-    write = builder._Build._write
 
-    async def interrupted(self, begin):
-        parts = await write(self, begin)
+    async def interrupted():
         assert len(await rig.documents("columns")) == 2
         assert (await rig.stale(), await rig.read("x")) == ({}, steady([1]))
         await rig.write({"x": steady([2], S)})
-        return parts
 
-    monkeypatch.setattr(builder._Build, "_write", interrupted)
+    before_the_switch(monkeypatch, interrupted)
     await rig.rebuild()
     assert (await rig.stale(), await rig.read("x")) == ({0: "new data"}, steady([1, 2]))
     assert len(await rig.documents("columns")) == 1
@@ -264,16 +273,16 @@ async def test_stale_intervals_are_counted_unless_they_were_purged(rig):
 
 
 async def test_a_window_that_outlives_its_snapshot_is_read_in_shorter_ones(rig, monkeypatch):
-    samples, batches = steady(range(400)), Windows._parts
+    samples, batches = steady(range(400)), RowFinder.batches
     await rig.write({"x": samples})
 
-    async def slow(self, session, low, high):
-        if high - low > 100 * S:
+    async def slow(self, level, wanted, begins):
+        if len(wanted.get("x", ())) > 3:
             raise OperationFailure("too old", 239)
-        async for each in batches(self, session, low, high):
+        async for each in batches(self, level, wanted, begins):
             yield each
 
-    monkeypatch.setattr(Windows, "_parts", slow)
+    monkeypatch.setattr(RowFinder, "batches", slow)
     assert await rig.read("x") == samples
 
 
@@ -283,15 +292,14 @@ async def test_a_dead_replicas_job_is_taken_over_and_its_leftovers_removed(
     async with Rig(stack, vehicle, lease_s=3_600) as rig:
         await rig.write({"x": steady([1, 2], step=INTERVAL)})
         await rig.jobs.submit(Rebuild(vehicle=vehicle))
-        written, write = asyncio.Barrier(3), builder._Build._write
+        written = asyncio.Barrier(3)
 
-        async def hang(self, begin):
-            await write(self, begin)
+        async def hang():
             await written.wait()
             await asyncio.Event().wait()
 
         with monkeypatch.context() as patch:
-            patch.setattr(builder._Build, "_write", hang)
+            before_the_switch(patch, hang)
             dead = asyncio.create_task(Jobs(rig.builder, None, 3_600).step())
             await written.wait()
         assert await rig.work() == []

@@ -27,19 +27,19 @@ class Killed(BaseException):
 
 async def kill_a_rebuild(rig, rng, monkeypatch):
     """Stop it dead after some of its writes, with no chance to clean up."""
-    budget, encode = rng.randint(0, 2), builder._Build._encode
+    budget, encode = rng.randint(0, 2), builder.segments.encode
 
-    def dying(self, *arguments):
+    def dying(*arguments):
         nonlocal budget
         if (budget := budget - 1) < 0:
             raise Killed
-        return encode(self, *arguments)
+        return encode(*arguments)
 
     async def never(*_):
         raise Killed
 
     with monkeypatch.context() as patch, suppress(Killed):
-        patch.setattr(builder._Build, "_encode", dying)
+        patch.setattr(builder.segments, "encode", dying)
         patch.setattr(builder.Builder, "remove", never)
         await rig.rebuild()
 

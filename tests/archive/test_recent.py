@@ -8,7 +8,7 @@ import pytest
 from downrange import Replace
 from downrange_telemetry.archive.decoding import Numbers
 from downrange_telemetry.archive.intervals import Archive
-from downrange_telemetry.archive.reader import ArchiveReader, Chunk
+from downrange_telemetry.archive.reader import Chunk
 from downrange_telemetry.archive.views import Downsample
 from downrange_telemetry.recent import Recent
 from downrange_telemetry.windows import Windows
@@ -66,14 +66,15 @@ async def test_a_generation_that_comes_again_after_a_restore_is_read_anew(stack,
 async def test_what_is_at_hand_is_not_read_unless_its_manifest_has_no_stamp(
     stack, vehicle, monkeypatch
 ):
-    find, asked = ArchiveReader._find, []
-
-    async def noted(self, vehicle, names, piece, with_data):
-        asked.append(list(piece.intervals))
-        return await find(self, vehicle, names, piece, with_data)
-
-    monkeypatch.setattr(ArchiveReader, "_find", noted)
     async with Rig(stack, vehicle) as rig:
+        aggregate, asked = rig.db["columns"].aggregate, []
+
+        def noted(pipeline, **options):
+            indexes = pipeline[0]["$match"]["idx"]
+            asked.append(list(range(indexes["$gte"], indexes["$lte"] + 1)))
+            return aggregate(pipeline, **options)
+
+        monkeypatch.setattr(rig.db["columns"], "aggregate", noted)
         await rig.write({"x": steady([1, 2], step=INTERVAL)})
         await rig.rebuild()
         await rig.db["manifests"].update_one({"veh": vehicle, "idx": 1}, {"$unset": {"stamp": 1}})

@@ -23,7 +23,7 @@ async def declare_queue(channel: AbstractChannel, queue: Queue) -> AbstractQueue
         queue.name,
         durable=not private,
         exclusive=private,
-        auto_delete=private,
+        auto_delete=private and not queue.rests,
         arguments=queue.arguments,
     )
     exchanges = [queue.exchange] if queue.exchange else []

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections import deque
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -87,6 +88,14 @@ class Inbox:
             await uncut(self._channel.set_qos(prefetch_count=count))
             self._tag = await uncut(self._queue.consume(self._arrived))
         self.prefetch = count
+
+    async def rest(self, until: Callable[[], Awaitable[object]]) -> None:
+        """Leave new messages in the broker meanwhile. The queue must be one that `rests`."""
+        with translated(self._url):
+            await self._cancel()
+        await until()
+        with translated(self._url):
+            self._tag = await uncut(self._queue.consume(self._arrived))
 
     async def wait(self) -> None:
         """Until a message has come, or none can."""

@@ -1,5 +1,6 @@
 """Each interval as the sample store and the archive know it: fresh, or stale and why."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,6 +17,9 @@ from downrange_telemetry.archive.policy import Arrivals, decide
 from downrange_telemetry.archive.settings import ArchiveSettings, PolicyEntry
 from downrange_telemetry.floors import Floors, unchanged_before
 from downrange_telemetry.layout import INTERVAL_US, whole_range
+
+Key = tuple[int, int]
+"""A vehicle, and the index of one of its intervals."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,18 +104,32 @@ class Archive:
         revisions = self.store["intervals"]
         if committed:
             revisions = revisions.with_options(read_concern=ReadConcern("majority"))
-        recipe = self.settings.recipe(vehicle)
         query = {"veh": vehicle, "idx": {"$gte": indexes.start - 1, "$lt": indexes.stop}}
+        found = await self._find(query, revisions)
+        return [found[key] for key in sorted(found) if key[1] in indexes]
+
+    async def at(self, keys: Collection[Key]) -> dict[Key, Interval]:
+        """Those of these intervals that have ever had data, of any vehicles."""
+        indexes = defaultdict[int, set[int]](set)
+        for vehicle, index in keys:
+            indexes[vehicle] |= {index - 1, index}
+        query = {"$or": [{"veh": v, "idx": {"$in": list(own)}} for v, own in indexes.items()]}
+        found = await self._find(query, self.store["intervals"]) if keys else {}
+        return {key: found[key] for key in keys if key in found}
+
+    async def _find(self, query: Document, revisions: Documents) -> dict[Key, Interval]:
+        """An interval is right only if the query also takes in the one before it."""
         revised, built = await run_together(
-            _by_index(revisions, query), _by_index(self.database["manifests"], query)
+            _by_key(revisions, query), _by_key(self.database["manifests"], query)
         )
-        found = []
-        for index in sorted(index for index in revised if index in indexes):
-            own, before = revised[index], revised.get(index - 1, {}) if recipe else {}
-            basis = Basis(own["rev"], before.get("rev", 0), recipe)
-            manifest = Manifest.of(built.get(index, {}))
+        recipes = {vehicle: self.settings.recipe(vehicle) for vehicle in {v for v, _ in revised}}
+        found = {}
+        for (vehicle, index), own in revised.items():
+            before = revised.get((vehicle, index - 1), {}) if recipes[vehicle] else {}
+            basis = Basis(own["rev"], before.get("rev", 0), recipes[vehicle])
+            manifest = Manifest.of(built.get((vehicle, index), {}))
             marks = own["streams"], before.get("streams", {})
-            found.append(Interval(index, basis, manifest, *marks, own.get("floors", ())))
+            found[vehicle, index] = Interval(index, basis, manifest, *marks, own.get("floors", ()))
         return found
 
     async def interval(
@@ -186,9 +204,9 @@ class Archive:
         return newest
 
 
-async def _by_index(collection: Documents, query: Document) -> dict[int, Document]:
+async def _by_key(collection: Documents, query: Document) -> dict[Key, Document]:
     found = await collection.find(query, batch_size=100_000).to_list(None)
-    return {each["idx"]: each for each in found}
+    return {(each["veh"], each["idx"]): each for each in found}
 
 
 def indexes_of(begin: int | None, end: int | None) -> range:

@@ -28,6 +28,16 @@ class Arrivals:
         )
 
 
+def entries_for(policy: Sequence[PolicyEntry], arrivals: Arrivals) -> list[PolicyEntry]:
+    """Those of a sorted policy that some of the data falls under."""
+    return [
+        entry
+        for entry, following in zip(policy, [*policy[1:], None], strict=False)
+        if entry.data_age * _HOUR <= arrivals.oldest
+        and (following is None or following.data_age * _HOUR > arrivals.youngest)
+    ]
+
+
 def decide(
     policy: Sequence[PolicyEntry], arrivals: Arrivals
 ) -> tuple[PolicyEntry | None, int | None]:
@@ -36,16 +46,10 @@ def decide(
     An interval's data can fall under several entries, and then the most eager one counts.
     """
     choices = []
-    for entry, following in zip(policy, [*policy[1:], None], strict=False):
-        if entry.data_age * _HOUR <= arrivals.oldest and (
-            following is None or following.data_age * _HOUR > arrivals.youngest
-        ):
-            timers = (
-                (entry.fill_frequency, arrivals.since),
-                (entry.quiet_threshold, arrivals.latest),
-            )
-            dues = [start + round(seconds * _S) for seconds, start in timers if seconds >= 0]
-            choices.append((entry, min(dues, default=None)))
+    for entry in entries_for(policy, arrivals):
+        timers = (entry.fill_frequency, arrivals.since), (entry.quiet_threshold, arrivals.latest)
+        dues = [start + round(seconds * _S) for seconds, start in timers if seconds >= 0]
+        choices.append((entry, min(dues, default=None)))
     return min(choices, key=lambda each: (each[1] is None, each[1]), default=(None, None))
 
 

@@ -143,6 +143,12 @@ class ArchiveSettings(_Section):
             return self.back_filler.automatic_backfilling
         return not ("realtime_filler" in self.model_fields_set and self.realtime_filler.enabled)
 
+    @property
+    def slack_s(self) -> float:
+        """A change may go unnoticed for so long without making any timer late."""
+        timers = [t for e in self.back_filler.policy for t in (e.fill_frequency, e.quiet_threshold)]
+        return min(10, self.realtime_filler.flush_after_s / 4, *(t / 2 for t in timers if t >= 0))
+
     def derived_for(self, vehicle: int) -> list[Derived]:
         """Each with its window filled in: a rate looks back as far as the warm-up by default."""
         return [

@@ -6,13 +6,16 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query
 from pydantic import Field
 
-from downrange.subscription import Subscription
 from downrange_formats.times import now_us
 from downrange_gateway.answers import BlankIsUnset
 from downrange_gateway.console.feed import Feed
+from downrange_runtime.bus import Delivery
+from downrange_runtime.listener import Listener
 from downrange_runtime.service import Service
-from downrange_runtime.topology import EVENTS, Queue
 from downrange_runtime.validation import Strict
+
+# While nobody asks for the feed.
+REST_S = 10
 
 
 class EventsQuery(BlankIsUnset, Strict):
@@ -25,16 +28,11 @@ class EventsQuery(BlankIsUnset, Strict):
 def routes(service: Service) -> APIRouter:
     feed, since, router = Feed(), now_us(), APIRouter()
 
-    async def listen() -> None:
-        bodies = Subscription(service.bus, Queue("", EVENTS, ("#",)), lambda each: each.body)
-        await service.wait_for(bodies.__aenter__)
-        try:
-            async for body in bodies:
-                feed.add(body, now_us())
-        finally:
-            await bodies.__aexit__(asyncio.CancelledError)
+    def hear(event: Delivery) -> None:
+        feed.add(event.message.body, round(event.sent_s * 1e6))
 
-    listening = asyncio.create_task(listen())
+    listener = Listener(service.bus, ("#",), hear, REST_S)
+    listening = asyncio.create_task(listener.run())
 
     @service.closing.push_async_callback
     async def _stop() -> None:
@@ -44,6 +42,7 @@ def routes(service: Service) -> APIRouter:
     @router.get("/events")
     async def events(query: Annotated[EventsQuery, Query()]) -> dict[str, Any]:
         """The events that this gateway has seen since it started, newest first."""
+        await listener.catch_up()
         return {"since": since, "events": feed.newest(query.limit, query.type, query.routine)}
 
     return router

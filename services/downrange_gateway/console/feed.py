@@ -3,6 +3,7 @@
 import heapq
 from collections import deque
 from itertools import count, islice
+from operator import itemgetter
 from typing import Any
 
 import orjson
@@ -11,6 +12,7 @@ KEPT_OF_A_TYPE = 200
 KEPT_TYPES = 100
 ROUTINE = frozenset({"telemetry.stored", "archive.rebuilt", "artifact.recorded"})
 """These come with every commit."""
+_EVERY_COMMIT, _ID = "telemetry.stored", itemgetter("id")
 _TEXT, _ITEMS, _DEPTH, _DATA_BYTES = 500, 20, 4, 4_096
 
 
@@ -34,7 +36,8 @@ class Feed:
         self._types[entry["type"]] = kept
         if len(self._types) > KEPT_TYPES:
             del self._types[next(iter(self._types))]
-        if entry["id"] and any(e["id"] == entry["id"] for e in kept):
+        # A commit's event never comes twice, and looking for it would be most of the work.
+        if entry["id"] and entry["type"] != _EVERY_COMMIT and entry["id"] in map(_ID, kept):
             return
         versions = (_abridged(event.get("data"), depth) for depth in range(_DEPTH, -1, -1))
         data = next(each for each in versions if len(orjson.dumps(each)) <= _DATA_BYTES)
