@@ -58,6 +58,15 @@ def read_headers(packets: bytes, *, prefix_bytes: int = 0) -> Headers:
     return _headers_at(packets, starts)
 
 
+def only_header(data: bytes, prefix_bytes: int) -> tuple[int, int] | None:
+    """The APID and the sequence count, if `data` is exactly one packet."""
+    header = data[prefix_bytes : prefix_bytes + HEADER_BYTES]
+    length = int.from_bytes(header[4:]) + HEADER_BYTES + 1
+    if len(data) != prefix_bytes + length or header[0] >> 5 or data.startswith(tuple(_PACKED)):
+        return None
+    return int.from_bytes(header[:2]) & 0x7FF, int.from_bytes(header[2:4]) % SEQUENCE_COUNTS
+
+
 def leading_headers(data: bytes, prefix_bytes: int) -> Headers:
     """Those of the whole packets at the start of `data`, whatever follows them."""
     return _headers_at(data, _scan(data, prefix_bytes)[0])

@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import itertools
 import random
 import re
 import time
@@ -17,12 +18,14 @@ from motor.motor_asyncio import (
     AsyncIOMotorCollection,
 )
 from pymongo import IndexModel, errors
+from pymongo.client_session import ClientSession
 from pymongo.read_concern import ReadConcern
 from pymongo.write_concern import WriteConcern
 
 from downrange_runtime.database_errors import is_outage as is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError, address
 from downrange_runtime.logs import get_logger, keep_out_of_logs, without_secrets
+from downrange_runtime.writes import Write, by_collection
 
 T = TypeVar("T")
 Document: TypeAlias = dict[str, Any]
@@ -51,6 +54,10 @@ def _progress(session: Document) -> object:
     return session["lsid"]["id"], number, transaction.get("timeActiveMicros")
 
 
+class _MismatchError(Exception):
+    pass
+
+
 class Database:
     def __init__(self, url: str, name: str, *, timeout_s: float = 5) -> None:
         self.name = name
@@ -77,6 +84,8 @@ class Database:
         self._idle_since: dict[object, float] = {}
         self.is_sharded = False
         """Known after `ping` or `prepare`."""
+        self.writes_across_collections = False
+        """From MongoDB 8.0 on, one request can. Known after `prepare`."""
 
     async def __aenter__(self) -> Self:
         return self
@@ -188,6 +197,11 @@ class Database:
             await self["format"].update_one(
                 {"_id": "version"}, {"$max": {"version": version}}, upsert=True
             )
+            # The version does not tell: a server that is halfway through its upgrade refuses too.
+            with suppress(errors.InvalidOperation, errors.ClientBulkWriteException):
+                nothing = Write("format", {"$set": {"version": 0}}, {"_id": None})
+                await self._client.bulk_write([nothing.operation(self.name)])
+                self.writes_across_collections = True
 
     @asynccontextmanager
     async def snapshot(self) -> AsyncIterator[Session]:
@@ -216,6 +230,50 @@ class Database:
                     attempt, ReadConcern("snapshot"), WriteConcern("majority")
                 )
                 return result
+
+    async def write(self, writes: Sequence[Write], session: Session) -> None:
+        for name, own in by_collection(writes).items():
+            await self[name].bulk_write([each.operation() for each in own], session=session)
+
+    async def write_if_all_match(self, writes: Sequence[Write]) -> bool:
+        """One transaction. False, with nothing written, on a conflict or if an update finds none.
+
+        All of it runs in one thread, since each change of threads costs as much as a request.
+        """
+        with self.reporting_outages():
+            return await asyncio.to_thread(self._write_if_all_match, writes)
+
+    def _write_if_all_match(self, writes: Sequence[Write]) -> bool:
+        attempts = itertools.count()
+
+        def attempt(session: ClientSession) -> None:
+            updates = sum(each.where is not None for each in writes)
+            if next(attempts) or self._send(writes, session) < updates:
+                raise _MismatchError
+
+        with self._client.delegate.start_session() as session:
+            try:
+                session.with_transaction(attempt, ReadConcern("snapshot"), WriteConcern("majority"))
+            except _MismatchError:
+                return False
+            except (errors.BulkWriteError, errors.ClientBulkWriteException) as error:
+                # Such as a key that another writer has used. The ordinary way finds the cause.
+                log.debug("writes_refused", cause=str(error)[:300])
+                return False
+        return True
+
+    def _send(self, writes: Sequence[Write], session: ClientSession) -> int:
+        """How many updates found or made their document."""
+        client = self._client.delegate
+        if self.writes_across_collections:
+            operations = [each.operation(self.name) for each in writes]
+            found = client.bulk_write(operations, session)
+            return int(found.matched_count + found.upserted_count)
+        results = (
+            client[self.name][name].bulk_write([w.operation() for w in own], session=session)
+            for name, own in by_collection(writes).items()
+        )
+        return sum(each.matched_count + each.upserted_count for each in results)
 
     async def end_orphans(self) -> None:
         """The server keeps a killed process's transaction, and its locks, for a minute or more.

@@ -21,7 +21,7 @@ from downrange_runtime.errors import DiskFullError
 USUAL_RESERVE = 1_500 * 10**6
 # A reading is cached until a disk that fills this fast could have reached its reserve.
 _FASTEST_BYTES_PER_S = 500 * 10**6
-_KEEP_AT_MOST_S, _KEEP_WHEN_SHORT_S = 2.0, 0.5
+_KEEP_AT_MOST_S, _KEEP_WHEN_SHORT_S = 10.0, 0.5
 _WANTED_S = 10
 # MongoDB adds a write to its collection and its oplog only at a checkpoint, once a minute, or when
 # its cache is full. A reserve of this size covers those delayed writes. With a smaller one, we

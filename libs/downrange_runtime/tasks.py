@@ -11,11 +11,14 @@ from downrange_runtime.logs import get_logger
 from downrange_runtime.outages import patiently
 
 T = TypeVar("T")
+_CANCELLED = "A task was cancelled from under its caller."
 log = get_logger(__name__)
 
 
 async def run_together(*work: Coroutine[Any, Any, T]) -> list[T]:
     """Like `gather`, but the first failure ends the others before it is raised."""
+    if len(work) == 1:
+        return [await _alone(work[0])]
     # A TaskGroup would pass over a task that ends as cancelled, and before Python 3.13 it leaves
     # its caller marked as being cancelled after a failure.
     tasks = [asyncio.create_task(each) for each in work]
@@ -27,8 +30,19 @@ async def run_together(*work: Coroutine[Any, Any, T]) -> list[T]:
         if left := [task for task in tasks if task.cancel()]:
             await asyncio.gather(*left, return_exceptions=True)
     if isinstance(results.exception(), asyncio.CancelledError):
-        raise UnavailableError("A task was cancelled from under its caller.")
+        raise UnavailableError(_CANCELLED)
     return results.result()
+
+
+async def _alone(work: Coroutine[Any, Any, T]) -> T:
+    task = asyncio.current_task()
+    cancels = task.cancelling() if task else 0
+    try:
+        return await work
+    except asyncio.CancelledError:
+        if task and task.cancelling() > cancels:
+            raise
+        raise UnavailableError(_CANCELLED) from None
 
 
 async def compute(is_light: bool, work: Callable[..., T], *arguments: Any) -> T:

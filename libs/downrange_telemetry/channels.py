@@ -5,8 +5,9 @@ A commit to the head changes no page: the head holds its channels' newer state.
 """
 
 import zlib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 import numpy as np
 from bson import ObjectId
@@ -14,6 +15,7 @@ from pymongo import ReplaceOne
 
 from downrange_formats.limits import INTERNAL, MAX_TIME_US
 from downrange_runtime.database import Database, Document, Session
+from downrange_runtime.writes import Write
 from downrange_telemetry import head
 from downrange_telemetry.head import Head
 from downrange_telemetry.layout import LEVELS, Ints, whole_range
@@ -23,6 +25,8 @@ from downrange_telemetry.values import BYTES, INT, OBJECT, TEXT
 PAGES = 16
 _HEAD_PAGE = -1
 """It has no channels, and exists while there is a head. Deleting from the head renews its stamp."""
+_BYTES_PER_CHANNEL = 600
+_STATE = "count", "first", "last", "end", "levels", "kinds", "latest"
 REMEMBERED_STEPS = 5
 WIDE, NEGATIVE = 1 << 8, 1 << 9
 """Bits of `Channel.kinds` for an integer that a double cannot hold, and for one below zero."""
@@ -57,24 +61,13 @@ class Channel:
     @property
     def state(self) -> list[int]:
         """All that appending samples changes, as a fixed count of numbers."""
-        steps = self.steps + [0] * (REMEMBERED_STEPS - len(self.steps))
-        return [
-            self.count,
-            self.first,
-            self.last,
-            self.end,
-            self.levels,
-            self.kinds,
-            self.latest,
-            *steps,
-        ]
+        return _state(*attrgetter(*_STATE)(self), steps=self.steps)
 
-    @state.setter
-    def state(self, state: list[int]) -> None:
-        self.count, self.first, self.last, self.end, self.levels, self.kinds, self.latest = state[
-            :7
-        ]
-        self.steps = [step for step in state[7:] if step]
+    def state_after(self, begs: list[int], end: int, levels: int, steps: list[int]) -> list[int]:
+        """Once it has these samples too, which are of kinds that it has had."""
+        bounds = min(self.first, begs[0]), max(self.last, begs[-1]), max(self.end, end)
+        levels |= self.levels
+        return _state(self.count + len(begs), *bounds, levels, self.kinds, begs[-1], steps=steps)
 
     @property
     def may_be_large(self) -> bool:
@@ -83,6 +76,20 @@ class Channel:
 
     def real_levels(self, lowest: int = 0) -> list[int]:
         return [level for level in LEVELS[lowest:] if self.levels >> level & 1]
+
+
+def _state(*numbers: int, steps: list[int]) -> list[int]:
+    return [*numbers, *steps, *[0] * (REMEMBERED_STEPS - len(steps))]
+
+
+def _set_states(entries: Mapping[str, Channel], states: Iterable[tuple[str, list[int]]]) -> None:
+    before, changes = None, Document()
+    for name, state in states:
+        # The channels of a packet mostly agree.
+        if state != before:
+            before, steps = state, list(filter(None, state[len(_STATE) :]))
+            changes = dict(zip(_STATE, state, strict=False), steps=steps)
+        vars(entries[name]).update(changes)
 
 
 def bounds(
@@ -118,6 +125,11 @@ class Directory:
         self.stamps: set[ObjectId | None] = set()
         """Of what was loaded. A commit that changes a channel brings a new, random one."""
 
+    @property
+    def size(self) -> int:
+        """About how many bytes of memory it takes."""
+        return _BYTES_PER_CHANNEL * len(self.entries) + self.head.size
+
     def has_loaded(self, names: Iterable[str] | None) -> bool:
         return not self._missing(names)
 
@@ -152,8 +164,7 @@ class Directory:
             self._loaded[number] = list(own.values())
             self.entries |= own
             self.stamps.add(page.get("stamp"))
-        for name, state in self.head.states(revisions):
-            self.entries[name].state = state
+        _set_states(self.entries, self.head.states(revisions))
         return True
 
     def __getitem__(self, name: str) -> Channel:
@@ -173,15 +184,17 @@ class Directory:
             self._added += name not in INTERNAL
         return self.entries[name]
 
-    async def append(self, samples: Samples, revision: int, now_us: int) -> None:
-        """Add sorted samples to the head. Their channels' entries must count them already."""
-        states = {name: self.entries[name].state for name, _ in samples.spans()}
+    def append(
+        self, samples: Samples, states: Mapping[str, list[int]], revision: int, now_us: int
+    ) -> list[Write]:
+        """Add sorted samples to the head, after which their channels have these states."""
+        _set_states(self.entries, states.items())
+        samples = samples.compacted()
         document = {"veh": self._vehicle, "seq": revision, "at": now_us}
         document |= head.encode(samples, states)
-        if not self.head.commits:
-            await self._mark_head()
-        await self._database["head"].insert_one(document, session=self.session)
-        self.head = self.head.extended([document])
+        writes = [] if self.head.commits else [self._head_marker(ObjectId())]
+        self.head = self.head.extended([document], [samples])
+        return [*writes, Write("head", document)]
 
     async def drop_head(self, until: int) -> None:
         """Delete the commits up to that one, which must be settled."""
@@ -190,17 +203,16 @@ class Directory:
             key | {"seq": {"$lte": until}}, session=self.session
         )
         if self.head.last > until:
-            stamp = await self._mark_head()
             assert self.session
+            await self._database.write([self._head_marker(stamp := ObjectId())], self.session)
             self.head = await head.read(self._database, self._vehicle, stamp, self.session)
         else:
             await self._pages.delete_one(key | {"page": _HEAD_PAGE}, session=self.session)
             self.head = Head()
 
-    async def _mark_head(self) -> ObjectId:
-        key, stamp = {"veh": self._vehicle, "page": _HEAD_PAGE}, ObjectId()
-        await self._pages.replace_one(key, key | {"stamp": stamp}, True, session=self.session)
-        return stamp
+    def _head_marker(self, stamp: ObjectId) -> Write:
+        key = {"veh": self._vehicle, "page": _HEAD_PAGE}
+        return Write("channels", {"$set": {"stamp": stamp}}, key, upsert=True)
 
     async def save(self, revision: int) -> None:
         writes, version = [], {"stamp": ObjectId(), "revision": revision}

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import defaultdict
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -47,15 +48,19 @@ def json_entries(samples: Samples) -> list[dict[str, Any]]:
 
 def sample_messages(samples: Samples) -> list[bytes]:
     """Sorted samples in the JSON form that `downrange.telemetry` takes too."""
+    if len(samples) and samples.is_light:
+        return [_sample_message(samples)]
     sizes = samples.sizes() + 32
     sizes[run_heads(samples.chn)] += [len(name) for name, _ in samples.spans()] or 0
     bounds = [*np.flatnonzero(run_heads(np.cumsum(sizes) // _BYTES_PER_MESSAGE)), len(samples)]
-    bodies = []
-    for start, stop in pairwise(bounds):
-        part = samples[start:stop]
-        entries = json_entries(part)
-        bodies.append(orjson.dumps({"channels": {n: entries[span] for n, span in part.spans()}}))
-    return bodies
+    return [_sample_message(samples[start:stop]) for start, stop in pairwise(bounds)]
+
+
+def _sample_message(samples: Samples) -> bytes:
+    channels = defaultdict(list)
+    for number, entry in zip(samples.chn.tolist(), json_entries(samples), strict=True):
+        channels[samples.names[number]].append(entry)
+    return orjson.dumps({"channels": channels})
 
 
 class JsonWriter:

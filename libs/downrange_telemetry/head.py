@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import groupby
 from typing import Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from downrange_telemetry.layout import Ints
 from downrange_telemetry.recent import Recent
 from downrange_telemetry.samples import Samples
 
-_BYTES_PER_WEIGHT = 48
+_BYTES_PER_WEIGHT, _BYTES_PER_PIECE = 48, 2_000
 _FEW_DOCUMENTS = 8
 
 
@@ -47,10 +48,18 @@ class Head:
     _states: dict[bytes, tuple[int, bytes]] = field(default_factory=dict)
     """For each set of channels that came together, its last commit and their states, packed."""
 
-    def extended(self, documents: Sequence[Document]) -> Self:
+    @property
+    def size(self) -> int:
+        """About how many bytes of memory it takes."""
+        return _BYTES_PER_WEIGHT * self.weight + _BYTES_PER_PIECE * len(self._pieces)
+
+    def extended(self, documents: Sequence[Document], decoded: Sequence[Samples] = ()) -> Self:
+        """A writer has the samples of its documents, and need not decode them."""
         if not documents:
             return self
-        pieces, states = list(map(_decode, documents)), dict(self._states)
+        pairs = zip(decoded or map(_decode, documents), documents, strict=True)
+        pieces = [Piece(samples, np.full(len(samples), each["seq"])) for samples, each in pairs]
+        states = dict(self._states)
         for each in documents:
             states[each["names"]] = each["seq"], each["states"]
         return type(self)(
@@ -87,23 +96,31 @@ class Head:
 
 
 def encode(samples: Samples, states: Mapping[str, Sequence[int]]) -> Document:
-    """Of sorted samples, and the state of each channel that has any, in the samples' order."""
-    samples = samples.compacted()
+    """Of sorted, compacted samples, and the state of each channel that has any, in their order."""
     counts = np.bincount(samples.chn)
     columns = counts[counts > 0], samples.beg, samples.end - samples.beg, samples.bits
     packed = np.concatenate(columns).astype("<i8").tobytes() + samples.kind.tobytes()
+    alike = [(state, len(list(run))) for state, run in groupby(states.values())]
+    distinct, repeats = zip(*alike, strict=True)
     return {
         "_id": ObjectId(),
         "names": _packed_names(tuple(states)),
         "samples": len(samples),
-        "columns": zlib.compress(packed, 1),
+        "columns": _deflated(packed),
         "pool": values.to_bson(list(samples.pool)),
         # Field by field, because the channels of a packet agree in nearly all of them.
-        "states": zlib.compress(np.array(list(states.values()), "<i8").T.tobytes(), 1),
+        "states": _deflated(np.array(distinct, "<i8").T.repeat(repeats, axis=1).tobytes()),
     }
 
 
-def _decode(document: Document) -> Piece:
+def _deflated(data: bytes) -> bytes:
+    # For a kilobyte, clearing the usual tables would take longer than compressing.
+    small = len(data) < 2**14
+    packer = zlib.compressobj(1, wbits=10, memLevel=3) if small else zlib.compressobj(1)
+    return packer.compress(data) + packer.flush()
+
+
+def _decode(document: Document) -> Samples:
     names, count = _names(document["names"]), document["samples"]
     packed = zlib.decompress(document["columns"])
     numbers = np.frombuffer(packed, "<i8", len(names) + 3 * count)
@@ -113,7 +130,7 @@ def _decode(document: Document) -> Piece:
     samples = Samples(names, chn, beg, beg + length, kind, bits, ())
     if document["pool"]:
         samples = replace(samples, pool=values.from_bson(document["pool"]))
-    return Piece(samples, np.full(count, document["seq"]))
+    return samples
 
 
 @lru_cache(64)
@@ -151,5 +168,5 @@ async def read(database: Database, vehicle: int, stamp: ObjectId, session: Sessi
         # This session is older than the one before, or that one's commit was rolled back.
         known, documents = Head(), await since(0)
     head = await compute(len(documents) <= _FEW_DOCUMENTS, known.extended, documents)
-    _read.put(stamp, head, _BYTES_PER_WEIGHT * head.weight)
+    _read.put(stamp, head, head.size)
     return head

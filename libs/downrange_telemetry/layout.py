@@ -75,16 +75,18 @@ def whole_range(begin: int | None, end: int | None) -> tuple[int, int]:
     return -MAX_TIME_US if begin is None else begin, MAX_TIME_US + 1 if end is None else end
 
 
+def real_level(duration: int) -> int:
+    return bisect_right(REAL_US, duration) - 1
+
+
 def real_levels(beg: Ints, end: Ints) -> NDArray[np.int16]:
     durations = end - beg
     levels = np.zeros(len(durations), np.int16)
     if len(durations):
         # Most batches span one or two levels, and then this is far quicker than a search.
-        lowest, highest = (
-            bisect_right(REAL_US, each) for each in (durations.min(), durations.max())
-        )
-        levels += lowest - 1
-        for threshold in REAL_US[lowest:highest]:
+        lowest, highest = real_level(durations.min()), real_level(durations.max())
+        levels += lowest
+        for threshold in REAL_US[lowest + 1 : highest + 1]:
             levels += durations >= threshold
     return levels
 

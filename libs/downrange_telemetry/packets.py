@@ -1,5 +1,6 @@
 """Packets as columns, and as the documents of the packet log."""
 
+import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -47,7 +48,14 @@ class Packets:
         return cls(raw, headers.apid, time, timed, received, np.zeros(len(raw), np.int64))
 
     @classmethod
+    def one(cls, raw: bytes, apid: int, time: int, received: int) -> Self:
+        apids, times, receptions, numbers = np.array([[apid], [time], [received], [0]], np.int64)
+        return cls(np.array([raw], object), apids, times, np.array([True]), receptions, numbers)
+
+    @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
         return cls(*(np.concatenate([getattr(each, name) for each in parts]) for name in _COLUMNS))
 
     def __len__(self) -> int:
@@ -104,10 +112,24 @@ def by_interval(packets: Packets) -> Iterator[tuple[int, Packets]]:
 
 def encode(vehicle: int, source: Source, packets: Packets) -> Iterator[Document]:
     """Of packets in the order of their numbers."""
+    if len(packets) == 1:
+        place = {"veh": vehicle, "idx": packets.time.item() // INTERVAL_US}
+        yield place | source._asdict() | _packed_alone(packets)
+        return
     for index, own in by_interval(packets):
         starts = run_starts(np.cumsum(own.sizes()) // DOCUMENT_BYTES)
         for start, stop in pairwise([*starts.tolist(), len(own)]):
             yield {"veh": vehicle, "idx": index} | source._asdict() | _packed(own[start:stop])
+
+
+def _packed_alone(packet: Packets) -> Document:
+    """As `_packed`, in a tenth of the time. Most live commits have one packet."""
+    raw, apid, time, timed, received, number = (getattr(packet, name).item() for name in _COLUMNS)
+    plain = struct.pack("<6q", len(raw), apid, timed, time, received, number) + raw
+    span = {"first": time, "last": time}
+    counts = {"apid": apid, "packets": 1, "bytes": len(raw), "undecoded": int(not timed)}
+    data = {"size": len(plain), "data": _ZSTD.compress(plain, asbytes=True)}
+    return span | {"from": number, "to": number, "apids": [counts | span]} | data
 
 
 def _packed(packets: Packets) -> Document:

@@ -17,6 +17,8 @@ AT_ONCE = 2**16
 """So many samples make work arrays that stay in the processor's cache, and take little memory."""
 LIGHT_NUMBERS = 2 * AT_ONCE
 """Decoding, copying or summing so many takes a millisecond or two."""
+LIGHT_SAMPLES = 1_000
+"""Any work on so few takes less time than handing it to a thread."""
 _NUMBER_BYTES = 24
 LOT_BYTES = 4 * 2**20
 """Of text, bytes and objects that are written out at once. That takes several times their size."""
@@ -82,8 +84,8 @@ class Samples:
             return self
         if isinstance(which, np.ndarray) and which.dtype == bool and which.all():
             return self
-        columns = ("chn", "beg", "end", "kind", "bits")
-        return replace(self, **{name: getattr(self, name)[which] for name in columns})
+        columns = self.chn[which], self.beg[which], self.end[which], self.kind[which]
+        return type(self)(self.names, *columns, self.bits[which], self.pool)
 
     def values(self) -> list[Any]:
         return values.unpack(self.kind, self.bits, self.pool)
@@ -133,7 +135,17 @@ class Samples:
 
     def weight(self) -> int:
         """Its size in memory, where a number counts 1 and nothing counts less."""
-        return max(len(self), int(self.sizes().sum()) // _NUMBER_BYTES if self.pool else 0)
+        if not self.pool:
+            return len(self)
+        if len(self) > LIGHT_SAMPLES:
+            return max(len(self), int(self.sizes().sum()) // _NUMBER_BYTES)
+        used = self.bits[self.kind >= TEXT].tolist()
+        sizes = {index: values.size(self.pool[index]) for index in set(used)}
+        return len(self) + max(0, sum(map(sizes.__getitem__, used)) // _NUMBER_BYTES - len(used))
+
+    @property
+    def is_light(self) -> bool:
+        return self.weight() <= LIGHT_SAMPLES
 
     def pooled_bytes(self) -> Ints:
         """As `sizes`, but numbers and booleans count nothing."""

@@ -44,11 +44,10 @@ _KIND_OF: dict[type, int] = {
 
 def pack(values: Sequence[Any], pool: list[Any]) -> tuple[Kinds, Ints]:
     """Plain values, or values as BSON gives them, as columns. Adds to `pool`."""
-    kind = np.array([_KIND_OF.get(each, OBJECT) for each in set(map(type, values))], np.uint8)
-    uniform = len(values) and (kind == kind[0]).all() and kind[0] < TEXT
-    if uniform and (kind[0] != INT or max(values) < 2**63):
-        bits = np.array(values, np.float64 if kind[0] == FLOAT else np.int64).view(np.int64)
-        return np.full(len(values), kind[0]), bits
+    only, *others = {_KIND_OF.get(each, OBJECT) for each in set(map(type, values))} or {FLOAT}
+    if not others and only < TEXT and (only != INT or max(values) < 2**63):
+        bits = np.array(values, np.float64 if only == FLOAT else np.int64).view(np.int64)
+        return np.full(len(values), only, np.uint8), bits
     kinds, numbers, floats = [], [], []
     seen: dict[str, int] = {}
     for value in values:
@@ -81,8 +80,9 @@ def unpack(kind: Kinds, bits: Ints, pool: Sequence[Any]) -> list[Any]:
 
     if not len(kind) or (kind == kind[0]).all():
         return of_kind(kind[0], bits) if len(kind) else []
-    parts = {each: iter(of_kind(each, bits[kind == each])) for each in np.unique(kind).tolist()}
-    return [next(parts[each]) for each in kind.tolist()]
+    kinds = kind.tolist()
+    parts = {each: iter(of_kind(each, bits[kind == each])) for each in set(kinds)}
+    return list(map(next, map(parts.__getitem__, kinds)))
 
 
 def native(kind: int, bits: Ints) -> NDArray[Any]:

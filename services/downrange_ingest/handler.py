@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from downrange import notes
-from downrange.messages import CCSDS, Receipt, TelemetryRejected
+from downrange.messages import CCSDS, REALTIME, Receipt, TelemetryRejected
 from downrange_formats.errors import FormatError
 from downrange_formats.limits import MAX_MESSAGE_BYTES, NOTIFICATION
 from downrange_formats.times import now_us
@@ -18,7 +18,7 @@ from downrange_formats.xtce import Decoder, PacketReport
 from downrange_ingest.announce import Announcer
 from downrange_ingest.batch import Batch, Received
 from downrange_ingest.decoding.message import Route, decode_message, media_type, parse_route
-from downrange_ingest.decoding.packets import decode_together, leading_packets
+from downrange_ingest.decoding.packets import decode_single, decode_together, leading_packets
 from downrange_ingest.decoding.received import of_decoding, of_refused, reception_times
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage.definitions import Definitions
@@ -29,14 +29,18 @@ from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.memory import give_back_memory
 from downrange_runtime.tasks import compute, run_together
-from downrange_runtime.topology import Message
+from downrange_runtime.topology import JSON, Message
 from downrange_telemetry.samples import Samples
 
 log = get_logger(__name__)
-SAMPLES = metrics.counter("samples", "Samples received, by what became of them.", "outcome")
+_SAMPLES = metrics.counter("samples", "Samples received, by what became of them.", "outcome")
+STORED, DUPLICATES = _SAMPLES.labels("stored"), _SAMPLES.labels("duplicate")
 
 VEHICLES_AT_ONCE = 4
-LIGHT_BYTES, LARGE_BYTES = 2**11, 2**19
+# So few messages of packets are decoded sooner one by one than together.
+FEW = 3
+# A byte of packets can be eight samples, and a sample in JSON takes dozens of bytes.
+LIGHT_BYTES, LIGHT_JSON_BYTES, LARGE_BYTES = 2**11, 2**15, 2**19
 # Once no such batch has come for a moment, the memory that they took goes back to the system.
 HEAVY_BYTES, REST_S = 2**16, 0.2
 # Decoded, a sample takes some 30 bytes, and a packet of one-bit flags holds eight in each byte.
@@ -120,6 +124,9 @@ class TelemetryHandler:
             return await self._handle(route, messages)
 
     async def _handle(self, route: Route, messages: Mapping[int, Message]) -> Handled:
+        is_light = _is_light(messages.values())
+        if is_light and (handled := await self._append(route, messages)):
+            return handled
         outcomes: dict[int, Outcome] = {}
         for ahead in [each for each in self._ahead if each[0] is messages.get(0)]:
             self._ahead.remove(ahead)
@@ -130,7 +137,6 @@ class TelemetryHandler:
             decoder = await self._definitions.decoder(route.vehicle) if has_packets else None
             waiting = deque(each for each in messages.items() if each[0] not in outcomes)
             sequence, reports = self._sequences[route], []
-            is_light = sum(len(each.body) for each in messages.values()) <= LIGHT_BYTES
             while waiting:
                 decoded = await compute(is_light, decode_some, route, waiting, decoder, sequence)
                 outcomes |= await self._store(route, decoded)
@@ -141,16 +147,23 @@ class TelemetryHandler:
             await self._keep_packets(route, refused, decoder.prefix_bytes if decoder else 0)
         return outcomes, sequence
 
+    async def _append(self, route: Route, messages: Mapping[int, Message]) -> Handled | None:
+        """The way of a vehicle in steady flight, which asks the database nothing."""
+        if route.stream != REALTIME or not (known := self._writer.known(route.vehicle)):
+            return None
+        before = self._sequences[route]
+        decoded = decode_some(route, deque(messages.items()), known.decoder, before)
+        batches = [each for each, _ in decoded.values() if isinstance(each, Batch)]
+        if len(batches) < len(messages):
+            return None
+        if not (receipts := await self._writer.append(route.vehicle, route.stream, batches, known)):
+            return None
+        await self._report(route, [report for _, report in decoded.values() if report])
+        return _outcomes(decoded, receipts), sequence_after(decoded.values(), before)
+
     async def _store(self, route: Route, decoded: Mapping[int, Decoded]) -> dict[int, Outcome]:
-        batches = {place: each for place, (each, _) in decoded.items() if isinstance(each, Batch)}
-        receipts = await self._writer.write(route.vehicle, route.stream, list(batches.values()))
-        SAMPLES.labels("stored").inc(sum(each.stored for each in receipts))
-        SAMPLES.labels("duplicate").inc(sum(each.duplicates for each in receipts))
-        answers = dict(zip(batches, receipts, strict=True))
-        return {
-            place: batch if isinstance(batch, RefusedError) else _answer(answers[place], report)
-            for place, (batch, report) in decoded.items()
-        }
+        batches = [each for each, _ in decoded.values() if isinstance(each, Batch)]
+        return _outcomes(decoded, await self._writer.write(route.vehicle, route.stream, batches))
 
     async def _keep_packets(self, route: Route, refused: list[Message], prefix_bytes: int) -> None:
         """A dead letter can be deleted, so the packets of a refused message are logged too."""
@@ -162,6 +175,8 @@ class TelemetryHandler:
 
     async def _report(self, route: Route, reports: list[PacketReport]) -> None:
         """Count packets that could not be stored. Tell of each gap, and once of anything else."""
+        if all(report.is_clean for report in reports):
+            return
         said = notes.gap_notes(gap for report in reports for gap in report.gaps)
         troubles = sum((_troubles(report.counts()) for report in reports), Counter[str]())
         counted = await self._definitions.counted(route.vehicle) if troubles else set()
@@ -180,6 +195,22 @@ class TelemetryHandler:
             await self._definitions.count(route.vehicle, troubles)
 
 
+def _is_light(messages: Collection[Message]) -> bool:
+    most = LIGHT_JSON_BYTES if all(media_type(each) == JSON for each in messages) else LIGHT_BYTES
+    return sum(len(each.body) for each in messages) <= most
+
+
+def _outcomes(decoded: Mapping[int, Decoded], receipts: Sequence[Receipt]) -> dict[int, Outcome]:
+    """There is a receipt for each message that was not refused."""
+    STORED.inc(sum(each.stored for each in receipts))
+    DUPLICATES.inc(sum(each.duplicates for each in receipts))
+    left = iter(receipts)
+    return {
+        place: batch if isinstance(batch, RefusedError) else _answer(next(left), report)
+        for place, (batch, report) in decoded.items()
+    }
+
+
 def decode_some(
     route: Route, waiting: deque[tuple[int, Message]], decoder: Decoder | None, before: PacketReport
 ) -> dict[int, Decoded]:
@@ -189,7 +220,7 @@ def decode_some(
     while waiting and count < SAMPLES_AT_ONCE:
         size = leading_packets(message for _, message in waiting) or 1
         places, messages = zip(*(waiting.popleft() for _ in range(size)), strict=True)
-        together = decode_together(messages, decoder, before) if decoder and size > 1 else None
+        together = decode_together(messages, decoder, before) if decoder and size > FEW else None
         for number, (place, message) in enumerate(zip(places, messages, strict=True)):
             found = together[number] if together else _decode_alone(route, message, decoder, before)
             decoded[place], before = found, found[1] or before
@@ -205,6 +236,8 @@ def sequence_after(decoded: Iterable[Decoded], before: PacketReport) -> PacketRe
 def _decode_alone(
     route: Route, message: Message, decoder: Decoder | None, before: PacketReport
 ) -> Decoded:
+    if decoder and (found := decode_single(message, decoder, before)):
+        return found
     report: PacketReport | None = None
 
     def decode_packets(body: bytes) -> tuple[list[pa.Table], Received]:

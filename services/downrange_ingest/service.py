@@ -9,7 +9,6 @@ from downrange_ingest.settings import IngestSettings
 from downrange_ingest.sharing.lanes import QUEUES, Lane
 from downrange_ingest.sharing.moving import route_of
 from downrange_ingest.sharing.replica import Replica
-from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.service import Service
@@ -33,8 +32,9 @@ async def serve(service: Service) -> None:
         lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS, layout.OPTIONS)
     )
 
-    announcer, definitions = Announcer(service), Definitions(database)
+    announcer = Announcer(service)
     writer = SampleWriter(database, announcer.stored, now_us, head_us=settings.head)
+    definitions = writer.definitions
 
     async def name_vehicle(request: NameVehicle) -> commands.NamedVehicle:
         await writer.name(request.vehicle, request.name)

@@ -5,6 +5,7 @@ from contextlib import AsyncExitStack
 from urllib.parse import urlsplit
 
 import pytest
+from aiormq import Channel
 
 from downrange import UnavailableError
 from downrange_runtime import bus as buses
@@ -71,12 +72,12 @@ async def test_an_event_does_not_wait_for_a_subscriber_on_a_lost_node(nodes, sta
     monkeypatch.setattr(buses, "ONLOOKERS_WAIT_S", 0.01)
     _, ours = await station.listen(OWN[EVENTS], NEWS.routing_key)
     async with Bus(nodes[1]) as bus, asyncio.timeout(60):
-        publish, over = bus._publish, asyncio.Event()
+        publish, over = Channel.basic_publish, asyncio.Event()
 
-        async def held_up(exchange, *arguments, **options):
-            await (over.wait() if exchange == EVENTS else publish(exchange, *arguments, **options))
+        async def held_up(*arguments, **options):
+            await (over.wait() if options["exchange"] == EVENTS else publish(*arguments, **options))
 
-        monkeypatch.setattr(bus, "_publish", held_up)
+        monkeypatch.setattr(Channel, "basic_publish", held_up)
         await bus.publish(EVENTS, NEWS, mandatory=False)
         assert (await ours.get()).body == NEWS.body
         over.set()

@@ -3,13 +3,17 @@
 import subprocess
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from pymongo import MongoClient
 
+from deploy import shard
 from downrange import DownrangeError
 from downrange_cli.stack.servers import MONGODB
 from downrange_runtime.database import Database
+from tests.ingest.store import Store
+from tests.ingest.test_appending import Packets
 from tests.stacks import free_ports, native
 
 
@@ -65,3 +69,23 @@ async def test_of_a_router_s_idle_sessions_only_the_uncommitted_are_ended(
             session.start_transaction()
             stalled["test-router"]["c"].insert_one({}, session=session)
             assert await swept() == [1]
+
+
+@pytest.mark.slow
+async def test_live_packets_settle_and_join_in_sharded_collections(router):
+    stack = SimpleNamespace(connection=lambda _: router)
+    async with Store(stack, 1, name="sharded-samples", head_us=10**8) as store:
+        with MongoClient(router) as client:
+            for database, command in shard.commands("sharded-", {}):
+                client[database].command(command)
+        assert store.database.is_sharded
+        packets = Packets(store)
+        await packets.register("N")
+        await packets.send(*range(5))
+        assert await store.head() == 5
+        assert await store.settle() == 5 * len(await store.database["schemas"].distinct("chn"))
+        await packets.send(5, 6)
+        store.now += 10**9
+        assert await store.writer.packets.step()
+        assert await packets.values("N") == list(range(7))
+        assert await store.database["packets"].count_documents({}) == 1

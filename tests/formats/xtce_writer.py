@@ -1,7 +1,9 @@
 """Writes small XTCE documents and packets for tests."""
 
 import json
+from itertools import pairwise
 
+from downrange_formats.ccsds import read_headers
 from downrange_formats.frames import SCHEMA_KEY
 from downrange_formats.xtce import DecodeOptions, Decoder, PacketReport
 
@@ -137,8 +139,25 @@ def packet(body=b"", *, apid=1, count=0, time=1000):
 
 
 def decode(xtce, *packets, **options):
-    report = PacketReport()
-    return Decoder(xtce, DecodeOptions(**options)).decode(b"".join(packets), report), report
+    """Whatever a test decodes also holds the path for single packets to the general one."""
+    report, decoder = PacketReport(), Decoder(xtce, DecodeOptions(**options))
+    frames = decoder.decode(data := b"".join(packets), report)
+    headers = read_headers(data, prefix_bytes=decoder.prefix_bytes)
+    spans = list(pairwise([0, *(headers.start + headers.length).tolist()]))
+    for start, stop in spans[:: len(spans) // 20 + 1]:
+        assert_single_agrees(decoder, data[start:stop])
+    return frames, report
+
+
+def assert_single_agrees(decoder, packet):
+    found, frames = decoder.single.read(packet), decoder.decode(packet, report := PacketReport())
+    assert bool(found) == bool(frames and report.is_clean)
+    if found:
+        [frame] = frames
+        names, columns = frame.column_names[1:], [each[0].as_py() for each in frame.columns]
+        assert repr([found.time, *found.values]) == repr(columns)
+        assert found.layout.names == names
+        assert found.layout.descriptions == [f.metadata[SCHEMA_KEY] for f in list(frame.schema)[1:]]
 
 
 def samples(frames):

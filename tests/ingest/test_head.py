@@ -92,11 +92,7 @@ async def disturb(rng, store):
     elif chance < 0.25 and (
         newest := await store.database["vehicles"].find_one({"veh": store.vehicle})
     ):
-        settler = store.writer.settler
-        await settler._transactions.run(
-            store.vehicle,
-            lambda transaction: settler._slice(store.vehicle, newest["revision"], transaction),
-        )
+        await store.writer.settler.settle_some(store.vehicle, newest["revision"])
 
 
 @pytest.mark.parametrize("seed", seeds(4))

@@ -128,21 +128,22 @@ async def test_a_merge_that_dies_halfway_loses_nothing_and_is_taken_up_again(sto
             await store.merge()
     assert await values(store) == [[0], [1], [2]]
     assert not await store.writer.merger.step()
-    store.now += merging.LEASE_US
+    store.now += merging.POSTPONED_US
     assert await store.writer.merger.step()
     assert await values(store) == [[0, 1, 2]]
 
 
 async def test_a_write_during_a_merge_keeps_the_bucket_marked(store, monkeypatch):
-    merger = store.writer.merger
-    merge_marked = merger._merge_marked
+    marks = store.database["unmerged"]
+    postpone = marks.update_many
 
-    async def after_a_write(*arguments):
+    async def then_a_write(*arguments):
+        taken = await postpone(*arguments)
         await write_live(store, [2])
-        await merge_marked(*arguments)
+        return taken
 
     await write_live(store, range(2))
-    monkeypatch.setattr(merger, "_merge_marked", after_a_write)
+    monkeypatch.setattr(marks, "update_many", then_a_write)
     await store.merge()
     [mark] = await store.database["unmerged"].find({"veh": store.vehicle}).to_list(None)
     assert (mark["buk"], mark["due"]) == (0, store.now + merging.QUIET_US)

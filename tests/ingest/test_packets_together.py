@@ -2,6 +2,7 @@
 
 import random
 from collections import deque
+from dataclasses import replace
 
 import pyarrow as pa
 import pytest
@@ -13,7 +14,8 @@ from downrange_ingest import handler
 from downrange_ingest.batch import Batch
 from downrange_ingest.decoding import frames
 from downrange_ingest.decoding.message import Route
-from downrange_runtime.topology import Message
+from downrange_runtime.topology import SENT, Message
+from downrange_telemetry import packets
 from tests.formats import xtce_writer as xtce
 
 DECODER = Decoder(mission.xtce(), DecodeOptions())
@@ -21,8 +23,8 @@ PACKETS = [each.tobytes() for each in mission.packets(60)]
 UNKNOWN, IDLE = bytes.fromhex("0863c000000000"), bytes.fromhex("07ffc000000000")
 
 
-def message(body, **properties):
-    return Message("realtime.1", body, CCSDS, **properties)
+def message(body, headers=(), **properties):
+    return Message("realtime.1", body, CCSDS, {SENT: 10**12, **dict(headers)}, **properties)
 
 
 def longer(packet):
@@ -63,7 +65,12 @@ def decode(gatherings, decoder=DECODER):
             }
             hints = {name: batch.hints.get(name) for name in channels}
             told = report and (report.counts(), report.warnings(), report.gaps)
-            found.append(repr((channels, hints, batch.replace, batch.redelivered, told)))
+            kept = [
+                document
+                for source, lot in batch.lots("realtime")
+                for document in packets.encode(1, source, lot)
+            ]
+            found.append(repr((channels, hints, kept, batch.replace, batch.redelivered, told)))
     return found
 
 
@@ -91,6 +98,8 @@ def test_together_equals_alone(fault, monkeypatch):
     assert all(taken) or fault == "cut"
     monkeypatch.setattr(handler, "decode_together", lambda *_: None)
     assert together == decode(gatherings)
+    monkeypatch.setattr(handler, "decode_single", lambda *_: None)
+    assert together == decode(gatherings)
 
 
 def test_samples_of_several_apids_and_layouts_find_their_messages(monkeypatch):
@@ -111,9 +120,9 @@ def test_samples_of_several_apids_and_layouts_find_their_messages(monkeypatch):
 
 @pytest.mark.parametrize("rows", [1, 3])
 @pytest.mark.parametrize("odd", [None, [None], [[1]]])
-def test_a_short_frame_decodes_as_any_other(rows, odd, monkeypatch):
-    def decoded():
-        samples, hints = frames.decode_frames([frame])
+def test_a_short_frame_decodes_as_any_other(rows, odd):
+    def decoded(*given):
+        samples, hints = frames.decode_frames(given)
         columns = samples.chn, samples.beg, samples.end, samples.kind
         return repr((samples.names, [each.tolist() for each in columns], samples.values(), hints))
 
@@ -123,7 +132,16 @@ def test_a_short_frame_decodes_as_any_other(rows, odd, monkeypatch):
         frame = frame.append_column(
             name, pa.array(values * rows, pa.uint64() if name == "u" else None)
         )
-    assert bool(frames._decode_short(frame)) == (odd is None)
-    fast = decoded()
-    monkeypatch.setattr(frames, "_decode_short", lambda _: None)
-    assert fast == decoded()
+    assert bool(frames.decode_short(frame)) == (odd is None)
+    # Two frames take the general path.
+    assert decoded(frame) == decoded(frame, frame.slice(0, 0))
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_one_packet_is_logged_as_it_would_be_among_others(timed):
+    one = packets.Packets.one(PACKETS[0] + b"\0", 5, -7, 10**15).numbered(2**40)
+    one = replace(one, timed=one.timed & timed)
+    elsewhere, source = replace(one, time=one.received), packets.Source("realtime", "v", 0)
+    [alone] = packets.encode(1, source, one)
+    assert alone == next(packets.encode(1, source, packets.Packets.join([one, elsewhere])))
+    assert packets.decode(alone).raw.tolist() == [PACKETS[0] + b"\0"]

@@ -7,7 +7,6 @@ import pytest
 
 from downrange.messages import CCSDS, RegisterXtce
 from downrange_ingest.handler import TelemetryHandler
-from downrange_ingest.storage.definitions import Definitions
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.topology import Message
 from tests.formats import xtce_writer as xtce
@@ -19,8 +18,11 @@ class Ingest:
     """The handler on the real store, with a writer that can be made to fail."""
 
     def __init__(self, store):
-        self.store, self.definitions, self._fails = store, Definitions(store.database), None
+        self.store, self.definitions, self._fails = store, store.writer.definitions, None
         self.handler = TelemetryHandler(self, self.definitions, None, ["realtime", "dump"])
+
+    def known(self, vehicle):
+        """Nothing, so that all goes through `write`."""
 
     async def write(self, vehicle, stream, batches):
         if self._fails and self._fails(stream, batches[0].samples.names):

@@ -1,6 +1,7 @@
 """Turns the fields of packets that share their channels into a frame."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -13,15 +14,20 @@ from downrange_formats.xtce.model import Channel, Field, Scalar
 from downrange_formats.xtce.values import Evaluator, Values, batch_key
 
 
+def batches(fields: Mapping[str, Field]) -> list[list[Field]]:
+    """The fields that are decoded in one pass."""
+    alike: dict[object, list[Field]] = defaultdict(list)
+    for field in fields.values():
+        alike[batch_key(field)].append(field)
+    return list(alike.values())
+
+
 def build_frame(evaluator: Evaluator, times: NDArray[np.int64]) -> tuple[pa.Table, bool]:
     """A row for each packet, and whether any value is invalid, and so null."""
-    batches: dict[object, list[Field]] = defaultdict(list)
-    for field in evaluator.fields.values():
-        batches[batch_key(field)].append(field)
     count = evaluator.packets.count
     arrays = {}
     has_nulls = False
-    for fields in batches.values():
+    for fields in batches(evaluator.fields):
         alone = len(fields) == 1  # then it may be known already, as the time is
         values = evaluator.value(fields[0], True) if alone else evaluator.calibrated(fields)
         array = _to_arrow(values, fields[0].channel.type)
@@ -38,19 +44,19 @@ def build_frame(evaluator: Evaluator, times: NDArray[np.int64]) -> tuple[pa.Tabl
 @lru_cache(maxsize=128)
 def _schema(channels: tuple[Channel, ...], types: tuple[pa.DataType, ...]) -> pa.Schema:
     columns = [
-        Column(channel.name, pa.nulls(0, arrow_type), _describe(channel))
+        Column(channel.name, pa.nulls(0, arrow_type), describe(channel))
         for channel, arrow_type in zip(channels, types, strict=True)
     ]
     return make_frame([], columns).schema
 
 
-def _describe(channel: Channel) -> dict[str, Any]:
+def describe(channel: Channel) -> dict[str, Any]:
     scalar = channel.type
     labels = scalar.labels if scalar.kind == "enum" else ()
     schema = {
         "type": scalar.kind,
         "units": scalar.units,
-        "labels": {str(end): label.text for label in labels for end in (label.low, label.high)},
+        "labels": {str(end): each.text for each in labels for end in (each.low, each.high)},
         "description": channel.description or scalar.description,
     }
     return {key: value for key, value in schema.items() if value}
@@ -62,9 +68,9 @@ def _to_arrow(values: Values, scalar: Scalar) -> pa.Array:
     if scalar.kind != "enum":
         return array
     coded = array.dictionary_encode()
-    texts = [_label(number, scalar) for number in coded.dictionary.to_pylist()]
+    texts = [label(number, scalar) for number in coded.dictionary.to_pylist()]
     return pa.array(texts, pa.string()).take(coded.indices)
 
 
-def _label(number: int, scalar: Scalar) -> str:
+def label(number: int, scalar: Scalar) -> str:
     return next((text for low, high, text in scalar.labels if low <= number <= high), str(number))

@@ -29,6 +29,7 @@ from downrange_formats.xtce.packet_time import PacketTime
 from downrange_formats.xtce.parameter_types import ParameterReader
 from downrange_formats.xtce.raw import ByColumn, OneByOne, Packets
 from downrange_formats.xtce.report import PacketReport, Trouble
+from downrange_formats.xtce.single import SinglePackets
 from downrange_formats.xtce.survey import Survey
 from downrange_formats.xtce.values import Evaluator
 
@@ -45,7 +46,7 @@ class DecodeOptions:
 
 
 class Decoder:
-    """One XTCE document, ready to decode with. It never changes, so threads may share it."""
+    """One XTCE document, ready to decode with. Threads may share it."""
 
     def __init__(self, xtce: bytes, options: DecodeOptions) -> None:
         """Raises FormatError for whatever is wrong or unsupported in the XTCE or the options."""
@@ -60,6 +61,7 @@ class Decoder:
         self._time.check(survey.channels)
         self.containers = survey.containers
         self.channels = list(survey.channels)
+        self.single = SinglePackets(self._root, self._time, self.prefix_bytes)
 
     def decode(self, packets: bytes, report: PacketReport) -> list[pa.Table]:
         """A frame for each set of channels, with its rows in the order of the packets.

@@ -1,8 +1,9 @@
-"""Reads the raw values of fields, in two ways that give the same arrays.
+"""Reads the raw values of fields, in three ways that give the same arrays.
 
 `ByColumn` takes packets that share one layout, and uses numpy. `OneByOne` takes packets whose
-fields lie in different places, and uses space-packet-parser. Both read several fields of one
-encoding at once, and return all values of the first field, then all of the second, and so on.
+fields lie in different places, and uses space-packet-parser. `OnePacket` uses Python's integers.
+Each reads several fields of one encoding at once, and returns all values of the first field, then
+all of the second, and so on.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,10 +38,7 @@ class ByColumn:
         if not isinstance(encoding, NumberEncoding):
             return objects([data for f in fields for data in self._bytes(f.start, f.bits)])
         words = self._words(np.array([field.start for field in fields]), encoding.bits).ravel()
-        words = words.astype(_unsigned(encoding.bits), copy=False)
-        if encoding.little_endian:
-            words = words.byteswap() >> (words.itemsize * 8 - encoding.bits)
-        return _interpret(words, encoding)
+        return _numbers(words.astype(_unsigned(encoding.bits), copy=False), encoding)
 
     def _words(self, starts: NDArray[np.int64], bits: int) -> NDArray[Any]:
         first, skip = np.divmod(starts, 8)
@@ -91,7 +89,33 @@ class OneByOne:
         return _interpret(np.array(numbers, _unsigned(encoding.bits)), encoding)
 
 
-Packets = ByColumn | OneByOne
+class OnePacket:
+    count = 1
+
+    def __init__(self, packet: bytes) -> None:
+        self.packet = packet
+
+    def tails(self, start: int) -> list[bytes]:
+        size = (len(self.packet) * 8 - start) // 8
+        return [self._word(start, size * 8).to_bytes(size)]
+
+    def read(self, fields: Sequence[Field]) -> NDArray[Any]:
+        encoding, words = fields[0].channel.type.encoding, self.words(fields)
+        if not isinstance(encoding, NumberEncoding):
+            sizes = ((each.bits + 7) // 8 for each in fields)
+            return objects(list(map(int.to_bytes, words, sizes)))
+        return _numbers(np.array(words, _unsigned(encoding.bits)), encoding)
+
+    def words(self, fields: Sequence[Field]) -> list[int]:
+        """The bits of each field, as an unsigned number."""
+        return [self._word(start, bits) for _, start, bits, _ in fields]
+
+    def _word(self, start: int, bits: int) -> int:
+        end = start + bits
+        return int.from_bytes(self.packet[start >> 3 : end + 7 >> 3]) >> -end % 8 & (1 << bits) - 1
+
+
+Packets = ByColumn | OneByOne | OnePacket
 _MIL_1750A_32 = ("MILSTD_1750A", 32)
 
 
@@ -126,6 +150,12 @@ def _dtype(encoding: NumberEncoding) -> np.dtype[Any]:
     if encoding.is_float:
         return np.dtype("f4" if encoding.form == "IEEE754" and encoding.bits < 64 else "f8")
     return np.dtype(f"i{_unsigned(encoding.bits).itemsize}")
+
+
+def _numbers(words: NDArray[Any], encoding: NumberEncoding) -> NDArray[Any]:
+    if encoding.little_endian:
+        words = words.byteswap() >> (words.itemsize * 8 - encoding.bits)
+    return _interpret(words, encoding)
 
 
 def _interpret(words: NDArray[Any], encoding: NumberEncoding) -> NDArray[Any]:

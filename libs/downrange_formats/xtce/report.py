@@ -52,6 +52,10 @@ class PacketReport:
         self._missing: Counter[int] = Counter()
         self._last: dict[int, _Last] = {}
 
+    @property
+    def is_clean(self) -> bool:
+        return not (self._troubles or self._gaps)
+
     def counts(self) -> dict[str, Any]:
         return {
             "packets": self.packets,
@@ -140,6 +144,8 @@ class PacketReport:
             self.gaps.append(gap)
 
     def _by_apid(self, *troubles: Trouble) -> dict[str, int]:
+        if not self._troubles:
+            return {}
         apids = sorted({apid for trouble, apid in self._troubles if trouble in troubles})
         return {str(apid): sum(self._troubles[t, apid] for t in troubles) for apid in apids}
 

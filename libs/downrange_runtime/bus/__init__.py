@@ -7,11 +7,13 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import aio_pika
+import aiormq
 from aio_pika.abc import AbstractChannel
 from aio_pika.exceptions import ChannelNotFoundEntity
+from pamqp.commands import Basic
 from pamqp.encode import field_table
 
 from downrange_formats.limits import MAX_MESSAGE_BYTES
@@ -44,6 +46,7 @@ from downrange_runtime.topology import (
 __all__ = ["Bus", "Delivery", "Depth", "Inbox"]
 
 CONFIRM_TIMEOUT_S = 60
+_SMALL_BYTES = 2**16
 ONLOOKERS_WAIT_S = 0.5
 # All properties share one frame of 128 KiB. The broker ends the connection over a larger one.
 MAX_HEADER_BYTES = 120 * 2**10
@@ -66,7 +69,7 @@ class Bus:
             self._sentinel = Sentinel(nodes, (self._out, self._in), Bus)
         self._publisher: AbstractChannel | None = None
         self._opened_at, self._in_flight = 0.0, Counter[AbstractChannel]()
-        self._keeps_channel_until = 0.0
+        self._keeps_channel_until, self._awaiting_channel = 0.0, 0
         self._opening, self._alone = asyncio.Lock(), asyncio.Lock()
         self._outbox = Outbox(partial(self.publish, mandatory=False))
         self.overflows = Counter[str]()
@@ -203,17 +206,19 @@ class Bus:
         self, exchange: str, message: Message, mandatory: bool, may_keep: bool = False
     ) -> None:
         trace = message.trace or tracing.current() or tracing.new_id()
-        outgoing = aio_pika.Message(
-            message.body,
+        headers = {**message.headers, tracing.HEADER: trace, SENT: time.time_ns() // 10**6}
+        # aio-pika's own message class would double the time that a small message takes.
+        properties = Basic.Properties(
             content_type=message.content_type,
-            headers={**message.headers, tracing.HEADER: trace, SENT: time.time_ns() // 10**6},
+            headers=headers,
             delivery_mode=aio_pika.DeliveryMode.PERSISTENT,
+            priority=0,
             message_id=message.message_id,
             correlation_id=message.correlation_id,
             reply_to=message.reply_to,
-            expiration=message.expires_s,
+            expiration=None if message.expires_s is None else str(int(message.expires_s * 1000)),
         )
-        if message.headers and (size := len(field_table(outgoing.headers))) > MAX_HEADER_BYTES:
+        if message.headers and (size := len(field_table(headers))) > MAX_HEADER_BYTES:
             raise RefusedError(
                 f"The headers have {size:,} bytes; the limit is {MAX_HEADER_BYTES:,}.",
                 code="too_large",
@@ -221,12 +226,18 @@ class Bus:
 
         async def send(channel: AbstractChannel) -> None:
             with translated(self._url):
-                target = channel.default_exchange
-                if exchange:
-                    target = await channel.get_exchange(exchange, ensure=False)
-                key, limit_s = message.routing_key, CONFIRM_TIMEOUT_S
                 try:
-                    await target.publish(outgoing, key, mandatory=mandatory, timeout=limit_s)
+                    underlay = cast(aiormq.Channel, await channel.get_underlay_channel())
+                    await underlay.basic_publish(
+                        message.body,
+                        exchange=exchange,
+                        routing_key=message.routing_key,
+                        properties=properties,
+                        mandatory=mandatory,
+                        timeout=CONFIRM_TIMEOUT_S,
+                        # Large messages queue here, where a timeout still withdraws them.
+                        wait=len(message.body) > _SMALL_BYTES,
+                    )
                 except TimeoutError:
                     await self._give_up(channel)
                     raise
@@ -257,6 +268,18 @@ class Bus:
             self._sentinel.start()
         return await link.channel()
 
+    async def _open_publisher(self) -> AbstractChannel:
+        self._awaiting_channel += 1
+        try:
+            with translated(self._url):
+                async with asyncio.timeout(CONNECT_TIMEOUT_S), self._opening:
+                    if self._publisher is None or self._publisher.is_closed:
+                        self._publisher = await self._open(self._out)
+                        self._opened_at = time.monotonic()
+                    return self._publisher
+        finally:
+            self._awaiting_channel -= 1
+
     @asynccontextmanager
     async def _publishing(self, may_keep: bool) -> AsyncIterator[AbstractChannel]:
         """The shared channel, which is replaced after a nack.
@@ -264,12 +287,10 @@ class Bus:
         In RabbitMQ 3.10, a channel that first meets a queue while its leader's node is dead goes on
         asking that node, and so is refused until the node is back.
         """
-        with translated(self._url):
-            async with asyncio.timeout(CONNECT_TIMEOUT_S), self._opening:
-                if self._publisher is None or self._publisher.is_closed:
-                    self._publisher = await self._open(self._out)
-                    self._opened_at = time.monotonic()
         channel = self._publisher
+        # While others wait for it to open, a newcomer must not pass them.
+        if channel is None or channel.is_closed or self._awaiting_channel:
+            channel = await self._open_publisher()
         self._in_flight[channel] += 1
         try:
             yield channel

@@ -145,12 +145,14 @@ class Link:
         connection = self._connection
         if not (connection and connection.transport and connection.connected.is_set()):
             return False
+        # It is asked before each message, and one step of the wait costs less than a timer.
+        ready = connection.transport.connection.ready()
         try:
-            async with asyncio.timeout(0):
-                await connection.transport.connection.ready()
-        except TimeoutError:
-            return True
-        return False
+            ready.send(None)
+        except StopIteration:
+            return False
+        ready.close()
+        return True
 
     def leave(self, to: str | None = None) -> None:
         """End the connection, which fails all calls on it. The next is tried at `to` first."""

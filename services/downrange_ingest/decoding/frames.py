@@ -37,7 +37,7 @@ class _Hint(Strict):
 
 def decode_frames(frames: Sequence[pa.Table]) -> tuple[Samples, dict[str, bytes]]:
     """The samples, and what the columns' metadata says of each channel."""
-    if len(frames) == 1 and (decoded := _decode_short(frames[0])):
+    if len(frames) == 1 and (decoded := decode_short(frames[0])):
         return decoded
     check_count(sum(map(count_samples, frames)))
     numbers: dict[str, int] = {}
@@ -52,7 +52,7 @@ def decode_frames(frames: Sequence[pa.Table]) -> tuple[Samples, dict[str, bytes]
                 continue
             try:
                 if hint := (field.metadata or {}).get(SCHEMA_KEY):
-                    hints[field.name] = _checked_hint(hint)
+                    hints[field.name] = checked_hint(hint)
                 present, kind, bits = _values(column.combine_chunks(), pool)
             except _FAULTS as error:
                 raise FormatError(str(error)[:300], column=quote(field.name)) from None
@@ -72,8 +72,8 @@ class _Shape(NamedTuple):
     """The numbers of the channels, grouped by type."""
 
 
-def _decode_short(frame: pa.Table) -> tuple[Samples, dict[str, bytes]] | None:
-    """The fast path for a live packet, whose columns cost more than its values.
+def decode_short(frame: pa.Table) -> tuple[Samples, dict[str, bytes]] | None:
+    """The fast path for a few live rows, whose columns cost more than its values.
 
     None unless the frame is as plain as a packet's. Whatever is wrong with it is then found anew.
     """
@@ -108,14 +108,14 @@ def _shape(packed: bytes) -> _Shape | None:
         alike[field.type].append(number)
         try:
             if hint := (field.metadata or {}).get(SCHEMA_KEY):
-                hints[field.name] = _checked_hint(hint)
+                hints[field.name] = checked_hint(hint)
         except _FAULTS:
             return None
     return _Shape(names, hints, list(alike.values()))
 
 
 @lru_cache(maxsize=4096)
-def _checked_hint(hint: bytes) -> bytes:
+def checked_hint(hint: bytes) -> bytes:
     if len(hint) > MAX_VALUE_BYTES:
         raise FormatError(f"its metadata is over {MAX_VALUE_BYTES:,} bytes")
     check_value(parsed := parse_json(hint))

@@ -1,25 +1,33 @@
-"""The fast path for packets that come a few to a message: many messages are decoded at once.
+"""The fast paths for packets that come a few to a message.
 
-Decoding costs about the same for one packet as for hundreds. Each message gets its own report.
+Decoding into columns costs about the same for one packet as for hundreds. So messages that have
+gathered are decoded together, each with its own report, and a lone packet is read without columns.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from downrange.messages import CCSDS
 from downrange_formats.errors import FormatError
+from downrange_formats.limits import INTERNAL, check_channel_name
 from downrange_formats.xtce import Decoder, PacketReport
+from downrange_formats.xtce.single import KnownLayout
 from downrange_ingest.batch import Batch, Received
 from downrange_ingest.decoding.checks import check_samples
-from downrange_ingest.decoding.frames import decode_frames
+from downrange_ingest.decoding.frames import checked_hint, decode_frames
 from downrange_ingest.decoding.message import media_type
-from downrange_ingest.decoding.received import of_decoding, reception_times
+from downrange_ingest.decoding.received import of_decoding, reception_time, reception_times
+from downrange_runtime.errors import RefusedError
 from downrange_runtime.topology import Message
-from downrange_telemetry.samples import NO_END
+from downrange_telemetry import values
+from downrange_telemetry.packets import Packets
+from downrange_telemetry.samples import NO_END, Samples
 
 # Even as one-bit flags, these are no more samples than one commit should take.
 MOST_BYTES = 2**16
@@ -73,3 +81,34 @@ def decode_together(
         )
         batches.append(batch)
     return list(zip(batches, decoding.reports(counts, before), strict=True))
+
+
+def decode_single(
+    message: Message, decoder: Decoder, before: PacketReport
+) -> tuple[Batch, PacketReport] | None:
+    """What a message of one packet gives, or None unless all is well with it."""
+    if not leading_packets([message]) or not (found := decoder.single.read(message.body)):
+        return None
+    report, hints = before.carry_over(), _hints(found.layout)
+    if not hints or not report.follows_on(found.apid, found.sequence_count, found.time):
+        return None
+    report.packets = report.decoded = 1
+    pool: list[Any] = []
+    count = len(found.values)
+    places = np.arange(count), np.full(count, found.time), np.full(count, NO_END)
+    samples = Samples(found.layout.names, *places, *values.pack(found.values, pool), pool)
+    packets = Packets.one(message.body, found.apid, found.time, reception_time(message))
+    received = Received(packets, decoder.version, decoder.prefix_bytes)
+    return Batch(samples, hints, redelivered=message.redelivered, received=(received,)), report
+
+
+@lru_cache(maxsize=512)
+def _hints(layout: KnownLayout) -> dict[str, bytes] | None:
+    """None if any of its samples would need a closer look."""
+    try:
+        for name in layout.names:
+            check_channel_name(name)
+        hints = dict(zip(layout.names, map(checked_hint, layout.descriptions), strict=True))
+    except (FormatError, RefusedError):
+        return None
+    return None if hints.keys() & INTERNAL else hints

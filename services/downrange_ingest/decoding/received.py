@@ -26,12 +26,15 @@ class _Source(Strict):
     prefix_bytes: Annotated[int, Field(ge=0, le=65_536)] = 0
 
 
+def reception_time(message: Message) -> int:
+    """A message keeps its stamp when it comes again."""
+    stamp, now_ms = message.headers.get(SENT), time.time_ns() // 10**6
+    return 1000 * (stamp if isinstance(stamp, int) and 0 < stamp < 2 * now_ms else now_ms)
+
+
 def reception_times(messages: Sequence[Message], counts: Sequence[int]) -> Ints:
-    """A message keeps its stamp when it comes again. Its packets are a microsecond apart."""
-    stamps = [each.headers.get(SENT) for each in messages]
-    now_ms = time.time_ns() // 10**6
-    sent = [each if isinstance(each, int) and 0 < each < 2 * now_ms else now_ms for each in stamps]
-    starts = np.array(sent, np.int64) * 1000 - (np.cumsum(counts) - counts)
+    """The packets of one message are a microsecond apart."""
+    starts = np.array(list(map(reception_time, messages)), np.int64) - (np.cumsum(counts) - counts)
     return np.asarray(np.repeat(starts, counts) + np.arange(sum(counts)))
 
 

@@ -1,9 +1,14 @@
 """What can be said of a channel that no one has described."""
 
 import re
+import zlib
 from typing import Any
 
+from downrange_telemetry.layout import BUCKET_US, TOP
 from downrange_telemetry.values import Kind
+
+# Ingest's own `_schema` samples cover whole buckets, so it writes one in 25 days, not every second.
+ERA_US = BUCKET_US[TOP]
 
 # Only known units count, because most names with an underscore end in something else.
 _KNOWN = """
@@ -30,6 +35,11 @@ def units_from_name(name: str) -> str | None:
             break
         units.insert(0, f"{match[1]}^{match[2]}" if match[2] else word)
     return "/".join(units) or None
+
+
+def fingerprint(hint: bytes, kinds: int) -> int:
+    """It changes with whatever a channel's description is inferred from."""
+    return zlib.crc32(hint, kinds)
 
 
 def describe(name: str, kinds: int, known: dict[str, Any]) -> dict[str, Any]:

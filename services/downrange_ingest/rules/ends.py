@@ -13,7 +13,7 @@ from downrange_telemetry.samples import NO_END, Samples, run_heads, run_starts
 
 DEFAULT_PERIOD_US = 10**6
 GAP_PERIODS = 10
-# One step alone is no habit: a longer one is more likely a gap, or a clock that was reset.
+# Don't infer a period from one long gap: it is more likely a loss of signal or a clock reset.
 MAX_LONE_STEP_US = 3_600 * 10**6
 
 
@@ -35,7 +35,7 @@ class Spacing:
     def __init__(self, samples: Samples) -> None:
         self.samples = self._ended = samples
         self._periods: list[int] = []
-        # Each channel's name, first time and steps. Enough steps are summed up by their median.
+        # Each channel's name, first time and steps. The steps are as `summed_up` gives them.
         self._channels: list[tuple[str, int, list[int]]] = []
         if (samples.end == NO_END).any():
             instants = samples[run_heads(samples.chn, samples.beg)]
@@ -52,10 +52,8 @@ class Spacing:
         """Gives the very samples of the last call, if the usual periods are the same."""
         periods, learned = [], {}
         for name, first, own in self._channels:
-            channel = channel_of(name)
-            link = [first - channel.last] if channel.count and first > channel.last else []
-            learned[name] = steps = [*channel.steps, *link, *own][-REMEMBERED_STEPS:]
-            periods.append(channel.period or _learned_period(steps))
+            learned[name], period = learn(channel_of(name), first, own)
+            periods.append(period)
         if periods != self._periods:
             self._periods, self._ended = periods, _fill(self.samples, np.array(periods))
         return self._ended, learned
@@ -79,7 +77,15 @@ def _fill(samples: Samples, periods: Ints) -> Samples:
     return replace(samples, end=end)
 
 
-def _learned_period(steps: list[int]) -> int:
+def summed_up(steps: list[int]) -> list[int]:
+    """Enough steps are summed up by their median."""
+    return steps if len(steps) < REMEMBERED_STEPS else [median_low(steps)] * REMEMBERED_STEPS
+
+
+def learn(channel: Channel, first: int, own: list[int]) -> tuple[list[int], int]:
+    """The steps to remember, and the usual period, after samples from `first` on."""
+    link = [first - channel.last] if channel.count and first > channel.last else []
+    steps = [*channel.steps, *link, *own][-REMEMBERED_STEPS:]
     if not steps or (len(steps) == 1 and steps[0] > MAX_LONE_STEP_US):
-        return DEFAULT_PERIOD_US
-    return median_low(steps)
+        return steps, channel.period or DEFAULT_PERIOD_US
+    return steps, channel.period or median_low(steps)

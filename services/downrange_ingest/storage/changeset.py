@@ -36,7 +36,7 @@ class Changeset:
     ) -> None:
         self._guess = guess
         self.database, self.vehicle, self.session = database, vehicle, transaction.session
-        self.revision, self.directory = transaction.revision, transaction.directory
+        self.known, self.directory = transaction.known, transaction.known.directory
         self.finder = RowFinder(database, vehicle, transaction.session)
         self.appended = Samples.empty()
         """What is to go into the head, once all is known of its channels."""
@@ -87,6 +87,14 @@ class Changeset:
             for each in summary.channels:
                 self.directory.keep(each.name).settled = self.directory.head.last
         return len(samples)
+
+    async def save(self, now_us: int) -> None:
+        """Write what is for the head, and the directory."""
+        if len(self.appended):
+            states = {name: self.directory[name].state for name, _ in self.appended.spans()}
+            writes = self.directory.append(self.appended, states, self.known.revision, now_us)
+            await self.database.write(writes, self.session)
+        await self.directory.save(self.known.revision)
 
     async def remove(self, found: Sequence[tuple[Rows, Mask]]) -> Samples:
         """Take the marked samples out of their rows, and return them. They must be settled."""

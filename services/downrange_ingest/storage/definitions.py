@@ -13,30 +13,30 @@ from downrange_formats.limits import MAX_XTCE_BYTES
 from downrange_formats.packet_frames import definition_version
 from downrange_formats.times import now_us
 from downrange_formats.xtce import DecodeOptions, Decoder
+from downrange_ingest.storage.transactions import VehicleTransactions
 from downrange_runtime.database import Database
 
 _GZIP, _MAGIC = 16 + zlib.MAX_WBITS, b"\x1f\x8b"
 
 
 class Definitions:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, transactions: VehicleTransactions) -> None:
+        self._transactions = transactions
         self._collection, self._versions = database["definitions"], database["definition_versions"]
         self._decoders: dict[int, tuple[str, Decoder]] = {}
 
     async def register(self, request: RegisterXtce) -> dict[str, Any]:
         options = request.options.model_dump()
         decoder = await asyncio.to_thread(_decoder, request.xtce, options)
-        # One that an older release registered has not been kept yet.
-        if old := await self._collection.find_one({"veh": request.vehicle}):
+        key, xtce = {"veh": request.vehicle}, await asyncio.to_thread(_packed, request.xtce)
+        # One that an older release registered has no version, and has not been kept yet.
+        if old := await self._collection.find_one(key | {"version": None}):
             await self._keep(request.vehicle, old["xtce"], old["options"])
-        await self.keep(request)
-        xtce = _packed(request.xtce)
+        version = await self._keep(request.vehicle, xtce, options)
         digest = hashlib.sha256(xtce + request.options.model_dump_json().encode()).hexdigest()
-        await self._collection.update_one(
-            {"veh": request.vehicle},
-            {"$set": {"xtce": xtce, "options": options, "digest": digest, "counts": {}}},
-            upsert=True,
-        )
+        fields = {"xtce": xtce, "options": options, "digest": digest, "version": version}
+        await self._collection.update_one(key, {"$set": fields | {"counts": {}}}, upsert=True)
+        await self._transactions.outdate(request.vehicle)
         self._decoders[request.vehicle] = digest, decoder
         return {"containers": decoder.containers, "channels": decoder.channels}
 
@@ -54,10 +54,14 @@ class Definitions:
 
     async def decoder(self, vehicle: int) -> Decoder | None:
         """Asks the database each time, because another replica may have taken a new XTCE."""
+        # Taken first, so that a registration after our look outdates it.
+        known = self._transactions.known(vehicle)
         digest, decoder = self._decoders.get(vehicle, ("", None))
         if found := await self._collection.find_one({"veh": vehicle, "digest": {"$ne": digest}}):
             decoder = await asyncio.to_thread(_decoder, found["xtce"], found["options"])
             self._decoders[vehicle] = found["digest"], decoder
+        if known:
+            known.decoder = decoder
         return decoder
 
     async def counted(self, vehicle: int) -> set[str]:

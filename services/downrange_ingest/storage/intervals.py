@@ -1,36 +1,51 @@
 """A revision for each interval of a vehicle's data, by which a copy of it is known to be stale."""
 
-from pymongo import UpdateOne
+from collections.abc import Mapping
 
 from downrange.messages import IntervalRevision
 from downrange_ingest.rules.summary import by_interval
 from downrange_ingest.storage.changeset import Changeset
+from downrange_runtime.database import Document
+from downrange_runtime.writes import Write
 from downrange_telemetry.floors import with_change
+
+# A broken clock changes thousands at once, and those are not worth remembering.
+_REMEMBERED = 4
 
 
 async def revise(changes: Changeset, stream: str, now_us: int) -> list[IntervalRevision]:
     spans = by_interval(span for each in changes.changed for span in each.intervals.values())
-    if not spans:
-        return []
-    collection, key, session = (
-        changes.database["intervals"],
-        {"veh": changes.vehicle},
-        changes.session,
-    )
-    found = await collection.find(key | {"idx": {"$in": list(spans)}}, session=session).to_list(
-        None
-    )
-    before = {each["idx"]: each for each in found}
+    known, vehicle = changes.known, changes.vehicle
+    if missing := list(spans.keys() - known.intervals.keys()):
+        query = {"veh": vehicle, "idx": {"$in": missing}}
+        found = changes.database["intervals"].find(query, session=changes.session)
+        known.intervals |= {each["idx"]: each for each in await found.to_list(None)}
+    revisions, writes = revised(vehicle, known.intervals, spans, stream, known.revision, now_us)
+    await changes.database.write(writes, changes.session)
+    known.intervals = dict(list(known.intervals.items())[-_REMEMBERED:])
+    return revisions
+
+
+def revised(
+    vehicle: int,
+    stored: dict[int, Document],
+    spans: Mapping[int, tuple[int, int]],
+    stream: str,
+    seq: int,
+    now_us: int,
+) -> tuple[list[IntervalRevision], list[Write]]:
+    """After a commit changed these spans. `stored` has all that exist, and is kept current."""
     revisions, writes = [], []
     for index, (first, last) in sorted(spans.items()):
-        known = before.get(index, {})
-        revision, floors = known.get("rev", 0) + 1, known.get("floors", [])
+        before = stored.pop(index, {})
+        revision, floors = before.get("rev", 0) + 1, before.get("floors", [])
         mark = {"rev": revision, "first": first, "last": last, "at": now_us}
         # By `seq`, a reader finds the intervals that changed since it last looked.
-        change = {"rev": revision, "seq": changes.revision, f"streams.{stream}": mark}
+        change = {"rev": revision, "seq": seq, f"streams.{stream}": mark}
         if (lowered := with_change(floors, revision, first)) != floors:
             change["floors"] = lowered
-        writes.append(UpdateOne(key | {"idx": index}, {"$set": change}, upsert=True))
+        stored[index] = {"rev": revision, "floors": lowered}
+        key = {"veh": vehicle, "idx": index}
+        writes.append(Write("intervals", {"$set": change}, key, upsert=not before))
         revisions.append(IntervalRevision(index=index, revision=revision, first=first))
-    await collection.bulk_write(writes, session=session)
-    return revisions
+    return revisions, writes

@@ -22,8 +22,8 @@ from downrange_telemetry.real_rows import MAX_ROW_VALUE_BYTES
 from downrange_telemetry.rows import RowFinder, Wanted
 
 QUIET_US = 20 * 10**6
-# For so long other replicas leave marks to the one that took them. It may have been killed.
-LEASE_US = 60 * 10**6
+# A mark that is being worked on is due again after this long, in case the work fails or is killed.
+POSTPONED_US = 60 * 10**6
 _BYTES_PER_ROW = 500
 _MARKS_AT_ONCE = 200
 
@@ -68,7 +68,9 @@ class Merger:
         due = {"veh": vehicle, "level": level} | due
         marks = await self._marks.find(due, limit=count).to_list(None)
         ours = due | {"buk": {"$in": [each["buk"] for each in marks]}}
-        if (await self._marks.update_many(ours, {"$set": {"due": now + LEASE_US}})).matched_count:
+        if (
+            await self._marks.update_many(ours, {"$set": {"due": now + POSTPONED_US}})
+        ).matched_count:
             await self._merge_marked(vehicle, level, marks)
         return True
 

@@ -5,24 +5,28 @@ A live commit adds a small document. Those are joined later, because together th
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import groupby
 
 import numpy as np
 
-from downrange_ingest.storage.transactions import Transaction, VehicleTransactions
+from downrange.messages import REALTIME
+from downrange_ingest.storage.transactions import Known, Transaction, VehicleTransactions
 from downrange_runtime import metrics
 from downrange_runtime.database import Database, Document
 from downrange_runtime.tasks import compute
+from downrange_runtime.writes import Write
 from downrange_telemetry import packets
-from downrange_telemetry.layout import LOOSE
+from downrange_telemetry.layout import INTERVAL_US, LOOSE
 from downrange_telemetry.packets import Packets, Source
 
 LOOSE_BYTES, LOOSE_US = 2**16, 120 * 10**6
 # A packet's number starts with its commit's. No commit has more packets than these bits count.
 _NUMBER_BITS = 24
 _FEW_PACKETS, _JOINED_AT_ONCE, _RANGES_AT_ONCE = 200, 1_500, 64
+
+Lots = Sequence[tuple[Source, Packets]]
 
 LOGGED = metrics.counter("packets_logged", "Packets that were added to the packet log.")
 
@@ -31,25 +35,46 @@ class PacketWriter:
     def __init__(
         self, database: Database, transactions: VehicleTransactions, clock_us: Callable[[], int]
     ) -> None:
-        self._log, self._transactions, self._clock_us = database["packets"], transactions, clock_us
+        self._database, self._log = database, database["packets"]
+        self._transactions, self._clock_us = transactions, clock_us
 
-    async def add(
-        self, vehicle: int, lots: Sequence[tuple[Source, Packets]], transaction: Transaction
-    ) -> int:
+    async def add(self, vehicle: int, lots: Lots, transaction: Transaction) -> int:
         """Add those that are no repeats, and say how many."""
-        first = number = transaction.revision << _NUMBER_BITS
-        for source, own in groupby(lots, lambda lot: lot[0]):
-            new = Packets.join([each for _, each in own])
+        known = transaction.known
+        first = number = known.revision << _NUMBER_BITS
+        for source, new in _by_source(lots):
             stored = await self._near(vehicle, new, transaction)
             work = partial(_documents, vehicle, source, new, stored, number)
             count, documents = await compute(len(new) <= _FEW_PACKETS and not stored, work)
-            for each in documents:
-                if each["size"] < LOOSE_BYTES:
-                    each["loose"] = self._clock_us()
-            if documents:
-                await self._log.insert_many(documents, session=transaction.session)
+            await self._database.write(self._inserts(documents), transaction.session)
             number += count
+            # A dump may have passed the newest live packet, so that time is looked up anew.
+            known.newest_packets = {}
+            if source.stream == REALTIME:
+                key = {"veh": vehicle, "idx": int(new.time[-1]) // INTERVAL_US}
+                found = await self._log.find_one(
+                    key, {"last": 1}, sort=[("last", -1)], session=transaction.session
+                )
+                known.newest_packets = {key["idx"]: found["last"]} if found else {}
         return number - first
+
+    def append(self, vehicle: int, lots: Lots, known: Known, revision: int) -> list[Write] | None:
+        """As `add`, if each packet is newer than all before it. If not, nothing is changed."""
+        newest, number = dict(known.newest_packets), revision << _NUMBER_BITS
+        documents: list[Document] = []
+        for source, new in _by_source(lots):
+            for time in new.time.tolist():
+                if time <= newest.get(time // INTERVAL_US, time):
+                    return None
+                newest[time // INTERVAL_US] = time
+            documents += packets.encode(vehicle, source, new.numbered(number))
+            number += len(new)
+        known.newest_packets = newest
+        return self._inserts(documents)
+
+    def _inserts(self, documents: list[Document]) -> list[Write]:
+        loose = {"loose": self._clock_us()}
+        return [Write("packets", e | loose if e["size"] < LOOSE_BYTES else e) for e in documents]
 
     async def _near(self, vehicle: int, new: Packets, transaction: Transaction) -> list[Document]:
         """The documents whose span meets that of these packets."""
@@ -81,6 +106,11 @@ class PacketWriter:
             await self._log.delete_many(ours, hint="_id_", session=transaction.session)
             joined = await asyncio.to_thread(_joined, vehicle, loose)
             await self._log.insert_many(joined, session=transaction.session)
+
+
+def _by_source(lots: Lots) -> Iterator[tuple[Source, Packets]]:
+    for source, own in groupby(lots, lambda lot: lot[0]):
+        yield source, Packets.join([each for _, each in own])
 
 
 def _documents(

@@ -4,7 +4,6 @@ A description has two layers: what ingest inferred, and over it what users decla
 """
 
 import json
-import zlib
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -12,15 +11,12 @@ from pymongo import ReplaceOne
 
 from downrange.messages import ChannelSchema
 from downrange_formats.limits import INTERNAL, MAX_TIME_US, SCHEMA
-from downrange_ingest.rules.descriptions import describe
+from downrange_ingest.rules.descriptions import ERA_US, describe, fingerprint
 from downrange_ingest.storage.changeset import Changeset
 from downrange_runtime.database import Document
-from downrange_telemetry.layout import BUCKET_US, TOP, buckets_overlapping
+from downrange_telemetry.layout import buckets_overlapping
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.values import from_bson, to_bson
-
-# Ingest's own `_schema` samples cover whole buckets, so it writes one in 25 days, not every second.
-ERA_US = BUCKET_US[TOP]
 
 
 async def declare(changes: Changeset, samples: Samples) -> None:
@@ -58,7 +54,7 @@ async def infer(changes: Changeset, added: Samples, hints: Mapping[str, bytes]) 
         eras = [first // ERA_US]
         if added.beg[span.stop - 1] // ERA_US != eras[0]:
             eras = np.unique(added.beg[span] // ERA_US).tolist()
-        said = zlib.crc32(hints.get(name, b""), channel.kinds)
+        said = fingerprint(hints.get(name, b""), channel.kinds)
         if name not in INTERNAL and (said != channel.described or not {*eras} <= {*channel.eras}):
             changes.directory.keep(name).described, due[name] = said, (first, eras)
     if not due:

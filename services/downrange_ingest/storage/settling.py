@@ -23,7 +23,7 @@ FULL_WEIGHT, FULL_COMMITS = 400_000, 1_500
 # For so much longer, replicas leave a head to the one that writes it.
 OTHERS_WAIT_US = 30 * 10**6
 # A channel changes a row at most levels, and the server takes longer over those than over samples.
-_WEIGHT_PER_CHANNEL = 1_000
+WEIGHT_PER_CHANNEL = 1_000
 
 SETTLED = metrics.counter("samples_settled", "Live samples that went from the head into rows.")
 
@@ -59,7 +59,7 @@ class Settler:
         """Settle the heads that are due, and say whether there were any."""
         now, due = self._clock_us(), []
         for vehicle, since in (await self.oldest()).items():
-            wait = 0 if self._transactions.is_ours(vehicle) or not self._head_us else OTHERS_WAIT_US
+            wait = 0 if self._transactions.known(vehicle) or not self._head_us else OTHERS_WAIT_US
             if vehicle in self._full or now - since >= self._head_us + wait:
                 due.append(vehicle)
         for vehicle in due:
@@ -82,23 +82,27 @@ class Settler:
         )
         total, is_done = 0, newest is None
         while newest and not is_done:
-            work = partial(self._slice, vehicle, newest["seq"])
-            count, is_done = await self._transactions.run(vehicle, work)
-            SETTLED.inc(count)
+            count, is_done = await self.settle_some(vehicle, newest["seq"])
             total += count
         self._full.discard(vehicle)
         return total
+
+    async def settle_some(self, vehicle: int, until: int) -> tuple[int, bool]:
+        """One transaction: how many samples it moved, and whether all up to that commit are."""
+        count, is_done = await self._transactions.run(vehicle, partial(self._slice, vehicle, until))
+        SETTLED.inc(count)
+        return count, is_done
 
     async def _slice(self, vehicle: int, until: int, transaction: Transaction) -> tuple[int, bool]:
         changes = Changeset(self._database, vehicle, transaction)
         await changes.directory.load()
         waiting = _waiting(changes.directory, until)
-        weights = np.cumsum([weight + _WEIGHT_PER_CHANNEL for _, weight in waiting])
+        weights = np.cumsum([weight + WEIGHT_PER_CHANNEL for _, weight in waiting])
         taken = max(1, int(np.searchsorted(weights, self._weight)))
         count = await changes.settle([name for name, _ in waiting[:taken]])
         if is_done := taken >= len(waiting):
             await changes.directory.drop_head(until)
-        await changes.directory.save(transaction.revision)
+        await changes.save(self._clock_us())
         await self._merger.note(changes)
         return count, is_done
 

@@ -1,111 +1,146 @@
-"""Taking turns at a vehicle, so that a busy writer cannot shut out the others.
+"""Transactions on one vehicle's data, and what this process remembers from one to the next.
 
-This is about fairness alone. The transaction's write to the vehicle keeps the data right. It also
-tells whether another process has had a transaction, and until then the vehicle's directory is kept.
+Each raises the vehicle's revision. So two cannot overlap, and while no other process has raised
+it, what the last one read and wrote need not be read again.
 """
 
 import asyncio
-import uuid
 from collections.abc import Awaitable, Callable, Collection
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
 from pymongo import ReturnDocument
-from pymongo.errors import DuplicateKeyError
 
-from downrange_runtime.database import Database, Session
+from downrange_formats.xtce import Decoder
+from downrange_ingest.storage.shared_commits import SharedCommits
+from downrange_runtime.database import Database, Document, Session
+from downrange_runtime.leases import Leases
+from downrange_runtime.writes import Write
 from downrange_telemetry.channels import Directory
 from downrange_telemetry.recent import Recent
 
 T = TypeVar("T")
-_CLAIM_MS = 2_000
+_CLAIM_S = 2
+_NEXT_REVISION = {"$inc": {"revision": 1}}
 # A new vehicle has no rows from before buckets were marked for merging.
-_TAKE_TURN = {"$inc": {"revision": 1}, "$setOnInsert": {"marked": True}}
-_EXPIRED = {"$expr": {"$lt": ["$until", "$$NOW"]}}
-_KEPT_BYTES, _BYTES_PER_CHANNEL, _BYTES_PER_WEIGHT = 128 * 2**20, 600, 48
+_IF_NEW = {"$setOnInsert": {"marked": True}}
+_KEPT_BYTES = 128 * 2**20
+
+
+@dataclass(slots=True, eq=False)
+class Known:
+    """What is stored of a vehicle at one revision. Work that changes it must write that too."""
+
+    revision: int
+    directory: Directory
+    intervals: dict[int, Document] = field(default_factory=dict)
+    """Those that the last commit of samples changed."""
+    newest_packets: dict[int, int] = field(default_factory=dict)
+    """For the intervals of the last live packets, a time that no logged packet is past."""
+    decoder: Decoder | None = None
+    """Registering another one outdates all of this."""
 
 
 @dataclass(frozen=True, slots=True)
 class Transaction:
     session: Session
-    revision: int
-    directory: Directory
-    """Work that changes it must save it."""
+    known: Known
 
 
 class VehicleTransactions:
     def __init__(self, database: Database) -> None:
-        self._database, self._claims = database, database["turns"]
-        self._me = uuid.uuid4().hex
-        self._queues: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
-        self._last: Recent[Transaction] = Recent(_KEPT_BYTES)
+        self._database = database
+        # These are for fairness alone: a busy writer would else shut out the others.
+        self._claims = Leases(database["turns"], _CLAIM_S)
+        self._locks: WeakValueDictionary[int, asyncio.Lock] = WeakValueDictionary()
+        self._known: Recent[Known] = Recent(_KEPT_BYTES)
+        self._shared = SharedCommits(database)
 
-    def is_ours(self, vehicle: int) -> bool:
-        """Whether this process has written to it lately."""
-        return self._last.get(vehicle) is not None
+    def known(self, vehicle: int) -> Known | None:
+        """If this process has written to it lately. Another may have since."""
+        return self._known.get(vehicle)
 
     async def directory(self, vehicle: int, names: Collection[str] | None) -> Directory:
-        """For a look at these channels, or at all, ahead of a turn."""
-        if (last := self._last.get(vehicle)) and last.directory.has_loaded(names):
+        """For a look at these channels, or at all, outside a transaction."""
+        if (known := self.known(vehicle)) and known.directory.has_loaded(names):
             found = await self._database["vehicles"].find_one({"veh": vehicle}, {"revision": 1})
-            if found and found["revision"] == last.revision:
-                return last.directory
+            if found and found["revision"] == known.revision:
+                return known.directory
         directory = Directory(self._database, vehicle)
         await directory.load(names)
         return directory
 
-    async def transaction(self, vehicle: int, work: Callable[[Transaction], Awaitable[T]]) -> T:
-        """Writers of one process queue. One that loses to another claims the next turn."""
+    async def run(self, vehicle: int, work: Callable[[Transaction], Awaitable[T]]) -> T:
+        """Writers of one process queue. One that loses to another process claims to be next."""
         attempts = 0
 
-        async def attempt(session: Session) -> tuple[T, Transaction]:
+        async def attempt(session: Session) -> tuple[T, Known]:
             nonlocal attempts
             attempts += 1
             if attempts > 1:
                 # The attempt before may have changed it halfway.
-                self._last.drop(vehicle)
-                await self._claim(vehicle)
-            others = {"_id": vehicle, "who": {"$ne": self._me}, "$nor": [_EXPIRED]}
-            while await self._claims.find_one(others):
+                self._known.drop(vehicle)
+                await self._claims.acquire(vehicle)
+            while await self._claims.is_held_by_another(vehicle):
                 await asyncio.sleep(0.02)
-            transaction = await self._take(vehicle, session)
+            known = await self._begin(vehicle, session)
             if attempts > 1:
-                await self._claims.delete_one({"_id": vehicle, "who": self._me})
-            return await work(transaction), transaction
+                await self._claims.release(vehicle)
+            return await work(Transaction(session, known)), known
 
-        async with self._queues.setdefault(vehicle, asyncio.Lock()):
+        async with self._locks.setdefault(vehicle, asyncio.Lock()):
             try:
-                result, transaction = await self._database.transaction(attempt)
+                result, known = await self._database.transaction(attempt)
             except BaseException:
-                self._last.drop(vehicle)
+                self._known.drop(vehicle)
                 raise
-            size = _BYTES_PER_CHANNEL * len(transaction.directory.entries)
-            self._last.put(
-                vehicle, transaction, size + _BYTES_PER_WEIGHT * transaction.directory.head.weight
-            )
+            self._known.put(vehicle, known, known.directory.size)
             return result
 
-    async def _take(self, vehicle: int, session: Session) -> Transaction:
+    async def run_unread(
+        self, vehicle: int, plan: Callable[[Known, int], tuple[T, list[Write]] | None]
+    ) -> T | None:
+        """Commit writes that follow from what is known alone, along with other vehicles'.
+
+        `plan` is also given the commit's revision. If it declines, it must have changed nothing.
+        None means that nothing was written, as when another process has written meanwhile.
+        """
+        async with self._locks.setdefault(vehicle, asyncio.Lock()):
+            if not (known := self.known(vehicle)):
+                return None
+            is_sound = False
+            try:
+                if not (planned := plan(known, known.revision + 1)):
+                    is_sound = True
+                    return None
+                unchanged = {"veh": vehicle, "revision": known.revision}
+                known.revision += 1
+                guard = Write("vehicles", _NEXT_REVISION, unchanged)
+                is_sound = await self._shared.commit(vehicle, [guard, *planned[1]])
+                return planned[0] if is_sound else None
+            finally:
+                if is_sound:
+                    self._known.put(vehicle, known, known.directory.size)
+                else:
+                    self._known.drop(vehicle)
+
+    async def outdate(self, vehicle: int) -> None:
+        """Make every process forget what it knows of a vehicle."""
+        if await self._database["vehicles"].find_one({"veh": vehicle}, {"_id": 1}):
+            await self.run(vehicle, lambda _: asyncio.sleep(0))
+            self._known.drop(vehicle)
+
+    async def _begin(self, vehicle: int, session: Session) -> Known:
         found = await self._database["vehicles"].find_one_and_update(
             {"veh": vehicle},
-            _TAKE_TURN,
+            _NEXT_REVISION | _IF_NEW,
             upsert=True,
             return_document=ReturnDocument.AFTER,
             session=session,
         )
-        last, directory = self._last.get(vehicle), Directory(self._database, vehicle)
-        if last and last.revision == found["revision"] - 1:
-            directory = last.directory
-        directory.session = session
-        return Transaction(session, found["revision"], directory)
-
-    async def _claim(self, vehicle: int) -> None:
-        await self._claims.delete_one({"_id": vehicle} | _EXPIRED)
-        with suppress(DuplicateKeyError):
-            await self._claims.update_one(
-                {"_id": vehicle, "who": self._me},
-                [{"$set": {"until": {"$add": ["$$NOW", _CLAIM_MS]}}}],
-                upsert=True,
-            )
+        known = self.known(vehicle)
+        if not known or known.revision != found["revision"] - 1:
+            known = Known(0, Directory(self._database, vehicle))
+        known.revision, known.directory.session = found["revision"], session
+        return known

@@ -15,25 +15,24 @@ from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.rules.slices import MAX_ROWS, transactions
 from downrange_ingest.rules.summary import Summary
 from downrange_ingest.storage import intervals, schemas
+from downrange_ingest.storage.appending import Appender
 from downrange_ingest.storage.changeset import Changeset
+from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.merging import Merger
 from downrange_ingest.storage.packet_log import LOGGED, PacketWriter
 from downrange_ingest.storage.replacing import Replacing
 from downrange_ingest.storage.retired import Retirer
 from downrange_ingest.storage.settling import Settler
-from downrange_ingest.storage.transactions import Transaction, VehicleTransactions
+from downrange_ingest.storage.transactions import Known, Transaction, VehicleTransactions
 from downrange_runtime.database import Database
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.tasks import compute
 from downrange_telemetry.channels import Directory
 from downrange_telemetry.head import Head
 from downrange_telemetry.layout import Mask
-from downrange_telemetry.packets import Source
-from downrange_telemetry.samples import Samples
+from downrange_telemetry.samples import LIGHT_SAMPLES, Samples
 
 Announce = Callable[[TelemetryStored, Samples], Awaitable[None]]
-# Work on so few takes less time than handing it to a thread.
-LIGHT_SAMPLES = 1_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,6 +74,8 @@ class SampleWriter:
             database, self._transactions, self.merger, clock_us, head_us, 3 * max_rows
         )
         self.packets = PacketWriter(database, self._transactions, clock_us)
+        self._appender = Appender(self._transactions, self.packets, clock_us)
+        self.definitions = Definitions(database, self._transactions)
         self.retirer = Retirer(database, self._transactions, clock_us)
 
     async def write(self, vehicle: int, stream: str, batches: Sequence[Batch]) -> list[Receipt]:
@@ -86,6 +87,36 @@ class SampleWriter:
             groups[-1].append(batch)
         return [each for group in groups for each in await self._write(vehicle, stream, group)]
 
+    def known(self, vehicle: int) -> Known | None:
+        return self._transactions.known(vehicle)
+
+    async def append(
+        self, vehicle: int, stream: str, batches: Sequence[Batch], basis: Known
+    ) -> list[Receipt] | None:
+        """As `write` for a few samples, if they need no lookup and `basis` still holds."""
+        if any(each.replace for each in batches):
+            return None
+        whole = Batch.join(batches)
+        if await self._append(
+            vehicle, stream, replace(whole, samples=whole.samples.sorted()), basis
+        ):
+            return [Receipt(stored=len(each.samples)) for each in batches]
+        return None
+
+    async def _append(
+        self, vehicle: int, stream: str, batch: Batch, basis: Known | None = None
+    ) -> bool:
+        if not self._is_for_head(stream):
+            return False
+        if done := await self._appender.append(vehicle, batch, basis):
+            LOGGED.inc(sum(len(each.packets) for each in batch.received))
+            await self._announce(done.event, done.samples)
+            await self.settler.watch(vehicle, done.head)
+        return bool(done)
+
+    def _is_for_head(self, stream: str) -> bool:
+        return bool(self._head_us) and stream == REALTIME
+
     async def name(self, vehicle: int, name: str) -> None:
         async def work(transaction: Transaction) -> None:
             await self._database["vehicles"].update_one(
@@ -96,21 +127,17 @@ class SampleWriter:
 
     async def _write(self, vehicle: int, stream: str, group: list[Batch]) -> list[Receipt]:
         sizes = [len(each.samples) for each in group]
-        samples = Samples.join([each.samples for each in group])
-        is_light = len(samples) <= LIGHT_SAMPLES
-        order = await compute(is_light, samples.order)
-        samples = samples[order]
-        whole = replace(
-            group[0],
-            hints={name: hint for each in group for name, hint in each.hints.items()},
-            redelivered=any(each.redelivered for each in group),
-            received=tuple(lot for each in group for lot in each.received if len(lot.packets)),
-        )
+        whole = Batch.join(group)
+        is_light = len(whole.samples) <= LIGHT_SAMPLES
+        order = await compute(is_light, whole.samples.order)
+        samples = whole.samples[order]
+        if await self._append(vehicle, stream, replace(whole, samples=samples)):
+            return [Receipt(stored=size) for size in sizes]
         # `_schema` goes first, because it says how the other channels are stored.
         declares = samples.among({SCHEMA})
         parts = [part for part in (declares, ~declares) if part.any()]
         is_fresh, removed = np.zeros(len(samples), bool), 0
-        for part in parts or ([declares] if whole.replace or whole.received else []):
+        for part in parts or ([declares] if whole.replace or whole.lots(stream) else []):
             directory = await self._admit(vehicle, samples.names)
             ended, steps, spans = await compute(
                 is_light, self._divide, samples[part], directory, whole.guess
@@ -171,10 +198,8 @@ class SampleWriter:
                 return commit.fresh, removed
 
     async def _apply(self, work: _Work, transaction: Transaction) -> _Commit:
-        changes, batch = (
-            Changeset(self._database, work.vehicle, transaction, work.batch.guess),
-            work.batch,
-        )
+        batch = work.batch
+        changes = Changeset(self._database, work.vehicle, transaction, batch.guess)
         await changes.directory.load([*batch.samples.names, SCHEMA])
         fresh: Mask | None
         removed = 0
@@ -185,29 +210,24 @@ class SampleWriter:
         else:
             # Removing a row costs several times as much as adding one.
             cleared = await replacing.clear(batch.samples.names, self._max_rows // 6 + 1)
-            fresh, removed = (
-                await self._store(changes, work) if cleared else None,
-                replacing.removed,
-            )
+            fresh = await self._store(changes, work) if cleared else None
+            removed = replacing.removed
             if cleared and work.is_last:
                 await replacing.mark_stored(batch.digest)
         if batch.redelivered:
             # The first delivery may have been committed and never announced.
             changes.changed.append(await asyncio.to_thread(Summary.of, batch.samples))
         event = await self._describe(changes, work, fresh, removed)
-        if len(changes.appended):
-            await changes.directory.append(changes.appended, transaction.revision, self._clock_us())
-        await changes.directory.save(transaction.revision)
+        await changes.save(self._clock_us())
         await self.merger.note(changes)
         logged = 0
         if work.is_last and fresh is not None:
-            lots = [(Source(work.stream, *lot[1:]), lot.packets) for lot in batch.received]
-            logged = await self.packets.add(work.vehicle, lots, transaction)
+            logged = await self.packets.add(work.vehicle, batch.lots(work.stream), transaction)
         return _Commit(fresh, removed, event, changes.directory.head, logged)
 
     async def _store(self, changes: Changeset, work: _Work) -> Mask:
         samples = work.batch.samples
-        is_live = self._head_us and work.stream == REALTIME and not work.batch.replace
+        is_live = self._is_for_head(work.stream) and not work.batch.replace
         fresh = await (changes.store_live if is_live and len(samples) else changes.store)(samples)
         added = samples[fresh]
         # Saying an old description again makes it current, but a second delivery must not.

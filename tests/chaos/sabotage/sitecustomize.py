@@ -35,20 +35,20 @@ def _plant_bug():
 
 def _plant_death_in_settling():
     from downrange_ingest.storage import settling
+    from downrange_telemetry.channels import Directory
 
     # One channel in each transaction.
-    settling._WEIGHT_PER_CHANNEL = 10**9
-    take_slice, wish = settling.Settler._slice, Path(os.environ["DOWNRANGE_HOME"], "die-settling")
+    settling.WEIGHT_PER_CHANNEL = 10**9
+    drop_head, wish = Directory.drop_head, Path(os.environ["DOWNRANGE_HOME"], "die-settling")
 
-    async def dying(self, vehicle, until, transaction):
-        count, is_done = await take_slice(self, vehicle, until, transaction)
+    async def dying(self, until):
+        await drop_head(self, until)
         # The slices before are committed, and this one is written and not committed.
-        if is_done and count and wish.exists():
+        if wish.exists():
             wish.unlink(missing_ok=True)
             os.kill(os.getpid(), signal.SIGKILL)
-        return count, is_done
 
-    settling.Settler._slice = dying
+    Directory.drop_head = dying
 
 
 if "serve" in sys.orig_argv:
