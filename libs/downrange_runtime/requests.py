@@ -43,7 +43,11 @@ class Requester(Caller):
         self, name: str, request: BaseModel | None = None, *, timeout_s: float = COMMAND_TIMEOUT_S
     ) -> dict[str, Any]:
         """By name, as `SERVICE.COMMAND`. A command that is not taken up in time is dropped."""
-        body = request.model_dump_json().encode() if request else b"{}"
+        try:
+            body = request.model_dump_json().encode() if request else b"{}"
+        except ValueError:
+            # A text without a pattern or a length passes validation with half a surrogate pair.
+            raise RefusedError(f"{name}: a text is not valid Unicode", code="invalid") from None
         message = Message(name, body, expires_s=timeout_s)
         return await self.request(COMMANDS, message, name.partition(".")[0], timeout_s=timeout_s)
 

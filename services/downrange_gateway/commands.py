@@ -1,9 +1,11 @@
 """A route for each command that users may call, made from its declaration."""
 
 from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
 from inspect import Parameter, Signature
 from typing import Annotated, Any
 
+import orjson
 from fastapi import APIRouter, Body, Path, Query
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, ConfigDict, SkipValidation, create_model
@@ -43,6 +45,10 @@ def _endpoint(
     command: Command[Any, Any], requester: Requester
 ) -> Callable[..., Awaitable[JSONResponse]]:
     async def endpoint(others: Any = None, **in_path: Any) -> JSONResponse:
+        if isinstance(others, bytes):
+            # FastAPI parses only what is labelled as JSON, which a plain `curl -d` is not.
+            with suppress(ValueError):
+                others = orjson.loads(others)
         if isinstance(others, BaseModel):
             others = others.model_dump(exclude_unset=True, by_alias=True)
         elif not isinstance(others, dict | None):

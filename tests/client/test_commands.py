@@ -179,6 +179,7 @@ async def test_every_service_tells_its_health_as_declared(client):
     [
         ({"json": {"begn": 0}}, "the nearest known one is 'begin'"),
         ({"json": {"begin": 2, "end": 1}}, "end is before begin"),
+        ({"content": b'{"begn": 0}'}, "the nearest known one is 'begin'"),
         ({"json": [1]}, "must be a JSON object"),
         ({"content": b"begin=1"}, "must be a JSON object"),
     ],
@@ -188,6 +189,15 @@ def test_a_route_refuses_a_wrong_body(stack, vehicle, request_options, detail):
         answer = http.post(f"/vehicles/{vehicle}/archive/rebuild", **request_options)
     assert (answer.status_code, answer.json()["code"]) == (400, "invalid")
     assert detail in answer.json()["detail"]
+
+
+def test_a_route_refuses_text_that_is_not_unicode(stack, vehicle):
+    body = json.dumps({"xtce": "", "options": {"root": "\ud800"}})
+    with http_client(stack.connection("HTTP_URL"), stack.connection("TOKEN")) as http:
+        answer = http.put(
+            f"/vehicles/{vehicle}/xtce", content=body, headers={"Content-Type": "application/json"}
+        )
+    assert (answer.status_code, answer.json()["code"]) == (400, "invalid")
 
 
 def test_the_path_of_a_route_beats_its_body(stack, vehicle):

@@ -65,7 +65,7 @@ MKDIR = Command(
     "publish",
     "Make a container and its missing parents. Over HTTP, a new one has the status 201.",
     route="PUT /containers/{path:store}",
-    status=lambda answer: 201 if answer["created"] else 200,
+    status=lambda answer: 201 if answer.get("created") else 200,
 )
 LINK = Command(
     "quota.link", m.MakeLink, Link, "publish", "Make a link.", route="POST /links", status=201
