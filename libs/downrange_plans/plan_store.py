@@ -18,7 +18,6 @@ COLLECTIONS = {
     "chunks": [IndexModel(["owner", "part", "index"], unique=True), IndexModel("written")],
     "plays": [
         IndexModel("vehicle", unique=True, partialFilterExpression={"active": True}),
-        IndexModel("lease", partialFilterExpression={"active": True}),
         IndexModel(["vehicle", "started"]),
     ],
     "answers": [IndexModel("written", expireAfterSeconds=7 * DAY_S)],
