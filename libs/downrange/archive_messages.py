@@ -24,14 +24,10 @@ class Rebuild(Span):
 
 
 class CancelJob(Strict):
-    """`backfiller.cancel_job`."""
-
     job: Id
 
 
 class Purge(Strict):
-    """`backfiller.purge`."""
-
     vehicle: Vehicle
 
 
@@ -93,8 +89,6 @@ class StartReplay(Span):
 
 
 class SteerReplay(Strict):
-    """`backfiller.steer_replay`."""
-
     replay: Id
     action: Literal["pause", "resume", "stop"]
 

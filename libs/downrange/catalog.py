@@ -53,7 +53,7 @@ class CatalogCommands:
         found = pages(fetch, lambda page: page["next"])
         return [each async for page in found for each in page["rejected"]]
 
-    async def list(self, vehicle: int, **filters: Any) -> a.Contents:
+    async def list(self, vehicle: int, **filters: Any) -> a.ProductList:
         products = [each async for page in self.products(vehicle, **filters) for each in page]
         return {"products": products, "rejected": await self.rejected(vehicle)}
 

@@ -130,7 +130,7 @@ class RejectedPage(TypedDict):
     next: list[str] | None
 
 
-class Contents(TypedDict):
+class ProductList(TypedDict):
     products: list[ListedProduct]
     rejected: list[RejectedFields]
 

@@ -26,8 +26,6 @@ def _new_id() -> str:
 
 
 class ForVehicle(Strict):
-    """The commands `catalog.build`, `catalog.clear` and `catalog.status`."""
-
     vehicle: Vehicle
 
 
@@ -113,8 +111,6 @@ class WriteListing(ListingOptions, ForVehicle):
 
 
 class ForFile(ForVehicle):
-    """The commands `catalog.add` and `catalog.delete`."""
-
     file: FileName
     """A name, or a whole path where two directories hold that name."""
 

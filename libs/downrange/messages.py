@@ -136,8 +136,6 @@ class PacketOptions(Strict):
 
 
 class RegisterXtce(Strict):
-    """The command `ingest.register_xtce`."""
-
     vehicle: Vehicle
     xtce: Base64Bytes
     """The file, plain or gzipped."""
@@ -145,15 +143,11 @@ class RegisterXtce(Strict):
 
 
 class NameVehicle(Strict):
-    """The command `ingest.name_vehicle`."""
-
     vehicle: Vehicle
     name: Annotated[str, Field(min_length=1, max_length=256)]
 
 
 class Settle(Strict):
-    """The command `ingest.settle`."""
-
     vehicle: Vehicle
 
 

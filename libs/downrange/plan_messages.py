@@ -97,8 +97,6 @@ class PlayPlan(PlanRef, PlayOptions, _Once):
 
 
 class StopPlay(_Once):
-    """The command `planner.stop`."""
-
     vehicle: Vehicle
     name: PlanName | None = None
     """Stop only if it is this plan that plays."""

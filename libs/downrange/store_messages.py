@@ -54,21 +54,15 @@ class Release(Change):
 
 
 class MakeContainer(Change):
-    """The command `quota.mkdir`."""
-
     path: StorePath
 
 
 class MakeLink(Change):
-    """The command `quota.link`."""
-
     path: StorePath
     target: StorePath
 
 
 class Delete(Change):
-    """The command `quota.delete`."""
-
     path: StorePath
     recursive: bool = False
 
@@ -84,8 +78,6 @@ class Move(Change):
 
 
 class Copy(Move):
-    """The command `quota.copy`."""
-
     recursive: bool = False
 
 
@@ -117,8 +109,6 @@ class Announcement(Strict):
 
 
 class Announce(Change):
-    """The command `quota.announce`."""
-
     artifacts: Annotated[list[Announcement], Field(max_length=MAX_ANNOUNCEMENTS)]
 
 
@@ -129,8 +119,6 @@ class Settle(Strict):
 
 
 class Validate(Strict):
-    """The command `quota.validate`."""
-
     repair: bool = False
 
 

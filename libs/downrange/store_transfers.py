@@ -104,7 +104,7 @@ async def put(
                 while chunk := file.read(_READ_BYTES):
                     yield count(chunk)
 
-            # A pipe says that it has no bytes.
+            # A pipe reports a size of 0, which means unknown.
             await store.write(to, chunks(), size=os.fstat(file.fileno()).st_size or None)
         result.files += 1
 
@@ -152,7 +152,7 @@ async def get(
             raise RefusedError(f"{target} is a folder, and {node.path} is a file.")
         # A device or a pipe that the user names, as /dev/null, must not be replaced.
         is_special = target == local and target.exists() and not target.is_file()
-        # A rename leaves no half of a file, and replaces a symbolic link without following it.
+        # A rename never leaves half a file, and replaces a symbolic link without following it.
         partial = target if is_special else target.with_name(f".downrange-{uuid.uuid4().hex}")
         try:
             with partial.open("wb" if is_special else "xb") as file:

@@ -42,7 +42,7 @@ ADOPT_EVERY_S = 5
 RETRY_HELD_EVERY_S = 300
 SWEEP_EVERY_S = 3_600
 
-# The command, its method, and whether it must have the vehicle to itself.
+# The command, its method, and whether it holds the vehicle's lock.
 _COMMANDS: tuple[tuple[Command[Any, Any], Any, bool], ...] = (
     (commands.BUILD, Vehicle.build, True),
     (commands.CLEAR, Vehicle.clear, True),
@@ -89,7 +89,7 @@ async def serve(service: Service) -> None:
             fleet.look_for_room()
             return {}
         woken = messages.ForVehicle(vehicle=request.vehicle)
-        # It is reported to whoever gives the next command, and would only be a dead letter here.
+        # The next user's command gets the same refusal. Here it would only make a dead letter.
         with suppress(RefusedError):
             await fleet.command(Vehicle.advance, changes=False)(woken)
         return {}

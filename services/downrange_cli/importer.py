@@ -93,7 +93,7 @@ class Import:
         if packets and (said := notes.gap_notes(packets.report.gaps)):
             await client.publish(self.vehicle, {NOTIFICATION: said}, stream=self.stream)
         if packets and self.xtce:
-            # Only now, so that a wrong XTCE does not displace the one that live packets need.
+            # Register last, so that a wrong XTCE does not replace the one that live packets need.
             await client.register_xtce(self.vehicle, packets.xtce, **asdict(packets.options))
         return receipt
 

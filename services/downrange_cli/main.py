@@ -71,7 +71,7 @@ def _root(
 ) -> None:
     import logging
 
-    # Libraries log what the command goes on to say in its own words.
+    # Silence the libraries' logs: the command reports the same failures itself.
     logging.getLogger().addHandler(logging.NullHandler())
 
 

@@ -16,7 +16,7 @@ from downrange_telemetry.layout import Floats, Ints
 _COLOUR = "#1f6fb2"
 _MOST_STATES = 30
 _DAY_US = 86_400e6
-# Users' text is not mathematics, whatever dollar signs it has.
+# Matplotlib would read dollar signs in users' text as mathematics.
 _STYLE: Any = {
     "text.parse_math": False,
     "axes.formatter.useoffset": False,

@@ -67,7 +67,7 @@ class RangesQuery(BlankIsUnset, Span):
 
 
 class CorruptionReports:
-    """Sent beside the request, whose answer needs neither the broker nor the backfiller."""
+    """Sent in the background, so that a read needs neither the broker nor the backfiller."""
 
     def __init__(self, requester: Requester) -> None:
         self._requester = requester
@@ -92,7 +92,7 @@ _readers: WeakKeyDictionary[Service, ArchiveReader] = WeakKeyDictionary()
 
 
 async def reader_of(service: Service, requester: Requester) -> ArchiveReader:
-    """One for all routes, so that they share what it keeps."""
+    """One for all routes, so that they share its cache."""
     if service not in _readers:
         archive = Archive(
             await service.readable(layout.DATABASE, layout.FORMAT_VERSION),

@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from downrange_runtime.memory import give_back_memory
 
-# Ordinary reads leave less behind, and are quicker for finding it there.
+# Ordinary reads leave less free memory than this, and are quicker when they can reuse it.
 _GROWTH_BYTES = 80 * 2**20
 
 

@@ -103,7 +103,7 @@ class _Forecaster:
             if sending and sending.transmission == each["transmission"]:
                 # The downlink ran on between the two readings, and its bytes must count once.
                 return spent + sending.bytes + max(sum(backlog.pending) // 8 - queued, 0)
-            # What a closed pass has not used is gone all the same.
+            # A closed pass has spent its whole predicted volume, used or not.
             spent += each["predicted"] if each["state"] == "closed" else each["actual"]
         return spent
 

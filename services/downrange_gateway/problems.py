@@ -42,7 +42,7 @@ def problem(
 
 async def _answer(_: Request, error: Exception) -> JSONResponse:
     if isinstance(error, HTTPException):
-        # FastAPI has one answer for whatever goes wrong as it reads a body.
+        # FastAPI wraps every failure to read a body in the same exception, so unwrap it.
         if isinstance(error.__cause__, DownrangeError):
             error = error.__cause__
         elif isinstance(error.__cause__, RecursionError):
@@ -65,7 +65,7 @@ async def _answer(_: Request, error: Exception) -> JSONResponse:
         code = HTTPStatus(error.status_code).name.lower()
         return problem(error.status_code, error.detail, code, error.headers)
     if isinstance(error, PyMongoError):
-        # The server logs only what no handler knows.
+        # The server logs only exceptions that have no handler, so log this one here.
         log.error("database_refused", exc_info=error)
     return problem(500, "The gateway failed; its log has the cause.", "failed")
 

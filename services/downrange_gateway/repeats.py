@@ -11,7 +11,7 @@ _SEVERAL_CHANNELS = "Ask for each in turn, or use /vehicles/N/archive/values, wh
 
 
 async def refuse_repeats(request: Request) -> None:
-    """Every route depends on it. A value that is only said twice loses nothing, and passes."""
+    """Every route depends on it. The same value given twice loses nothing, and passes."""
     query = request.query_params
     clashing = {name for name, value in query.multi_items() if value not in ("", query[name])}
     if not (clashing := clashing - request.path_params.keys()):

@@ -208,7 +208,7 @@ class QuotaService:
             with suppress(DuplicateKeyError):
                 await control.insert_one({"_id": "validation", "began": now})
         elif now >= last["began"] + every:
-            # Of several replicas, the one that moves the time does the work.
+            # The replica that succeeds in updating the time runs the validation.
             claim = await control.update_one(last, {"$set": {"began": now}})
             if claim.modified_count:
                 request = m.Validate(repair=self._settings.repair)

@@ -20,7 +20,7 @@ RAW = CodecOptions(RawBSONDocument)
 # Services refuse a database whose `format` collection has this document.
 RESTORING = {"_id": "restoring"}
 
-# Not found by their prefix, because another deployment's prefix may begin with ours.
+# Matching the prefix would not do, because another deployment's prefix may begin with ours.
 LAYOUTS = {
     name: module for spec in service_specs().values() for name, module in spec.databases.items()
 }
@@ -62,7 +62,7 @@ _USERS_OWN = {"type": "collection", "name": {"$not": {"$regex": r"^system\."}}}
 @contextmanager
 def connected(url: str, prefix: str) -> Iterator[Databases]:
     where = f"MongoDB at {address(url)}"
-    # Named as a service is, so that a restore keeps clear of a backup and of another restore.
+    # Named like a service, so that a restore notices a running backup or another restore.
     program = f"downrange-{uuid.uuid4().hex}:{prefix}samples"
     try:
         client: MongoClient[Any] = MongoClient(

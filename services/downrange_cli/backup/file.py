@@ -26,7 +26,7 @@ _ZSTD = pa.Codec("zstd", 1)
 _AWARE: bson.CodecOptions[dict[str, Any]] = bson.CodecOptions(tz_aware=True)
 
 
-class Record(NamedTuple):
+class BackupRecord(NamedTuple):
     """Documents, as BSON end to end. Those of a `delete` have only an `_id`."""
 
     action: Literal["insert", "delete"]
@@ -40,7 +40,7 @@ class Collection(BaseModel):
     indexes: list[dict[str, Any]]
 
 
-class Contents(BaseModel):
+class DatabaseSchema(BaseModel):
     format: int
     collections: dict[str, Collection]
 
@@ -48,7 +48,7 @@ class Contents(BaseModel):
 class Manifest(BaseModel):
     release: str
     instant: datetime
-    databases: dict[str, Contents]
+    databases: dict[str, DatabaseSchema]
     """By their names without the prefix."""
 
 
@@ -57,7 +57,7 @@ class Writer:
         self._stream, self._digest, self.size = stream, hashlib.sha256(), 0
         self._write(_FIRST_LINE)
 
-    def add(self, record: Record) -> None:
+    def add(self, record: BackupRecord) -> None:
         if record.documents:
             packed = _ZSTD.compress(record.documents, asbytes=True)
             sized = {"documents": packed, "size": len(record.documents)}
@@ -82,14 +82,14 @@ class Backup:
     manifest: Manifest
     records_end: int
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[BackupRecord]:
         self.stream.seek(len(_FIRST_LINE))
         while self.stream.tell() < self.records_end:
             found = bson.decode(_read_document(self.stream))
             if (size := found.pop("size")) > _MAX_RECORD_BYTES:
                 raise ValueError("a record is too large")
             found["documents"] = _ZSTD.decompress(found["documents"], size, asbytes=True)
-            yield Record(**found)
+            yield BackupRecord(**found)
 
 
 def verify(stream: BinaryIO, name: str) -> Backup:

@@ -7,7 +7,7 @@ import bson
 from pymongo.errors import BulkWriteError, OperationFailure
 
 from downrange_cli.backup.databases import LAYOUTS, RAW, RESTORING, Databases
-from downrange_cli.backup.file import Backup, Record
+from downrange_cli.backup.file import Backup, BackupRecord
 from downrange_runtime.errors import RefusedError
 
 _UNAUTHORIZED, _DUPLICATE_KEY = 13, 11000
@@ -39,7 +39,7 @@ def restore(
     for record in backup.records():
         _apply(databases, record)
         on_read(backup.stream.tell())
-    # Last, because the records are of one instant only when all of them are in.
+    # Indexes come last: until all records are in, the data may break a unique index.
     for database, each, collection in wanted:
         if collection.indexes:
             database.command({"createIndexes": each, "indexes": collection.indexes})
@@ -56,7 +56,7 @@ def _claim(databases: Databases, overwrite: bool) -> None:
             notes = databases[name]["format"]
             if notes.replace_one(RESTORING, RESTORING, upsert=True).upserted_id:
                 marked.append(notes)
-        # A service that started between the look and the mark.
+        # Check again, in case a service started between the first check and the mark.
         _check_unused(databases, overwrite)
     except BaseException:
         for notes in marked:
@@ -95,7 +95,7 @@ def _has_services(databases: Databases) -> bool:
         if error.code != _UNAUTHORIZED:
             raise
         found = programs(False)
-    # The name ends with the service's database. One that does not say may be using ours.
+    # A client's name ends with its database. A client that names none may be using ours.
     others = set(found) - {databases.program}
     return any(each.partition(":")[2] in ("", *databases.names) for each in others)
 
@@ -107,7 +107,7 @@ def _has_data(databases: Databases, name: str) -> bool:
     )
 
 
-def _apply(databases: Databases, record: Record) -> None:
+def _apply(databases: Databases, record: BackupRecord) -> None:
     collection = databases[record.database][record.collection]
     if record.action == "delete":
         ids = [each["_id"] for each in bson.decode_all(record.documents)]

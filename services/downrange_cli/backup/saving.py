@@ -18,7 +18,7 @@ from pymongo.read_concern import ReadConcern
 
 from downrange_cli.backup.changes import Changes
 from downrange_cli.backup.databases import LAYOUTS, RAW, RESTORING, Databases, check_formats
-from downrange_cli.backup.file import Collection, Contents, Manifest, Record, Writer
+from downrange_cli.backup.file import BackupRecord, Collection, DatabaseSchema, Manifest, Writer
 from downrange_runtime.errors import DownrangeError, RefusedError
 
 MAX_ROUNDS = 10
@@ -44,7 +44,7 @@ def save(
     with Changes(databases, began) as changes:
         followed_at = time.monotonic()
 
-        def add(record: Record) -> None:
+        def add(record: BackupRecord) -> None:
             nonlocal followed_at
             writer.add(record)
             # The oplog is short too, so the stream is read along the way.
@@ -83,18 +83,18 @@ def _now(databases: Databases) -> Timestamp:
     return found
 
 
-def _copy(databases: Databases, began: Timestamp) -> Iterator[Record]:
+def _copy(databases: Databases, began: Timestamp) -> Iterator[BackupRecord]:
     with databases.client.start_session(causal_consistency=True) as session:
         session.advance_operation_time(began)
         for name in LAYOUTS:
             database = databases[name].with_options(read_concern=ReadConcern("majority"))
             for each in databases.collections(name):
                 with database[each].find_raw_batches(session=session) as batches:
-                    yield from (Record("insert", name, each, batch) for batch in batches)
+                    yield from (BackupRecord("insert", name, each, batch) for batch in batches)
 
 
 def _catch_up(
-    databases: Databases, changes: Changes, add: Callable[[Record], None]
+    databases: Databases, changes: Changes, add: Callable[[BackupRecord], None]
 ) -> Timestamp | None:
     """Write the changed documents anew. Returns their instant, if one snapshot gave them all."""
     # Reading the stream's backlog would use up the snapshot's time.
@@ -102,10 +102,10 @@ def _catch_up(
     first = instant = _now(databases)
     for name, collection, ids in changes.take(first):
         for _ in range(MAX_ROUNDS):
-            add(Record("delete", name, collection, b"".join(ids)))
+            add(BackupRecord("delete", name, collection, b"".join(ids)))
             try:
                 for documents in _read_at(databases, name, collection, ids, instant):
-                    add(Record("insert", name, collection, documents))
+                    add(BackupRecord("insert", name, collection, documents))
                 break
             except OperationFailure as error:
                 if error.code not in _SNAPSHOT_GONE:
@@ -144,7 +144,7 @@ def _count(documents: bytes) -> int:
     return count
 
 
-def _describe(databases: Databases) -> dict[str, Contents]:
+def _describe(databases: Databases) -> dict[str, DatabaseSchema]:
     """Formats, options and indexes. Refuses databases that cannot make a good backup."""
     found = {}
     for name in LAYOUTS:
@@ -159,7 +159,7 @@ def _describe(databases: Databases) -> dict[str, Contents]:
                 )
                 for each in databases.collections(name)
             }
-            found[name] = Contents(format=noted["version"], collections=collections)
+            found[name] = DatabaseSchema(format=noted["version"], collections=collections)
     if not found:
         raise RefusedError(
             f"There is no Downrange database with the prefix {databases.prefix!r}. "

@@ -28,7 +28,7 @@ def opened(config: Path | None, *, may_create: bool) -> Iterator[Databases]:
             if not environment.config:
                 prefix = orjson.loads(record.settings or "{}").get("database_prefix", prefix)
         elif _is_private(environment, home) or (may_create and not home.private_values()):
-            # What a killed supervisor has left behind would hold the data folder.
+            # Processes left by a killed supervisor would keep the data folder locked.
             control.down(environment)
             url = closing.enter_context(_private_mongodb(home))
         else:
@@ -46,7 +46,7 @@ def _is_private(environment: Environment, home: Home) -> bool:
 @contextmanager
 def _private_mongodb(home: Home) -> Iterator[str]:
     """With no service beside it. An `up` waits meanwhile, and cleans up if we are killed."""
-    with home.turn():
+    with home.locked():
         if home.record():
             raise DownrangeError("The local stack has just started. Run the command again.")
         identity = home.claim_identity()

@@ -203,7 +203,7 @@ def ping(
 
 
 async def _wait(client: "Client", started: "Transmitted") -> "Transmitted":
-    # The total changes as products come and go, so the bar counts shares of it.
+    # The total changes as products come and go, so the bar shows a fraction of it.
     with progress("Downlink", 1) as advance:
 
         def show(now: "ProgressFields") -> None:

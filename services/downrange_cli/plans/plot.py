@@ -29,7 +29,7 @@ def draw(result: Result, report: Mapping[str, Any], path: Path) -> None:
     unit, word = next(
         ((u, w) for least, u, w in _UNITS if plan["duration"] > least), (1, "seconds")
     )
-    # Users' text is not mathematics, whatever dollar signs it has.
+    # Matplotlib would read dollar signs in users' text as mathematics.
     with rc_context({"text.parse_math": False}):
         figure = Figure(figsize=(11, 6), dpi=110, layout="constrained")
         above, below = figure.subplots(2, sharex=True, height_ratios=(4, 1))

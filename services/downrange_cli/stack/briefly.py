@@ -10,7 +10,7 @@ from downrange_cli.stack.processes import Program, stop
 
 @contextmanager
 def running(*programs: Program) -> Iterator[None]:
-    """Hold the home's turn around it. If we are killed, the next `up` or `down` cleans up."""
+    """Call it with the home locked. If we are killed, the next `up` or `down` cleans up."""
     with ExitStack() as closing:
         for each in programs:
             each.start()

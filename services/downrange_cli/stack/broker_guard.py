@@ -30,7 +30,7 @@ log = get_logger(__name__)
 
 
 def limit_of(space: Space) -> int:
-    """Where the broker blocks. The third of the reserve above that is for the backlog."""
+    """The free space at which the broker blocks, leaving a third of the reserve for backlog."""
     return max(2 * space.reserve // 3, 5 * FLOOR_BYTES)
 
 
@@ -77,7 +77,7 @@ class BrokerGuard:
                     await bus.prove(PROVE_EVERY_S)
                     patience_s, well_at = PATIENCE_S, time.monotonic()
                 except DownrangeError as error:
-                    # One that is still starting, or that blocks, is not wedged.
+                    # A broker that is still starting, or that blocks publishers, is not stuck.
                     if error.code not in ("unconfirmed", "nacked"):
                         well_at = time.monotonic()
                 if time.monotonic() - well_at > patience_s:

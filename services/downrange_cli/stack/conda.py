@@ -50,7 +50,7 @@ class _Downloads(rattler.InstallerReporter):
 
 
 def _require_answer(channel: str) -> None:
-    """The solver would try for minutes. Any other failure it tells better itself."""
+    """Fail early if unreachable: the solver retries for minutes. It reports other failures."""
     try:
         httpx.head(rattler.Channel(channel).base_url, timeout=CONNECT_S)
     except httpx.ConnectTimeout:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from downrange_cli.output import say
 from downrange_cli.stack import mongodb, rabbitmq
 from downrange_cli.stack.health import START_TIMEOUT_S
-from downrange_cli.stack.home import Home, Record
+from downrange_cli.stack.home import Home, StackState
 from downrange_cli.stack.processes import PYTHON, Pid, Program, started_in, stop
 from downrange_cli.stack.servers import MONGODB, RABBITMQ, Server
 from downrange_cli.stack.supervisor import SERVERS, stop_stages
@@ -26,7 +26,7 @@ def up(environment: Environment) -> Program | None:
     """Return when every service answers: with the supervisor, or None if one was running."""
     home = Home(environment.home)
     settings = _settings(environment)
-    with home.turn():
+    with home.locked():
         if record := _running(home):
             if environment.config and settings != record.settings:
                 raise RefusedError(
@@ -44,7 +44,7 @@ def down(environment: Environment) -> bool:
     home = Home(environment.home)
     if not home.path.is_dir():
         return False
-    with home.turn():
+    with home.locked():
         running = any(each.is_alive() for each in home.pids().values())
         clear(home)
     return running
@@ -53,13 +53,13 @@ def down(environment: Environment) -> bool:
 def restart(environment: Environment) -> None:
     """Stop all and start it again, with the variables that it had and those that are set now."""
     home = Home(environment.home)
-    with home.turn():
+    with home.locked():
         record = _require_running(home)
         for name, value in record.supervisor.variables().items():
             if name.startswith("DOWNRANGE_") and not os.environ.get(name):
                 os.environ[name] = value
         renewed = Environment(config=environment.config) if environment.config else Environment()
-        # Whatever would keep it from starting is found while it still runs.
+        # Check that the stack could start again before stopping it.
         _settings(renewed)
         servers_for(renewed)
         clear(home)
@@ -69,7 +69,7 @@ def restart(environment: Environment) -> None:
 def restart_one(environment: Environment, name: str) -> None:
     """End one process, and return once the supervisor has started another."""
     home = Home(environment.home)
-    with home.turn():
+    with home.locked():
         record, pids = _require_running(home), home.pids()
         if name not in (names := sorted(set(pids) - {"epmd"})):
             raise RefusedError(f"This stack has no {quote(name)}. It runs {', '.join(names)}.")
@@ -95,7 +95,7 @@ def follow(environment: Environment, supervisor: Program) -> None:
         raise DownrangeError(f"The supervisor ended:\n{supervisor.last_words()}")
     home = Home(environment.home)
     while True:
-        with home.turn():
+        with home.locked():
             record = _running(home)
         if record is None:
             return
@@ -114,7 +114,7 @@ def servers_for(environment: Environment) -> dict[str, Server]:
 
 
 def forget_own_variables(environment: Environment) -> None:
-    """What `downrange env` gave out for this very stack names no server of the user's."""
+    """Unset what `downrange env` gave out for this stack: it names no server of the user's."""
     private = Home(environment.home).private_values()
     for name in map(variable, CONNECTIONS):
         if any(each in os.environ.get(name, "") for each in private):
@@ -122,13 +122,13 @@ def forget_own_variables(environment: Environment) -> None:
 
 
 def clear(home: Home) -> None:
-    """Stop all that runs in the home. Hold its turn."""
+    """Stop all that runs in the home. Call it with the home locked."""
     if record := home.record():
         stop([record.supervisor], grace_s=60)
     # A supervisor that was killed leaves its processes behind.
     if record := home.record():
         stop_stages(record)
-    # On a full disk it could not record them all. If it lives itself, it must go first.
+    # A full disk may have kept some out of the record. Stop a live supervisor before the rest.
     if supervisor := started_in(home.logs).get("supervisor"):
         stop([supervisor], grace_s=60)
     stop(list(started_in(home.logs).values()))
@@ -191,8 +191,8 @@ def _check_for_one(settings: str, running: str) -> None:
         say("The settings have changed. The other services keep the old ones until they restart.")
 
 
-def _refuse_changed_variables(environment: Environment, record: Record) -> None:
-    """One that is not set here is no change: this may be another shell."""
+def _refuse_changed_variables(environment: Environment, record: StackState) -> None:
+    """An unset variable does not count as changed, because this may be another shell."""
     now, running = os.environ | _paths(environment), record.supervisor.variables()
     given_out = json.loads(environment.connections_file.read_bytes())
     changed = [
@@ -207,18 +207,18 @@ def _refuse_changed_variables(environment: Environment, record: Record) -> None:
         )
 
 
-def _running(home: Home) -> Record | None:
+def _running(home: Home) -> StackState | None:
     record = home.record()
     return record and _wait(home, record.supervisor)
 
 
-def _require_running(home: Home) -> Record:
+def _require_running(home: Home) -> StackState:
     if not (record := _running(home)):
         raise RefusedError("The stack is not running. Start it with `downrange up --detach`.")
     return record
 
 
-def _wait(home: Home, supervisor: Pid) -> Record | None:
+def _wait(home: Home, supervisor: Pid) -> StackState | None:
     """The supervisor's record once the stack is ready, or None if it ends first."""
     while supervisor.is_alive():
         record = home.record()

@@ -32,7 +32,7 @@ async def ask_service(amqp_url: str, name: str) -> Health:
             answer = await requester.ask(health_of(name, PROBE_TIMEOUT_S))
         finally:
             await requester.close()
-    # One that only waits for room on the disk has started, and answers reads and deletes.
+    # A service that only lacks disk space counts as started: it answers reads and deletes.
     if not answer["ok"] and set(answer.get("codes", ())) != {DiskFullError.code}:
         raise UnavailableError("; ".join(answer["problems"]))
     return answer

@@ -40,7 +40,7 @@ class Identity(BaseModel):
         return self.model_copy(update={"ports": ports})
 
 
-class Record(BaseModel):
+class StackState(BaseModel):
     """What the supervisor runs. It outlives a killed supervisor, so that `down` can clean up."""
 
     supervisor: Pid
@@ -73,7 +73,7 @@ class Home:
             ) from None
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """Held while the stack starts or stops, so that two commands do not do so at once."""
         self.create()
         with (self.path / "lock").open("w") as lock:
@@ -93,8 +93,8 @@ class Home:
             return []
         return [identity.password, identity.token, f"127.0.0.1:{identity.ports['gateway']}"]
 
-    def record(self) -> Record | None:
-        return _read(self._record, Record)
+    def record(self) -> StackState | None:
+        return _read(self._record, StackState)
 
     def pids(self) -> dict[str, Pid]:
         """The stack's processes, also those that a full disk has kept out of the record."""
@@ -104,7 +104,7 @@ class Home:
         found = started_in(self.logs)
         return {n: pid if pid.is_alive() else found.get(n, pid) for n, pid in recorded.items()}
 
-    def save(self, record: Record | None) -> None:
+    def save(self, record: StackState | None) -> None:
         if record is None:
             self._record.unlink(missing_ok=True)
         else:

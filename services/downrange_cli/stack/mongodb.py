@@ -14,19 +14,19 @@ from downrange_runtime.disk import USUAL_RESERVE, Space
 
 USER = "downrange"
 REPLICA_SET = "downrange"
-# In percent of the cache. The defaults, of so small a one, write the same pages again and again.
+# In percent of the cache. With a cache this small, the defaults rewrite the same pages too often.
 _EVICTION = (
     "eviction_dirty_target=20,eviction_dirty_trigger=50,"
     "eviction_updates_target=20,eviction_updates_trigger=50"
 )
 
-# The storage engine's version, which it notes among the data, tells the server's.
+# The data folder records the storage engine's version, from which the server's follows.
 _SERIES_BY_ENGINE = {"10.0": "6.0", "11.2": "7.0", "11.3": "8.0"}
 SERIES = tuple(_SERIES_BY_ENGINE.values())
 
 
 def server_for(home: Home) -> Server:
-    """One of the series that last opened this home's data, since no other may be able to."""
+    """A server of the series that last opened this home's data, since others may refuse it."""
     if series := series_asked_for(home):
         return servers.find(MONGODB, series)
     try:
@@ -36,7 +36,7 @@ def server_for(home: Home) -> Server:
     engine = re.search(r"WiredTiger (\d+\.\d+)", notes)
     if series := _SERIES_BY_ENGINE.get(engine[1] if engine else ""):
         return servers.find(MONGODB, series)
-    # It was none that we install.
+    # The data is from a series that we do not install.
     newer = (each for each in MONGODB.on_machine() if each.is_at_least(MONGODB.series))
     return next(newer, None) or servers.find(MONGODB)
 
@@ -78,7 +78,7 @@ def program(home: Home, identity: Identity, server: Server | None = None) -> Pro
         "zstdDefaultCompressionLevel": 1,
     }
     if Space.at(folder, None).reserve < USUAL_RESERVE:
-        # The journal takes its files whole, and one of the usual 100 MB is much of a small reserve.
+        # Journal files are allocated whole, and the usual 100 MB would use up a small reserve.
         options["wiredTigerEngineConfigString"] = f"{_EVICTION},log=(file_max=20MB)"
     parameters = {
         "diagnosticDataCollectionEnabled": "false",

@@ -70,7 +70,7 @@ def started_in(logs: Path) -> dict[str, Pid]:
         with suppress(psutil.Error, OSError):
             if (value := psutil.Process(pid).environ().get(MARK, "")).startswith(mark):
                 found.append((value.removeprefix(mark), Pid.of(pid)))
-    # A program's helpers inherit its mark, and it is the oldest.
+    # A program's children inherit its marker variable, so take the oldest process.
     return dict(sorted(found, key=lambda each: (each[1].started, each[1].pid), reverse=True))
 
 

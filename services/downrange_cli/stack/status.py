@@ -35,7 +35,7 @@ def status(environment: Environment) -> list[dict[str, Any]]:
     async def ask(name: str) -> dict[str, Any]:
         pid = pids.get(name)
         problem = await health.problem(partial(probe, name)) if not pid or pid.is_alive() else None
-        # Looked at last, because a restarted process may have answered in its place.
+        # Check the pid last, because a restarted process may have answered the probe.
         if pid and not pid.is_alive():
             pid, problem = None, "it is not running"
         found: dict[str, Any] = {"name": name, "ok": False, "pid": pid.pid if pid else None}

@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 
 from downrange_cli.stack import health, mongodb, ports, rabbitmq
 from downrange_cli.stack.broker_guard import BrokerGuard
-from downrange_cli.stack.home import Home, Record, write_private
+from downrange_cli.stack.home import Home, StackState, write_private
 from downrange_cli.stack.processes import PYTHON, Pid, Program, stop
 from downrange_cli.stack.servers import Server
 from downrange_runtime.environment import CONNECTIONS, Environment, variable
@@ -36,7 +36,7 @@ class Supervisor:
         self._ports: list[int] = []
         self._saved: list[dict[str, Pid]] = []
         self._home = Home(environment.home)
-        self._record = Record(supervisor=Pid.of(os.getpid()))
+        self._record = StackState(supervisor=Pid.of(os.getpid()))
         self._stages: list[list[Program]] = []
         self._guard: BrokerGuard | None = None
 
@@ -148,7 +148,7 @@ class Supervisor:
         return [{each.name: each.pid for each in stage if each.pid} for stage in self._stages]
 
 
-def stop_stages(record: Record) -> None:
+def stop_stages(record: StackState) -> None:
     for stage in reversed(record.stages):
         stop(list(stage.values()))
 

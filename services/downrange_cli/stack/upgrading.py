@@ -29,7 +29,7 @@ def upgrade(environment: Environment) -> None:
     home = Home(environment.home)
     if not home.private_values():
         raise RefusedError(f"There is no local stack in {home.path} to upgrade.")
-    with home.turn():
+    with home.locked():
         if (record := home.record()) and record.supervisor.is_alive():
             raise RefusedError("The stack is running. Run `downrange down` first.")
         control.clear(home)
@@ -154,7 +154,7 @@ class _Broker:
         return dict(json.loads(self._file.read_bytes()))
 
     def internal_exchanges(self, vhost: str) -> list[dict[str, Any]]:
-        """An export leaves them out, and ingest's queues are reached through some."""
+        """An export leaves these out, but ingest's queues are reached through some of them."""
         fields = "name", "type", "durable", "auto_delete", "internal", "arguments"
         listed = self.control("list_exchanges", f"--vhost={vhost}", "--formatter=json", *fields)
         return [

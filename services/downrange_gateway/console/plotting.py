@@ -75,7 +75,7 @@ class Plotter:
 
     async def _archived(self, view: View, choice: Choice) -> Parts:
         if choice.is_plain and not choice.derived:
-            # The archive gives what begins in the view, and not what still holds there.
+            # The archive gives the samples that begin in the view, but not one that began before.
             async for part in self.store.fetch(
                 view.vehicle, choice.name, view.begin, view.begin + 1
             ):
