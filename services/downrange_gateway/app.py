@@ -5,16 +5,18 @@ import pkgutil
 from importlib import import_module
 from importlib.metadata import version
 from types import ModuleType
+from typing import Literal
 
-from fastapi import Depends, FastAPI, Request
+from fastapi import Depends, FastAPI
 from fastapi.responses import JSONResponse
 
 import downrange_gateway
 from downrange_gateway import commands
-from downrange_gateway.auth import API, LIVENESS, Access, RequireToken, tokens_of
+from downrange_gateway.auth import API, LIVENESS, RequireToken, require_right, tokens_of
 from downrange_gateway.bodies import LimitJson
 from downrange_gateway.problems import answer_with_problems
 from downrange_gateway.repeats import refuse_repeats
+from downrange_gateway.rights import Who, needs
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
@@ -34,7 +36,7 @@ async def build_app(service: Service, requester: Requester) -> FastAPI:
         openapi_url=f"{API}/openapi.json",
         docs_url=None,
         redoc_url=None,
-        dependencies=[Depends(refuse_repeats)],
+        dependencies=[Depends(require_right), Depends(refuse_repeats)],
     )
     # The last to be added is the first to see a request.
     app.add_middleware(LimitJson)
@@ -53,6 +55,7 @@ async def build_app(service: Service, requester: Requester) -> FastAPI:
         return {"ok": True}
 
     @app.get(f"{API}/health")
+    @needs("read")
     async def health() -> JSONResponse:
         report = await service.health()
         if not report["ok"]:
@@ -60,8 +63,9 @@ async def build_app(service: Service, requester: Requester) -> FastAPI:
         return JSONResponse(report)
 
     @app.get(f"{API}/token")
-    async def token(request: Request) -> dict[str, Access]:
+    @needs("read", filters=True)
+    async def token(who: Who) -> dict[str, Literal["full", "read"]]:
         """What the caller's token may do."""
-        return {"access": request.state.access}
+        return {"access": "read" if who.role == "read" else "full"}
 
     return app

@@ -17,6 +17,7 @@ from downrange.messages import Duration, Span
 from downrange_formats.times import now_us
 from downrange_gateway import backfiller
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
+from downrange_gateway.rights import needs
 from downrange_runtime.errors import DownrangeError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.requests import Requester
@@ -109,11 +110,13 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     router.include_router(backfiller.routes(archive.database))
 
     @router.get("/vehicles/{vehicle}/archive/info")
+    @needs("read")
     async def info(vehicle: VehicleInPath) -> Response:
         described = await archive.info(vehicle, now_us())
         return Response(orjson.dumps(described), media_type=MEDIA_TYPES["json"])
 
     @router.get("/vehicles/{vehicle}/archive/values")
+    @needs("read")
     async def values(vehicle: VehicleInPath, query: Annotated[ValuesQuery, Query()]) -> Response:
         choices, descending = await reader.choose(vehicle, query.channel), query.order == "desc"
         begin, end = layout.whole_range(query.begin, query.end)
@@ -151,6 +154,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return response
 
     @router.get("/vehicles/{vehicle}/archive/downsample")
+    @needs("read")
     async def downsample(
         vehicle: VehicleInPath, query: Annotated[DownsampleQuery, Query()]
     ) -> Response:
@@ -181,6 +185,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return await streamed(body, MEDIA_TYPES[query.format])
 
     @router.get("/vehicles/{vehicle}/archive/ranges")
+    @needs("read")
     async def ranges(vehicle: VehicleInPath, query: Annotated[RangesQuery, Query()]) -> Response:
         choices = await reader.choose(vehicle, [query.channel])
 

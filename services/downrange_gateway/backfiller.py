@@ -7,6 +7,7 @@ from fastapi import APIRouter, Query
 from downrange.archive_messages import Job, Replay
 from downrange.messages import Vehicle
 from downrange_formats.errors import quote
+from downrange_gateway.rights import needs
 from downrange_runtime.database import Database
 from downrange_runtime.errors import RefusedError
 
@@ -30,20 +31,24 @@ def routes(database: Database) -> APIRouter:
         raise RefusedError(f"There is no {collection[:-1]} {quote(key)}.", code="not_found")
 
     @router.get("/archive/jobs")
+    @needs("read")
     async def jobs(vehicle: Annotated[Vehicle | None, Query()] = None) -> dict[str, list[Job]]:
         return {"jobs": [Job(**each) for each in await newest("jobs", vehicle)]}
 
     @router.get("/archive/jobs/{job}")
+    @needs("read")
     async def job(job: str) -> Job:
         return Job(**await one("jobs", job))
 
     @router.get("/replays")
+    @needs("read")
     async def replays(
         vehicle: Annotated[Vehicle | None, Query()] = None,
     ) -> dict[str, list[Replay]]:
         return {"replays": [Replay(**each) for each in await newest("replays", vehicle)]}
 
     @router.get("/replays/{replay}")
+    @needs("read")
     async def replay(replay: str) -> Replay:
         return Replay(**await one("replays", replay))
 

@@ -12,6 +12,7 @@ from downrange.catalog_answers import Stopped, Transmitted, WrittenListing
 from downrange.catalog_messages import Filter, ListingOptions, StartOptions
 from downrange.commands.catalog import CATALOG
 from downrange_gateway.answers import VehicleInPath
+from downrange_gateway.rights import needs
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.validation import Strict
@@ -29,25 +30,30 @@ async def routes(_: Service, requester: Requester) -> APIRouter:
     catalog, router = CatalogCommands(requester), APIRouter()
 
     @router.post(f"{CATALOG}/start")
+    @needs("operate")
     async def start(vehicle: VehicleInPath, body: StartBody | None = None) -> Transmitted:
         return await catalog.start(vehicle, **_given(body))
 
     @router.get(f"{CATALOG}/transmissions/{{transmission}}")
+    @needs("read")
     async def wait(vehicle: VehicleInPath, transmission: str) -> Transmitted:
         """Answers once the transmission has ended."""
         return await catalog.wait(vehicle, transmission)
 
     @router.post(f"{CATALOG}/stop")
+    @needs("operate")
     async def stop(vehicle: VehicleInPath, body: StopBody | None = None) -> Stopped:
         return await catalog.stop(vehicle, **_given(body))
 
     @router.post(f"{CATALOG}/listing")
+    @needs("operate")
     async def write_listing(
         vehicle: VehicleInPath, body: ListingOptions | None = None
     ) -> WrittenListing:
         return await catalog.write_listing(vehicle, **_given(body))
 
     @router.get(f"{CATALOG}/products")
+    @needs("read")
     async def products(
         vehicle: VehicleInPath, wanted: Annotated[Filter, Query()]
     ) -> StreamingResponse:

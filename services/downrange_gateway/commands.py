@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, SkipValidation, create_model
 from starlette.routing import compile_path
 
 from downrange_gateway.paths import NodePath
+from downrange_gateway.rights import needs
 from downrange_runtime.commands import Command
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
@@ -44,6 +45,9 @@ def matched_path(command: Command[Any, Any]) -> str:
 def _endpoint(
     command: Command[Any, Any], requester: Requester
 ) -> Callable[..., Awaitable[JSONResponse]]:
+    assert command.role
+
+    @needs(command.role)
     async def endpoint(others: Any = None, **in_path: Any) -> JSONResponse:
         if isinstance(others, bytes):
             # FastAPI parses only what is labelled as JSON, which a plain `curl -d` is not.

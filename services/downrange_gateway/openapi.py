@@ -3,9 +3,10 @@
 from typing import Any
 
 from fastapi import FastAPI
+from fastapi.routing import iter_route_contexts
 
-from downrange_gateway.auth import is_open, may_call, role_needed
 from downrange_gateway.problems import PROBLEM_JSON, Problem
+from downrange_gateway.rights import right_of
 
 _FAILURE = {
     "description": "An RFC 9457 problem document. Programs match on `code`.",
@@ -18,12 +19,12 @@ def mount(app: FastAPI) -> None:
 
     def described() -> dict[str, Any]:
         document = generate()
-        return document if "security" in document else _complete(document)
+        return document if "security" in document else _complete(document, app)
 
     app.openapi = described  # type: ignore[method-assign]
 
 
-def _complete(document: dict[str, Any]) -> dict[str, Any]:
+def _complete(document: dict[str, Any], app: FastAPI) -> dict[str, Any]:
     components = document["components"]
     document["security"] = [{"token": []}]
     components["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
@@ -32,13 +33,18 @@ def _complete(document: dict[str, Any]) -> dict[str, Any]:
     # FastAPI's own answer to a bad request, which the gateway never gives.
     for name in "HTTPValidationError", "ValidationError":
         components["schemas"].pop(name, None)
+    rights = {
+        (method.lower(), route.path_format): right_of(route)
+        for route in iter_route_contexts(app.routes)
+        for method in route.methods or ()
+    }
     for path, operations in document["paths"].items():
         for method, operation in operations.items():
             operation["responses"].pop("422", None)
             operation["responses"]["default"] = {"$ref": "#/components/responses/Failure"}
-            operation["x-access"] = "read" if may_call("read", method.upper(), path) else "full"
-            if is_open(method.upper(), path):
-                operation |= {"security": [], "x-access": "open"}
+            if right := rights[method, path]:
+                access = "read" if right.role == "read" else "full"
+                operation |= {"x-access": access, "x-role": right.role}
             else:
-                operation["x-role"] = role_needed(method.upper(), path)
+                operation |= {"security": [], "x-access": "open"}
     return document

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from downrange_gateway.rights import needs
 from downrange_runtime import metrics, tracing
 from downrange_runtime.commands import health_of
 from downrange_runtime.dead_letters import Choice, DeadLetters, Listing, WholeLetter
@@ -86,6 +87,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return None
 
     @router.get("/status")
+    @needs("read")
     async def status() -> Status:
         """How each service is, as one of its replicas says, and what waits in the queues."""
         try:
@@ -104,6 +106,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         )
 
     @router.get("/dead-letters")
+    @needs("read")
     async def list_dead_letters(
         limit: Annotated[int, Query(ge=1, le=1_000)] = 100,
         queue: str | None = None,
@@ -113,16 +116,19 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return await letters.list(limit, Choice(queue=queue or None, code=code or None))
 
     @router.get("/dead-letters/{letter}")
+    @needs("read")
     async def show_dead_letter(letter: str) -> WholeLetter:
         return await letters.show(letter)
 
     @router.post("/dead-letters/{letter}/retry")
+    @needs("operate")
     async def retry_dead_letter(letter: str) -> dict[str, str]:
         """Put it back into the queue that it came from."""
         (await letters.retry(Choice(frozenset([letter])))).check()
         return {"retried": letter}
 
     @router.delete("/dead-letters/{letter}")
+    @needs("operate")
     async def drop_dead_letter(letter: str) -> dict[str, str]:
         (await letters.drop(Choice(frozenset([letter])))).check()
         return {"dropped": letter}

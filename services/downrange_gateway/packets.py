@@ -10,6 +10,7 @@ from pydantic import Field
 
 from downrange.messages import Span
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
+from downrange_gateway.rights import needs
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_telemetry import layout
@@ -34,6 +35,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return PacketLog(database, vehicle, query.apid, *layout.whole_range(query.begin, query.end))
 
     @router.get("/vehicles/{vehicle}/packets")
+    @needs("read")
     async def list_packets(
         vehicle: VehicleInPath, query: Annotated[PacketQuery, Query()]
     ) -> dict[str, Any]:
@@ -41,6 +43,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return {"apids": await log(vehicle, query).summary()}
 
     @router.get("/vehicles/{vehicle}/packets/export")
+    @needs("read")
     async def export_packets(
         vehicle: VehicleInPath, query: Annotated[PacketQuery, Query()]
     ) -> Response:
@@ -53,6 +56,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return await streamed(body(), "application/octet-stream")
 
     @router.get("/vehicles/{vehicle}/packets/show")
+    @needs("read")
     async def show_packets(
         vehicle: VehicleInPath, query: Annotated[ShowQuery, Query()]
     ) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from downrange.pass_messages import (
 from downrange_formats.plans import answers
 from downrange_gateway.archive import reader_of
 from downrange_gateway.plans import PLAN, Plan, RevisionQuery, workers
+from downrange_gateway.rights import needs
 from downrange_plans import plan_store
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
@@ -140,11 +141,13 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     archive = (await reader_of(service, requester)).archive
 
     @router.get(f"{PLAN}/forecast")
+    @needs("read")
     async def forecast(plan: Plan, query: Annotated[RevisionQuery, Query()]) -> Response:
         """In which pass, and when, each pending product will be on the ground."""
         return Response(orjson.dumps(await forecaster(plan, query.revision)), media_type=JSON)
 
     @router.get("/products/{file:path}/trace")
+    @needs("read")
     async def trace(file: str, vehicle: Annotated[Vehicle | None, Query()] = None) -> Trace:
         """Where a product is, from the recorder to the archive."""
         return await _traced(

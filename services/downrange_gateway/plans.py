@@ -25,6 +25,7 @@ from downrange_formats.plans.packing import check_size
 from downrange_formats.times import now_us
 from downrange_gateway.answers import VehicleInPath
 from downrange_gateway.bodies import FILE_BODY, body_parts
+from downrange_gateway.rights import needs
 from downrange_plans import plan_store
 from downrange_plans.workers import PlanWorkers
 from downrange_runtime.database import Document
@@ -117,25 +118,30 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return await asyncio.to_thread(gzip.decompress, await reader.part(revision, part))
 
     @router.post("/plans/simulate", openapi_extra=FILE_BODY)
+    @needs("read")
     async def simulate_file(file: File, query: Annotated[SimulateQuery, Query()]) -> Response:
         """The report of the plan file in the body, which is not stored."""
         found = await workers.run(answers.simulation, _given(file, query), query.at, query.profile)
         return Response(found, media_type=JSON)
 
     @router.post("/plans/size", openapi_extra=FILE_BODY)
+    @needs("read")
     async def size_file(file: File, query: Annotated[SizeFileQuery, Query()]) -> Any:
         given = _given(file, query)
         return await workers.run(answers.size, given, query.what, query.bin, query.constant)
 
     @router.get("/plans")
+    @needs("read")
     async def all_plans() -> dict[str, Any]:
         return {"plans": await reader.plans(None)}
 
     @router.get("/vehicles/{vehicle}/plans")
+    @needs("read")
     async def plans(vehicle: VehicleInPath) -> dict[str, Any]:
         return {"plans": await reader.plans(vehicle)}
 
     @router.put(PLAN, openapi_extra=FILE_BODY)
+    @needs("operate")
     async def submit_revision(
         plan: Plan, file: File, options: Annotated[PlanOptions, Query()]
     ) -> PlanSummary:
@@ -143,16 +149,19 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return await submit_plan(requester, plan, file, options)
 
     @router.get(PLAN)
+    @needs("read")
     async def show_plan(plan: Plan, query: Annotated[RevisionQuery, Query()]) -> dict[str, Any]:
         found = plan_store.summary(await find(plan, query.revision))
         return found | {"revisions": await reader.revisions(plan.vehicle, plan.name)}
 
     @router.get(f"{PLAN}/file")
+    @needs("read")
     async def plan_file(plan: Plan, query: Annotated[RevisionQuery, Query()]) -> Response:
         file = await stored(await find(plan, query.revision), "file")
         return Response(file, media_type="application/octet-stream")
 
     @router.get(f"{PLAN}/report")
+    @needs("read")
     async def plan_report(plan: Plan, query: Annotated[ReportQuery, Query()]) -> Response:
         revision = await find(plan, query.revision)
         if not query.at and not query.profile:
@@ -162,17 +171,20 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return Response(found, media_type=JSON)
 
     @router.get(f"{PLAN}/results")
+    @needs("read")
     async def plan_results(plan: Plan, query: Annotated[RevisionQuery, Query()]) -> Response:
         """Aerie's simulation-results export."""
         given = await source(await find(plan, query.revision))
         return Response(await workers.run(answers.results, given), media_type=JSON)
 
     @router.get(f"{PLAN}/size")
+    @needs("read")
     async def size_plan(plan: Plan, query: Annotated[SizeQuery, Query()]) -> Any:
         given = await source(await find(plan, query.revision))
         return await workers.run(answers.size, given, query.what, query.bin, query.constant)
 
     @router.get(f"{PLAN}/compare")
+    @needs("read")
     async def compare_plans(plan: Plan, query: Annotated[CompareQuery, Query()]) -> Response:
         new = await reader.revision(plan.vehicle, query.other or plan.name, query.new)
         before = None if query.other else new["revision"] - 1
@@ -190,6 +202,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return Response(found, media_type=JSON)
 
     @router.get("/vehicles/{vehicle}/play")
+    @needs("read")
     async def play_status(vehicle: VehicleInPath, id: RequestId | None = None) -> dict[str, Any]:
         return plan_store.play_status(await reader.play(vehicle, id), now_us())
 

@@ -11,6 +11,7 @@ from pymongo.errors import PyMongoError
 from starlette.exceptions import HTTPException
 
 from downrange_formats.errors import FormatError
+from downrange_gateway.rights import ForbiddenError
 from downrange_runtime.database import is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 from downrange_runtime.logs import get_logger
@@ -49,6 +50,9 @@ async def _answer(_: Request, error: Exception) -> JSONResponse:
             error = RefusedError("The body is nested too deeply.", code="invalid")
     if isinstance(error, PyMongoError) and is_outage(error):
         error = UnavailableError("MongoDB does not answer. See `downrange status`.")
+    if isinstance(error, ForbiddenError):
+        challenge = {"WWW-Authenticate": 'Bearer error="insufficient_scope"'}
+        return problem(403, str(error), error.code, challenge)
     if isinstance(error, DownrangeError):
         status = 400 if isinstance(error, RefusedError) else 500
         status = 503 if isinstance(error, UnavailableError) else status

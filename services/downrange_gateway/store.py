@@ -15,6 +15,7 @@ from downrange.commands import quota
 from downrange_files import Files
 from downrange_gateway.bodies import FILE_BODY, body_parts
 from downrange_gateway.paths import FilePath, NodePath
+from downrange_gateway.rights import needs
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
@@ -38,6 +39,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
 
 def _add_files(router: APIRouter, files: Files) -> None:
     @router.put("/files/{path:store}", openapi_extra=FILE_BODY)
+    @needs("operate")
     async def put_file(
         file: FilePath,
         request: Request,
@@ -51,6 +53,7 @@ def _add_files(router: APIRouter, files: Files) -> None:
 
     @router.head("/files/{path:store}", include_in_schema=False)
     @router.get("/files/{path:store}")
+    @needs("read")
     async def get_file(file: FilePath, request: Request) -> Response:
         stored, content = await files.get(file)
         digest = base64.b64encode(bytes.fromhex(stored.sha256 or "")).decode()
@@ -74,6 +77,7 @@ def _add_files(router: APIRouter, files: Files) -> None:
         return StreamingResponse(body, headers=headers, background=closing)
 
     @router.post("/room")
+    @needs("operate")
     async def check_room(room: Room) -> dict[str, bool]:
         """Answers as a `PUT` of this size would, before any byte is sent. It holds nothing."""
         await files.check_room(room.path, room.size)
@@ -82,10 +86,12 @@ def _add_files(router: APIRouter, files: Files) -> None:
 
 def _add_nodes(router: APIRouter, files: Files) -> None:
     @router.get("/nodes", include_in_schema=False)
+    @needs("read")
     async def get_root(after: str = "", limit: Annotated[int | None, Query(ge=0)] = None) -> Any:
         return await get_node("/", after, limit)
 
     @router.get("/nodes/{path:store}")
+    @needs("read")
     async def get_node(
         node: NodePath, after: str = "", limit: Annotated[int | None, Query(ge=0)] = None
     ) -> Response:
@@ -113,10 +119,12 @@ def _add_nodes(router: APIRouter, files: Files) -> None:
 
 def _add_quotas(router: APIRouter, files: Files, requester: Requester) -> None:
     @router.get("/quotas")
+    @needs("read")
     async def quotas() -> dict[str, list[m.QuotaState]]:
         return {"quotas": await files.quotas()}
 
     @router.delete("/quotas/{path:store}")
+    @needs("operate")
     async def unset_quota(node: NodePath) -> m.QuotaState:
         return await requester.ask(quota.SET, path=node, quota=None)
 

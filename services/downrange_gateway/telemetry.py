@@ -12,6 +12,7 @@ from pydantic import Field
 from downrange.messages import Duration, Span
 from downrange.wire import plain
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
+from downrange_gateway.rights import needs
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
@@ -35,10 +36,12 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     router = APIRouter()
 
     @router.get("/vehicles")
+    @needs("read")
     async def vehicles() -> dict[str, Any]:
         return {"vehicles": await reader.vehicles()}
 
     @router.get("/vehicles/{vehicle}/xtce")
+    @needs("read")
     async def xtce(vehicle: VehicleInPath) -> dict[str, Any]:
         """The XTCE, gzipped and in base64, its options, and the counts of troubled packets."""
         if found := await reader.definition(vehicle):
@@ -46,10 +49,12 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         raise RefusedError(f"Vehicle {vehicle} has no XTCE registered.", code="not_found")
 
     @router.get("/vehicles/{vehicle}/channels", response_model=dict[str, Any])
+    @needs("read")
     async def channels(vehicle: VehicleInPath) -> Response:
         return await streamed(_listed(reader.channels(vehicle)), export.MEDIA_TYPES["json"])
 
     @router.get("/vehicles/{vehicle}/samples")
+    @needs("read")
     async def samples(vehicle: VehicleInPath, query: Annotated[SampleQuery, Query()]) -> Response:
         parts = reader.fetch(vehicle, query.channel, query.begin, query.end, query.min_duration)
         # A short answer gets the type of the values that it holds, and a long one its channel's.

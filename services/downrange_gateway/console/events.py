@@ -9,6 +9,7 @@ from pydantic import Field
 from downrange_formats.times import now_us
 from downrange_gateway.answers import BlankIsUnset
 from downrange_gateway.console.feed import Feed
+from downrange_gateway.rights import needs
 from downrange_runtime.bus import Delivery
 from downrange_runtime.listener import Listener
 from downrange_runtime.service import Service
@@ -40,6 +41,7 @@ def routes(service: Service) -> APIRouter:
         await asyncio.wait([listening])
 
     @router.get("/events")
+    @needs("read")
     async def events(query: Annotated[EventsQuery, Query()]) -> dict[str, Any]:
         """The events that this gateway has seen since it started, newest first."""
         await listener.catch_up()

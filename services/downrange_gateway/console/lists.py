@@ -9,6 +9,7 @@ from downrange.catalog_messages import Position
 from downrange.commands import catalog
 from downrange_formats.times import now_us
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath
+from downrange_gateway.rights import needs
 from downrange_plans import plan_store
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
@@ -32,6 +33,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     plans, router = plan_store.PlanReader(database), APIRouter()
 
     @router.get("/vehicles/{vehicle}/catalog/queue")
+    @needs("read")
     async def queue(
         vehicle: VehicleInPath, query: Annotated[QueueQuery, Query()]
     ) -> dict[str, Any]:
@@ -44,6 +46,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return {"products": page["products"], "next": following}
 
     @router.get("/vehicles/{vehicle}/catalog/rejected")
+    @needs("read")
     async def rejected(
         vehicle: VehicleInPath, limit: Annotated[Limit, Query()] = 100
     ) -> dict[str, Any]:
@@ -52,6 +55,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return {"rejected": page["rejected"][:limit]}
 
     @router.get("/vehicles/{vehicle}/play/latest")
+    @needs("read")
     async def latest_play(vehicle: VehicleInPath) -> dict[str, Any]:
         """As `play`, but a vehicle that has played no plan has null."""
         try:

@@ -12,6 +12,7 @@ from downrange_formats.limits import MAX_NAME_CHARS
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath
 from downrange_gateway.archive import reader_of
 from downrange_gateway.console.plotting import Plotter, View
+from downrange_gateway.rights import needs
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.topology import JSON
@@ -42,6 +43,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     plotter, router = Plotter(SampleReader(reader.archive.store), reader), APIRouter()
 
     @router.get(PLOT)
+    @needs("read")
     async def plot(vehicle: VehicleInPath, query: Annotated[PlotQuery, Query()]) -> Response:
         """A channel's marks as columns: `beg`, `end`, `val`, and for numbers `min` and `max`."""
         view = View.of(vehicle, query.begin, query.end, query.points)
@@ -49,6 +51,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return Response(orjson.dumps(found), media_type=JSON)
 
     @router.get(f"{PLOT}/notifications")
+    @needs("read")
     async def notifications(
         vehicle: VehicleInPath, query: Annotated[ViewQuery, Query()]
     ) -> dict[str, Any]:
@@ -56,6 +59,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return await plotter.notifications(View.of(vehicle, query.begin, query.end, query.points))
 
     @router.get(f"{PLOT}/extent")
+    @needs("read")
     async def extent(
         vehicle: VehicleInPath, query: Annotated[ExtentQuery, Query()]
     ) -> dict[str, int | None]:
@@ -68,6 +72,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         }
 
     @router.get(f"{PLOT}/derived")
+    @needs("read")
     async def derived(vehicle: VehicleInPath) -> dict[str, Any]:
         """The derived channels, which `channels` does not list."""
         listed = {"name", "source", "function"}
