@@ -1,9 +1,9 @@
-"""The client: publish over RabbitMQ, subscribe to it, and fetch from the gateway."""
+"""The client: publish and subscribe over RabbitMQ or HTTP, and fetch from the gateway."""
 
 import base64
 import gzip
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
+from collections.abc import Iterable, Mapping
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -24,9 +24,10 @@ from downrange.messages import (
     Stream,
     Vehicle,
 )
+from downrange.splitting import arrow_bodies
 from downrange.transport import Transport
+from downrange.whereabouts import is_remote, names_only_gateway
 from downrange_formats.errors import FormatError
-from downrange_formats.frames import count_samples
 from downrange_formats.limits import MAX_MESSAGE_BYTES
 from downrange_formats.times import AnyDuration, AnyTime
 from downrange_runtime.environment import Environment
@@ -41,11 +42,9 @@ if TYPE_CHECKING:
     from downrange.catalog import Catalog
     from downrange.packets import Packets
     from downrange.plans import Plans
+    from downrange.publishing import HttpPublisher
     from downrange.store import Store
     from downrange.subscription import Subscription
-
-# Below the limit, because ingest holds a whole message in memory.
-_SAMPLES_PER_MESSAGE = 750_000
 
 
 class Telemetry(NamedTuple):
@@ -64,7 +63,7 @@ class _Route(Strict):
 class Client(Transport):
     """Arguments left out come from the `DOWNRANGE_*` variables, or else from the local stack.
 
-    Given a gateway's URL and no broker's, it sends its commands over HTTP.
+    Given a gateway's URL and no broker's, it does everything over HTTP.
     """
 
     def __init__(
@@ -112,6 +111,12 @@ class Client(Transport):
 
         return Plans(self)
 
+    @cached_property
+    def _publisher(self) -> "HttpPublisher":
+        from downrange.publishing import HttpPublisher
+
+        return HttpPublisher(self, self._timeout_s)
+
     async def __aenter__(self) -> Self:
         return self
 
@@ -139,7 +144,7 @@ class Client(Transport):
             return await self._send(vehicle, stream, body, JSON, replace)
         receipt = Receipt()
         frames = samples if isinstance(samples, list) else [samples]
-        for body in _arrow_bodies([_as_frame(each) for each in frames]):
+        for body in arrow_bodies([_as_frame(each) for each in frames]):
             receipt += await self._send(vehicle, stream, body, ARROW, replace)
         return receipt
 
@@ -218,18 +223,37 @@ class Client(Transport):
         self, vehicle: int | None = None, *, stream: str = REALTIME, queue: str = ""
     ) -> "Subscription[Telemetry]":
         """Samples as they are stored. A named `queue` keeps them while you are away."""
+        from downrange.sources import QueueSource, StreamSource
         from downrange.subscription import Subscription
 
-        key = _routing_key(vehicle or 0, stream)
-        key = f"{stream}.*" if vehicle is None else key
-        return Subscription(self.bus, Queue(queue, SAMPLES, (key,)), _parse_telemetry)
+        number = _route(vehicle or 0, stream).vehicle
+        if self._reads_streams(queue):
+            path = "/stream" if vehicle is None else f"/vehicles/{number}/stream"
+            source = StreamSource(self.gateway, path, {"stream": stream}, "samples")
+            return Subscription(source, partial(_parse_streamed, number, stream))
+        key = f"{stream}.{'*' if vehicle is None else number}"
+        return Subscription(QueueSource(self.bus, Queue(queue, SAMPLES, (key,))), _parse_queued)
 
     def events(self, *types: str, queue: str = "") -> "Subscription[Event]":
         """Events of these types, as `telemetry.stored` or `telemetry.*`; by default all."""
+        from downrange.sources import QueueSource, StreamSource
         from downrange.subscription import Subscription
 
-        wanted = Queue(queue, EVENTS, types or ("#",))
-        return Subscription(self.bus, wanted, lambda m: Event.model_validate_json(m.body))
+        return Subscription(
+            StreamSource(self.gateway, "/events/stream", {"type": list(types)}, "event")
+            if self._reads_streams(queue)
+            else QueueSource(self.bus, Queue(queue, EVENTS, types or ("#",))),
+            lambda message: Event.model_validate_json(message.body),
+        )
+
+    def _reads_streams(self, queue: str) -> bool:
+        if queue and is_remote(self._environment):
+            raise RefusedError(
+                "A named queue is kept by the broker, and needs an account there in "
+                "DOWNRANGE_AMQP_URL. Without a name, a subscription works over HTTP.",
+                code="needs_broker",
+            )
+        return not queue and names_only_gateway(self._environment)
 
     async def _send(
         self, vehicle: int, stream: str, body: bytes, content_type: str, replace: Replace | None
@@ -240,11 +264,15 @@ class Client(Transport):
                 "Send it in parts.",
                 code="too_large",
             )
-        headers = {"replace": replace.model_dump_json()} if replace else {}
-        message = Message(_routing_key(vehicle, stream), body, content_type, headers)
-        answer = await self.requester.request(
-            TELEMETRY, message, "ingest", timeout_s=self._timeout_s
-        )
+        route = _route(vehicle, stream)
+        if names_only_gateway(self._environment):
+            answer = await self._publisher.send(route.vehicle, stream, body, content_type, replace)
+        else:
+            headers = {"replace": replace.model_dump_json()} if replace else {}
+            message = Message(f"{stream}.{route.vehicle}", body, content_type, headers)
+            answer = await self.requester.request(
+                TELEMETRY, message, "ingest", timeout_s=self._timeout_s
+            )
         return Receipt.model_validate(answer)
 
 
@@ -267,9 +295,8 @@ def _xtce_request(vehicle: int, xtce: bytes, options: dict[str, Any]) -> Registe
     return validate(RegisterXtce, {"vehicle": vehicle, "xtce": packed, "options": checked}, "XTCE")
 
 
-def _routing_key(vehicle: int, stream: str) -> str:
-    route = validate(_Route, {"vehicle": vehicle, "stream": stream}, "telemetry")
-    return f"{route.stream}.{route.vehicle}"
+def _route(vehicle: int, stream: str) -> _Route:
+    return validate(_Route, {"vehicle": vehicle, "stream": stream}, "telemetry")
 
 
 def _as_frame(table: Any) -> pa.Table:
@@ -279,23 +306,17 @@ def _as_frame(table: Any) -> pa.Table:
     return table if isinstance(table, pa.Table) else pa.table(table)
 
 
-def _arrow_bodies(frames: list[pa.Table]) -> Iterator[bytes]:
-    """One message if they fit in one, and else as many as it takes."""
-    divisible = len(frames) > 1 or any(len(each) > 1 for each in frames)
-    fits = sum(each.nbytes for each in frames) <= MAX_MESSAGE_BYTES
-    if not divisible or (fits and sum(map(count_samples, frames)) <= _SAMPLES_PER_MESSAGE):
-        body = wire.frames_to_arrow(frames)
-        if not divisible or len(body) <= MAX_MESSAGE_BYTES:
-            yield body
-            return
-    if len(frames) == 1:
-        frames = [frames[0][: len(frames[0]) // 2], frames[0][len(frames[0]) // 2 :]]
-    yield from _arrow_bodies(frames[: len(frames) // 2])
-    yield from _arrow_bodies(frames[len(frames) // 2 :])
-
-
-def _parse_telemetry(message: Message) -> Telemetry:
+def _parse_queued(message: Message) -> Telemetry:
     stream, _, vehicle = message.routing_key.partition(".")
-    channels = orjson.loads(message.body)["channels"]
+    return _telemetry(int(vehicle), stream, orjson.loads(message.body)["channels"])
+
+
+def _parse_streamed(vehicle: int, stream: str, message: Message) -> Telemetry:
+    """The stream of all vehicles names each message's."""
+    found = orjson.loads(message.body)
+    return _telemetry(found.get("vehicle", vehicle), stream, found["channels"])
+
+
+def _telemetry(vehicle: int, stream: str, channels: dict[str, Any]) -> Telemetry:
     parsed = {name: list(map(wire.sample_from_json, each)) for name, each in channels.items()}
-    return Telemetry(int(vehicle), stream, parsed)
+    return Telemetry(vehicle, stream, parsed)

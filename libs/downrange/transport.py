@@ -1,8 +1,9 @@
-"""The client's connections, and the choice between them for a command."""
+"""The client's connections, and the choice between them for a request."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from downrange.whereabouts import names_only_gateway
 from downrange_runtime.bus import Bus
 from downrange_runtime.commands import Caller, Command, R
 from downrange_runtime.environment import Environment
@@ -37,10 +38,10 @@ class Transport(Caller):
         return Gateway(found.require("http_url"), found.require("token"), found.ca_file)
 
     async def send(self, command: Command[R, Any], request: R) -> dict[str, Any]:
-        # Whoever names only a gateway means that deployment, and not the local stack's broker.
-        only_http = self._environment.http_url and not self._environment.amqp_url
-        caller = self.gateway if only_http else self.requester
-        return await caller.send(command, request)
+        if not names_only_gateway(self._environment):
+            return await self.requester.send(command, request)
+        gateway = self.gateway
+        return await gateway.insist(lambda: gateway.send(command, request), command.timeout_s)
 
     async def close(self) -> None:
         for name in "requester", "bus", "gateway":

@@ -1,4 +1,4 @@
-"""`telemetry import`: a file's samples to the exchange, a few batches in flight at a time."""
+"""`telemetry import`: a file's samples to ingest, a few batches in flight at a time."""
 
 import asyncio
 import os
@@ -7,7 +7,7 @@ import sys
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,12 +17,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from downrange import Client, DownrangeError, Receipt, RefusedError, Replace, notes
+from downrange.splitting import message_parts
 from downrange_cli.output import progress, say
 from downrange_formats.ccsds import read_packets
 from downrange_formats.errors import FormatError
 from downrange_formats.frames import count_samples, is_time
 from downrange_formats.limits import MAX_TIME_US, MAX_XTCE_BYTES, NOTIFICATION
-from downrange_formats.packet_frames import packet_frame, recorded_times
+from downrange_formats.packet_frames import definition_version, packet_frame, recorded_times
 from downrange_formats.tables import TableOptions, detect_format, read_table
 from downrange_formats.times import format_time, now_us
 from downrange_formats.xtce import DecodeOptions, Decoder, PacketReport
@@ -94,8 +95,26 @@ class Import:
             await client.publish(self.vehicle, {NOTIFICATION: said}, stream=self.stream)
         if packets and self.xtce:
             # Register last, so that a wrong XTCE does not replace the one that live packets need.
-            await client.register_xtce(self.vehicle, packets.xtce, **asdict(packets.options))
+            receipt.warnings += await self._register(client, packets)
         return receipt
+
+    async def _register(self, client: Client, packets: _PacketFile) -> list[str]:
+        """Gives warnings. Whoever may only add data has imported the file all the same."""
+        options = asdict(packets.options)
+        try:
+            await client.register_xtce(self.vehicle, packets.xtce, **options)
+        except RefusedError as error:
+            if error.code != "forbidden":
+                raise
+            # A station's account on the broker may come without a gateway to ask.
+            with suppress(DownrangeError):
+                known = await client.xtce(self.vehicle)
+                if known and definition_version(*known) == definition_version(
+                    packets.xtce, options
+                ):
+                    return []
+            return [f"The samples are stored, but {self.xtce} is not registered. {error}"]
+        return []
 
     def _open(self, closing: ExitStack) -> BinaryIO:
         source = sys.stdin.buffer
@@ -152,7 +171,7 @@ class Import:
             except RefusedError as error:
                 if error.code != "forbidden":
                     raise
-                say("Warning: this account may not send commands, so the definition is not kept.")
+                say(f"Warning: the definition is not kept. {error}")
         return packets
 
     def _range(self, batches: Batches, begin: int | None, end: int | None) -> Replace | None:
@@ -178,6 +197,9 @@ class Import:
         self, client: Client, file: BinaryIO, batches: Batches, replace: Replace | None
     ) -> Receipt:
         total, fault = Receipt(), None
+        # Each call sends one message. With more, the next batch would pass the rest of this one,
+        # and the packet log would not have the file's order.
+        parts = (part for batch in batches if batch for part in message_parts(batch))
         sent: deque[tuple[asyncio.Task[Receipt], int]] = deque()
         with progress(self.path.name, file.seek(0, 2)) as advance:
 
@@ -189,12 +211,11 @@ class Import:
 
             try:
                 try:
-                    while (frames := await asyncio.to_thread(next, batches, None)) is not None:
-                        if frames:
-                            sending = client.publish(
-                                self.vehicle, frames, stream=self.stream, replace=replace
-                            )
-                            sent.append((asyncio.create_task(sending), file.tell()))
+                    while (frames := await asyncio.to_thread(next, parts, None)) is not None:
+                        sending = client.publish(
+                            self.vehicle, frames, stream=self.stream, replace=replace
+                        )
+                        sent.append((asyncio.create_task(sending), file.tell()))
                         await confirm(IN_FLIGHT - 1)
                 except FormatError as error:
                     fault = error

@@ -20,16 +20,6 @@ S = 10**6
 ODD_NAME = "a b%2F?#é..fdp"
 
 
-@pytest.fixture
-async def http_only(stack, monkeypatch, tmp_path):
-    """A client that knows of no broker."""
-    monkeypatch.delenv("DOWNRANGE_AMQP_URL", raising=False)
-    monkeypatch.setenv("DOWNRANGE_HOME", str(tmp_path))
-    url, token = stack.connection("HTTP_URL"), stack.connection("TOKEN")
-    async with Client(http_url=url, token=token) as connected:
-        yield connected
-
-
 def check_answer(command, answer):
     TypeAdapter(command.answer).validate_json(json.dumps(answer), strict=True, extra="forbid")
 

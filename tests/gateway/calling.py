@@ -15,6 +15,15 @@ def http_client(url, token, **options):
     )
 
 
+def answer_to(http, method, url, **options):
+    """As `http.request`. Server-sent events never end, so their body is left empty."""
+    with http.stream(method, url, **options) as response:
+        if response.headers.get("Content-Type") == "text/event-stream":
+            return httpx.Response(response.status_code, headers=response.headers)
+        response.read()
+    return response
+
+
 @contextmanager
 def listening(process, port):
     def accepts():

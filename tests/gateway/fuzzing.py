@@ -19,6 +19,8 @@ def fuzz(stack, *, examples, phases, seed, **options):
         f"{stack.connection('HTTP_URL')}/api/v1/openapi.json",
         f"--header=Authorization: Bearer {stack.connection('TOKEN')}",
         "--checks=not_a_server_error,ignored_auth",
+        # Server-sent events never end.
+        "--exclude-path-regex=/stream$",
         f"--phases={phases}",
         f"--max-examples={examples}",
         f"--seed={seed}",

@@ -8,7 +8,7 @@ import trustme
 
 from downrange import Client, RefusedError, UnavailableError
 from downrange_cli.stack.ports import free_port
-from tests.gateway.calling import http_client, listening
+from tests.gateway.calling import answer_to, http_client, listening
 
 READING_POSTS = {"/api/v1/plans/simulate", "/api/v1/plans/size"}
 READING_POSTS |= {
@@ -87,7 +87,7 @@ def test_the_open_paths_lead_nowhere_else(stack, method, path, status):
 def test_a_read_only_token_reads_every_route_and_changes_nothing(secure):
     with secure.http("new") as reader:
         for method, path in every_route(reader):
-            response = reader.request(method, secure.url + path)
+            response = answer_to(reader, method, secure.url + path)
             if method in ("get", "head") or path in READING_POSTS:
                 assert response.status_code not in (401, 403), path
             else:

@@ -3,6 +3,7 @@
 import re
 
 from downrange import Sample
+from tests.gateway.calling import answer_to
 
 
 def takes_several(schema):
@@ -18,7 +19,7 @@ def test_every_parameter_of_every_route_takes_both_values_or_refuses_them(http, 
                 if each["in"] != "query":
                     continue
                 name, is_list = each["name"], takes_several(each["schema"])
-                answer = http.request(method, address, params=[(name, "1"), (name, "2")])
+                answer = answer_to(http, method, address, params=[(name, "1"), (name, "2")])
                 is_refused = f"{name}: this route takes one value, and got 2" in answer.text
                 assert is_refused != is_list, (method, path, name, answer.text)
                 assert is_list or answer.status_code == 400
