@@ -113,3 +113,10 @@ def with_client(work: Callable[["Client"], Awaitable[T]]) -> T:
             return await work(client)
 
     return asyncio.run(connected())
+
+
+def on_this_machine(command: str) -> None:
+    """For a command that no gateway can carry out. It says so to whoever has only a gateway."""
+    from downrange_cli.remote.machine import refuse_if_remote
+
+    refuse_if_remote(command)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
-from downrange_cli.options import Config, Json, new_app
+from downrange_cli.options import Config, Json, new_app, on_this_machine
 from downrange_cli.output import print_json, progress, say
 from downrange_formats.sizes import format_size
 from downrange_runtime.errors import RefusedError
@@ -41,6 +41,7 @@ def backup(
 
     if file == _STANDARD and (as_json or sys.stdout.isatty()):
         raise typer.BadParameter("- needs standard output to itself, in a pipe or a file")
+    on_this_machine("backup")
     _exit_on_termination()
     with (
         _written(file, overwrite) as stream,
@@ -74,6 +75,8 @@ def restore(
     from downrange_cli.backup.databases import check_formats
     from downrange_cli.backup.file import verify
 
+    if not check:
+        on_this_machine("restore")
     _exit_on_termination()
     with _seekable(file) as stream:
         name = "The input" if file == _STANDARD else str(file)

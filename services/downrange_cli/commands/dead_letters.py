@@ -1,4 +1,4 @@
-"""`dead-letters list`, `show`, `retry` and `drop`. They need the broker alone."""
+"""`dead-letters list`, `show`, `retry` and `drop`. They need the broker alone, or the gateway."""
 
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from downrange_cli.options import Json, new_app
+from downrange_cli.options import Json, new_app, with_client
 from downrange_cli.output import cell, harmless, print_json, print_table, say
 
 if TYPE_CHECKING:
+    from downrange_cli.remote.dead_letters import RemoteLetters
     from downrange_runtime.dead_letters import Choice, DeadLetters, Done
 
 T = TypeVar("T")
@@ -25,13 +26,19 @@ WithCode = Annotated[
 ]
 
 
-def _with_letters(work: Callable[["DeadLetters"], Awaitable[T]]) -> T:
+def _with_letters(work: Callable[["DeadLetters | RemoteLetters"], Awaitable[T]]) -> T:
     import asyncio
 
+    from downrange.whereabouts import is_remote
     from downrange_runtime.bus import Bus
     from downrange_runtime.dead_letters import DeadLetters
     from downrange_runtime.environment import Environment
     from downrange_runtime.properties import tolerate_odd_properties
+
+    if is_remote(Environment()):
+        from downrange_cli.remote.dead_letters import RemoteLetters
+
+        return with_client(lambda client: work(RemoteLetters(client.gateway)))
 
     async def connected() -> T:
         async with Bus(Environment().require("amqp_url")) as bus:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from downrange_cli.options import Json, new_app
+from downrange_cli.options import Json, new_app, on_this_machine
 from downrange_cli.output import print_json, print_table
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ def install(as_json: Json = False) -> None:
     from downrange_cli.stack import control
     from downrange_runtime.environment import Environment
 
+    on_this_machine("servers install")
     control.forget_own_variables(Environment())
     _show(control.servers_for(Environment()), as_json)
 
@@ -36,6 +37,7 @@ def upgrade(as_json: Json = False) -> None:
     from downrange_cli.stack import control, upgrading
     from downrange_runtime.environment import Environment
 
+    on_this_machine("servers upgrade")
     control.forget_own_variables(Environment())
     upgrading.upgrade(Environment())
     _show(control.servers_for(Environment()), as_json)

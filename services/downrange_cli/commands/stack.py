@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from downrange_cli.options import Config, Json, new_app
+from downrange_cli.options import Config, Json, new_app, on_this_machine, with_client
 from downrange_cli.output import print_json, print_table, say
 from downrange_runtime.errors import DownrangeError
 
@@ -19,6 +19,12 @@ def _environment(config: Path | None = None) -> "Environment":
     from downrange_runtime.environment import Environment
 
     return Environment(config=config) if config else Environment()
+
+
+def _is_remote() -> bool:
+    from downrange.whereabouts import is_remote
+
+    return is_remote(_environment())
 
 
 def _show(processes: list[dict[str, Any]], as_json: bool) -> None:
@@ -47,6 +53,7 @@ def up(
     from downrange_cli.stack import control
     from downrange_cli.stack.status import until_well
 
+    on_this_machine("up")
     control.forget_own_variables(_environment())
     environment = _environment(config)
     for number in signal.SIGTERM, signal.SIGHUP:
@@ -70,6 +77,7 @@ def down(as_json: Json = False) -> None:
     """Stop the local stack. Its data stays."""
     from downrange_cli.stack import control
 
+    on_this_machine("down")
     stopped = control.down(_environment())
     if as_json:
         print_json({"stopped": stopped})
@@ -89,6 +97,7 @@ def restart(
     from downrange_cli.stack import control
     from downrange_cli.stack.status import until_well
 
+    on_this_machine("restart")
     control.forget_own_variables(_environment())
     if service is None:
         control.restart(_environment(config))
@@ -103,9 +112,14 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Ask every server and service whether it is well."""
-    from downrange_cli.stack.status import status as ask_all
+    if _is_remote():
+        from downrange_cli.remote.status import remote_status
 
-    processes = ask_all(_environment())
+        processes = with_client(remote_status)
+    else:
+        from downrange_cli.stack.status import status as ask_all
+
+        processes = ask_all(_environment())
     _show(processes, as_json)
     if not any(each["ok"] or each["pid"] for each in processes):
         raise DownrangeError("The stack is not running. Start it with `downrange up --detach`.")
@@ -121,7 +135,10 @@ def env(as_json: Json = False) -> None:
     from downrange_runtime.environment import CONNECTIONS, variable
 
     environment = _environment()
-    variables = {variable(name): environment.require(name) for name in CONNECTIONS}
+    # The local stack's servers are not those of another gateway.
+    unknown = {"amqp_url", "mongo_url"} if _is_remote() else set()
+    known = (name for name in CONNECTIONS if name not in unknown or getattr(environment, name))
+    variables = {variable(name): environment.require(name) for name in known}
     if as_json:
         print_json(variables)
     else:
@@ -142,6 +159,7 @@ def serve(
 
     if name not in installed_services():
         raise typer.BadParameter(f"the services are {', '.join(sorted(installed_services()))}")
+    on_this_machine("serve")
     environment = _environment(config)
     asyncio.run(run_service(name, environment, load_settings(environment.config)))
 
@@ -151,5 +169,6 @@ def init_mongodb() -> None:
     """Give a mongod on this host the replica set and the user that DOWNRANGE_MONGO_URL names."""
     from downrange_cli.stack.replica_set import initiate
 
+    on_this_machine("init-mongodb")
     initiate(_environment().require("mongo_url"))
     print("MongoDB is ready.")
