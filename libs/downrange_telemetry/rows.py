@@ -19,7 +19,7 @@ _ALTERNATIVES = 64
 _ROWS_IN_A_BATCH = 3_000
 # The server sends up to 16 MiB, and decoded objects take many times as much. So many rows of
 # ordinary numbers stay below the first, and are left whole.
-_LARGE_BATCH_BYTES, _PIECE_BYTES = 10 * 2**20, 2 * 2**20
+LARGE_BATCH_BYTES, PIECE_BYTES = 10 * 2**20, 2 * 2**20
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,7 +70,7 @@ class RowFinder:
             )
             try:
                 async for batch in cursor:
-                    for piece in _pieces(batch) if len(batch) > _LARGE_BATCH_BYTES else [batch]:
+                    for piece in _pieces(batch) if len(batch) > LARGE_BATCH_BYTES else [batch]:
                         yield piece
             except GeneratorExit:
                 await cursor.close()
@@ -107,7 +107,7 @@ def _pieces(batch: bytes) -> Iterator[bytes]:
     start = stop = 0
     while stop < len(batch):
         stop += int.from_bytes(batch[stop : stop + 4], "little")
-        if stop - start >= _PIECE_BYTES or stop == len(batch):
+        if stop - start >= PIECE_BYTES or stop == len(batch):
             yield batch[start:stop]
             start = stop
 

@@ -34,8 +34,8 @@ def decoded(monkeypatch):
     """The sizes of the batches that are decoded."""
     sizes, decode = [], raw_rows.decode
     monkeypatch.setattr("downrange_telemetry.real_rows.MAX_ROW_VALUE_BYTES", 2 * SIZE)
-    monkeypatch.setattr(rows, "_LARGE_BATCH_BYTES", 10 * SIZE)
-    monkeypatch.setattr(rows, "_PIECE_BYTES", 2 * SIZE)
+    monkeypatch.setattr(rows, "LARGE_BATCH_BYTES", 10 * SIZE)
+    monkeypatch.setattr(rows, "PIECE_BYTES", 2 * SIZE)
     monkeypatch.setattr(samples, "LOT_BYTES", LOT)
     monkeypatch.setattr(views, "LOT_BYTES", LOT)
     monkeypatch.setattr(raw_rows, "decode", lambda *a: sizes.append(len(a[1])) or decode(*a))

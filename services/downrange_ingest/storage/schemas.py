@@ -7,7 +7,7 @@ import json
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-from pymongo import ReplaceOne
+from pymongo import InsertOne, ReplaceOne
 
 from downrange.messages import ChannelSchema
 from downrange_formats.limits import INTERNAL, MAX_TIME_US, SCHEMA
@@ -93,11 +93,15 @@ async def _load(changes: Changeset, names: Iterable[str]) -> dict[str, Document]
 
 
 async def _save(changes: Changeset, documents: Mapping[str, Document]) -> None:
-    writes = []
+    writes: list[InsertOne[Document] | ReplaceOne[Document]] = []
     for name, document in documents.items():
-        declared = ChannelSchema.model_validate({"channelName": name} | document["declared"])
         channel = changes.directory.keep(name)
-        channel.merge, channel.period = bool(declared.merge), declared.period
-        writes.append(ReplaceOne({"veh": changes.vehicle, "chn": name}, to_bson(document), True))
+        channel.merge, channel.period = False, None
+        if document["declared"]:
+            declared = ChannelSchema.model_validate({"channelName": name} | document["declared"])
+            channel.merge, channel.period = bool(declared.merge), declared.period
+        key, stored = {"veh": changes.vehicle, "chn": name}, to_bson(document)
+        # A vehicle's first message may bring thousands, and an upsert takes four times as long.
+        writes.append(ReplaceOne(key, stored) if "_id" in document else InsertOne(stored))
     if writes:
         await changes.database["schemas"].bulk_write(writes, session=changes.session)
