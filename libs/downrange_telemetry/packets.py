@@ -155,6 +155,10 @@ def _packed(packets: Packets) -> Document:
 def decode(document: Document) -> Packets:
     plain = _ZSTD.decompress(document["data"], document["size"], asbytes=True)
     steps = np.frombuffer(plain, "<i8", 6 * sum(each["packets"] for each in document["apids"]))
+    if len(steps) == 6:
+        _, apid, timed, time, received, number = steps.reshape(6, 1)
+        alone = np.array([plain[steps.nbytes :]], object)
+        return Packets(alone, apid, time, timed.astype(bool), received, number)
     sizes, apid, timed, time, received, number = np.cumsum(steps.reshape(6, -1), axis=1)
     raw, start = np.empty(len(sizes), object), steps.nbytes
     for size, count in zip(

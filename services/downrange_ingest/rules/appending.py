@@ -8,7 +8,7 @@ path, which takes whatever this one declines.
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import reduce
-from itertools import compress, count, pairwise
+from itertools import compress, count, groupby, repeat
 from operator import attrgetter, ne, or_, sub
 from typing import NamedTuple
 
@@ -46,23 +46,26 @@ def plan_append(
     first, last, infers = min(begs), max(begs), NO_END in given
     if first // INTERVAL_US != last // INTERVAL_US or first // ERA_US != last // ERA_US:
         return None
-    numbers, kinds = samples.chn.tolist(), _kinds(samples)
+    # All that is done for each channel is left to `map` and `zip`, which loop in C.
+    numbers = samples.chn.tolist()
     starts = [0, *compress(count(1), map(ne, numbers, numbers[1:]))]
-    ends, states = list[int](), {}
-    before, found = None, None
-    for start, stop in pairwise([*starts, len(begs)]):
-        channel = channels.get(name := samples.names[numbers[start]])
-        if not channel or channel.described != fingerprint(hints.get(name, b""), channel.kinds):
-            return None
-        basis = _BASIS(channel), begs[start:stop], given[start:stop], kinds[start:stop]
-        if basis != before:
-            before, found = basis, _after(channel, *basis[1:], infers)
-        if not found:
-            return None
-        ends += found[0]
-        states[name] = found[1]
-    if not INTERNAL.isdisjoint(states):
+    names = list(map(samples.names.__getitem__, map(numbers.__getitem__, starts)))
+    known = list(filter(None, map(channels.get, names)))
+    said = map(fingerprint, map(hints.get, names, repeat(b"")), map(attrgetter("kinds"), known))
+    if not INTERNAL.isdisjoint(names):
         return None
+    if len(known) < len(names) or any(map(ne, said, map(attrgetter("described"), known))):
+        return None
+    spans = list(map(slice, starts, [*starts[1:], len(begs)]))
+    columns = (map(each.__getitem__, spans) for each in (begs, given, _kinds(samples)))
+    ends, after = list[int](), list[list[int]]()
+    for (_, *own), run in groupby(zip(map(_BASIS, known), *columns, strict=True)):
+        if not (found := _after(known[len(after)], own[0], own[1], own[2], infers)):
+            return None
+        alike = len(list(run))
+        ends += found[0] * alike
+        after += [found[1]] * alike
+    states = dict(zip(names, after, strict=True))
     return Append(replace(samples, end=np.array(ends, np.int64)), states, first, last, max(ends))
 
 

@@ -9,6 +9,8 @@ from downrange_telemetry.values import Kind
 
 # Ingest's own `_schema` samples cover whole buckets, so it writes one in 25 days, not every second.
 ERA_US = BUCKET_US[TOP]
+fingerprint = zlib.crc32
+"""Of a channel's hint and its kinds of value, which are all that it is described from."""
 
 # Only known units count, because most names with an underscore end in something else.
 _KNOWN = """
@@ -35,11 +37,6 @@ def units_from_name(name: str) -> str | None:
             break
         units.insert(0, f"{match[1]}^{match[2]}" if match[2] else word)
     return "/".join(units) or None
-
-
-def fingerprint(hint: bytes, kinds: int) -> int:
-    """It changes with whatever a channel's description is inferred from."""
-    return zlib.crc32(hint, kinds)
 
 
 def describe(name: str, kinds: int, known: dict[str, Any]) -> dict[str, Any]:
