@@ -25,9 +25,17 @@ SETTINGS = Path(__file__).with_name("settings.yaml")
 _vehicles = itertools.count(1)
 # These mostly wait. They go first, so that others use the processor meanwhile and none ends alone.
 LONGEST = ("chaos/", "released/test_home", "cli/test_upgrading", "deploy/", "loop/", "archive/")
+# All tests here are slow: those of chaos, clusters, deployment, upgrades and the stack's processes.
+SLOW = ("chaos/", "cluster/", "deploy/", "released/", "cli/test_stack", "cli/test_upgrading")
 
 
+# First, because `-m` chooses by the marks in this same step.
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW):
+            item.add_marker("slow")
+
     def turn(item):
         places = (at for at, name in enumerate(LONGEST) if item.nodeid.startswith(f"tests/{name}"))
         return next(places, len(LONGEST))

@@ -86,6 +86,7 @@ async def new_sender(stack, vehicle):
         yield make
 
 
+@pytest.mark.slow
 async def test_a_killed_service_goes_on_and_sends_nothing_twice(stack, craft, tap):
     first, last = craft.write("first", priority=0, seconds=0), craft.write("last")
     await craft.begin_endless()

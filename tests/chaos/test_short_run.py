@@ -12,7 +12,6 @@ from tests.chaos.rig import BRISK, running_rig
 from tests.stacks import needs_containers
 
 
-@pytest.mark.slow
 async def test_nothing_is_lost_and_nothing_needs_a_hand(tmp_path, caplog):
     caplog.set_level("CRITICAL", "aiormq")
     if needs_containers():

@@ -66,7 +66,6 @@ def test_the_stack_is_private(stack):
             client["service-samples"]["vehicles"].find_one()
 
 
-@pytest.mark.slow
 def test_a_home_keeps_its_data_through_kills_and_taken_ports(other, stack):
     with other.start("up") as foreground:
         try:
@@ -162,7 +161,6 @@ def test_restarting_one_service_leaves_the_others(stack):
     assert [name for name, pid in stack.pids().items() if pid != before[name]] == ["planner"]
 
 
-@pytest.mark.slow
 def test_a_port_that_is_taken_during_the_start_is_replaced(other):
     identity = other.home / "identity.json"
     with other.start("up", "--detach") as starting:
@@ -175,7 +173,6 @@ def test_a_port_that_is_taken_during_the_start_is_replaced(other):
     assert f":{port}/" not in other.connection("AMQP_URL")
 
 
-@pytest.mark.slow
 def test_a_restart_takes_what_has_changed_and_keeps_the_rest(other, tmp_path):
     def status_for(token):
         headers = {"Authorization": f"Bearer {token}"}

@@ -14,8 +14,6 @@ from downrange_runtime.bus import Bus
 from downrange_runtime.topology import TELEMETRY, Message
 from tests.stacks import Stack, eventually
 
-pytestmark = pytest.mark.slow
-
 QUEUES = {
     "plain": {},
     "quorum": {"x-queue-type": "quorum"},

@@ -46,7 +46,6 @@ def router(tmp_path):
         yield f"mongodb://{hosts['router']}/"
 
 
-@pytest.mark.slow
 async def test_of_a_router_s_idle_sessions_only_the_uncommitted_are_ended(
     router, monkeypatch, caplog
 ):
@@ -71,7 +70,6 @@ async def test_of_a_router_s_idle_sessions_only_the_uncommitted_are_ended(
             assert await swept() == [1]
 
 
-@pytest.mark.slow
 async def test_live_packets_settle_and_join_in_sharded_collections(router):
     stack = SimpleNamespace(connection=lambda _: router)
     async with Store(stack, 1, name="sharded-samples", head_us=10**8) as store:

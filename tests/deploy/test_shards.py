@@ -13,7 +13,6 @@ from downrange.messages import RegisterXtce, Replace
 from downrange_cli.demo import mission
 from downrange_formats.times import now_us
 from downrange_ingest.decoding.received import of_refused
-from downrange_ingest.storage.definitions import Definitions
 from downrange_runtime.topology import Message
 from downrange_telemetry import layout
 from downrange_telemetry.archive import manifest
@@ -80,8 +79,8 @@ def test_the_rules_find_an_illegal_write(command, found):
 
 async def do_every_kind_of_write(rig):
     xtce = base64.b64encode(gzip.compress(mission.xtce()))
-    await Definitions(rig.database).register(RegisterXtce(vehicle=rig.vehicle, xtce=xtce))
-    await Definitions(rig.database).count(rig.vehicle, {"unknown_apids_1": 1})
+    await rig.writer.definitions.register(RegisterXtce(vehicle=rig.vehicle, xtce=xtce))
+    await rig.writer.definitions.count(rig.vehicle, {"unknown_apids_1": 1})
     await rig.writer.name(rig.vehicle, "Sharded")
     for second in range(3):
         await rig.write({"live": steady([1.0], second * S)}, stream="realtime")
@@ -131,7 +130,6 @@ async def test_every_write_is_legal_and_goes_to_one_vehicle_s_shard(stack, vehic
     assert written >= {layout.REAL[4], layout.REAL[-1], layout.SYN[5]}
 
 
-@pytest.mark.slow
 def test_zones_cover_all_vehicles_before_a_collection_is_sharded():
     lines = shard("--dry-run", "west=500", "east=0").stdout.splitlines()
     commands = [json_util.loads(line.partition(" ")[2]) for line in lines]
@@ -144,7 +142,6 @@ def test_zones_cover_all_vehicles_before_a_collection_is_sharded():
     ]
 
 
-@pytest.mark.slow
 def test_anything_but_a_router_is_refused(stack):
     refusal = shard(**stack.variables)
     assert (refusal.returncode, refusal.stdout) == (1, "")

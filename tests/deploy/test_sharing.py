@@ -109,7 +109,6 @@ async def fleet(url, monkeypatch):
         yield Fleet(url, bus)
 
 
-@pytest.mark.slow
 async def test_one_replica_drains_the_released_queues_and_makes_no_lane(fleet):
     await declare_telemetry(fleet.url)
     keys = "realtime.1", "dump.1", "other.1", "realtime.1.x", "realtime.x", ""
@@ -121,7 +120,6 @@ async def test_one_replica_drains_the_released_queues_and_makes_no_lane(fleet):
     assert await fleet.bus.count_consumers(Lane.of(1).live.name) is None
 
 
-@pytest.mark.slow
 async def test_vehicles_stay_in_order_and_with_one_replica_as_replicas_come_and_go(fleet):
     keys = [f"{stream}.{vehicle}" for vehicle in (1, 2, 3) for stream in STREAMS]
 
@@ -145,7 +143,6 @@ async def test_vehicles_stay_in_order_and_with_one_replica_as_replicas_come_and_
         await fleet.check()
 
 
-@pytest.mark.slow
 async def test_a_lane_waits_for_what_the_intake_still_has_of_its_vehicle(fleet):
     lane = Lane.of(10)
     async with fleet.replica("a"), fleet.replica("b"):
@@ -164,7 +161,6 @@ async def test_a_lane_waits_for_what_the_intake_still_has_of_its_vehicle(fleet):
     assert fleet.reader["dump.10"][1] == lane
 
 
-@pytest.mark.slow
 async def test_a_replica_that_stops_as_it_gives_up_a_lane_finishes_its_batch(fleet, monkeypatch):
     fleet.intake_open.clear()
     async with fleet.replica("a"):
@@ -176,7 +172,6 @@ async def test_a_replica_that_stops_as_it_gives_up_a_lane_finishes_its_batch(fle
     assert fleet.handled == {"other.1": [0]}
 
 
-@pytest.mark.slow
 async def test_two_replicas_report_no_false_gap_and_one_takes_over_from_the_killed(
     url, stack, client, new_vehicle, tmp_path
 ):

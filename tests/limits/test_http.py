@@ -48,7 +48,7 @@ BODIES = {
     "keys": (
         lambda: json.dumps(dict.fromkeys(map(str, range(199_000)))).encode(),
         400,
-        "Extra inputs",
+        "unknown key '0'",
     ),
     "nesting": (lambda: artifacts(b"[" * 100_000), 400, "nested too deeply"),
     "digits": (lambda: artifacts(b"9" * MIB + b","), 400, "body"),

@@ -21,8 +21,6 @@ from tests.released.mission import FOLDER, START, VEHICLE, S
 from tests.released.release import SETTINGS
 from tests.stacks import Stack, eventually
 
-pytestmark = pytest.mark.slow
-
 # It has its channel before the answers are taken, so that what waits for it changes none of them.
 QUEUED = 77
 STREAMS = "realtime", "dump"
