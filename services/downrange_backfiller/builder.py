@@ -1,10 +1,11 @@
 """Writing an interval. New segments are written beside the old, and one update switches over."""
 
 import asyncio
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import bson
@@ -13,6 +14,7 @@ from bson.raw_bson import RawBSONDocument
 from pymongo import DeleteMany, ReturnDocument, UpdateOne
 
 from downrange.archive_messages import ArchiveRebuilt
+from downrange_backfiller.runs import Run
 from downrange_formats.times import now_us
 from downrange_telemetry.archive import segments
 from downrange_telemetry.archive.derived import with_derived
@@ -46,7 +48,7 @@ class Builder:
             while not (interval := await self.archive.interval(vehicle, index, committed=True)):
                 await asyncio.sleep(_COMMIT_S)
             build = _Build(self, vehicle, interval, generation, segments.MAX_SEGMENT_ROWS)
-            if done := await build.run([], interval.begin, interval.basis):
+            if done := await build.run([], [interval.begin], interval.basis):
                 return done.model_copy(update={"job": job})
             # A build or a purge that started later has ended first.
             latest = await self.archive.interval(vehicle, index)
@@ -54,14 +56,10 @@ class Builder:
                 return _describe(vehicle, latest, latest.basis, latest.manifest.parts, job)
 
     async def extend(
-        self,
-        vehicle: int,
-        interval: Interval,
-        revisions: Collection[int],
-        first: int,
-        pool: Executor,
+        self, vehicle: int, interval: Interval, run: Run, pool: Executor
     ) -> ArchiveRebuilt | None:
-        """Add what these revisions changed, from `first` on. None if only a rebuild will do."""
+        """Add what the run's commits changed. None if only a rebuild will do."""
+        revisions, first = run.revisions, run.first
         manifest, basis = interval.manifest, interval.basis._replace(revision=max(revisions))
         built = manifest.basis or basis._replace(revision=0)
         follows = all(each in revisions for each in range(built.revision + 1, basis.revision))
@@ -73,7 +71,12 @@ class Builder:
         begin = min([first, *(part.first for part in manifest.parts[len(kept) :])])
         generation = await self._start(vehicle, interval.index)
         rows = min(self.archive.settings.max_segment_size, segments.MAX_SEGMENT_ROWS)
-        return await _Build(self, vehicle, interval, generation, rows, pool).run(kept, begin, basis)
+        # Commits that we have not heard of yet get into the last part, so the next run rewrites it.
+        # It is kept short, or else it would grow with each run.
+        is_behind = interval.basis.revision > basis.revision and run.newest > begin
+        starts = [begin, run.newest] if is_behind else [begin]
+        build = _Build(self, vehicle, interval, generation, rows, pool)
+        return await build.run(kept, starts, basis)
 
     async def purge(self, vehicle: int) -> dict[str, int]:
         intervals = await self.archive.intervals(vehicle, indexes_of(None, None))
@@ -121,17 +124,21 @@ class _Build:
     max_rows: int
     filler_pool: Executor | None = None
 
-    async def run(self, kept: list[Part], begin: int, basis: Basis) -> ArchiveRebuilt | None:
+    async def run(self, kept: list[Part], starts: list[int], basis: Basis) -> ArchiveRebuilt | None:
+        """Write from the first of `starts` on, and begin a new part at each of them."""
         key = {"veh": self.vehicle, "idx": self.interval.index}
         manifests = self.builder.archive.database["manifests"]
         ours = key | {"part": {"$gte": self._part(0), "$lt": self._part(1 << _PART_BITS)}}
         try:
-            parts = [*kept, *await self._write(begin)]
+            written: list[Part] = []
+            for begin, end in pairwise([*starts, self.interval.end]):
+                await self._write(written, begin, end)
         except BaseException:
             # What a kill leaves behind, the interval's next build removes.
             with suppress(Exception):
                 await asyncio.wait_for(self.builder.remove([ours]), 2)
             raise
+        parts = [*kept, *written]
         expected: Any = {"$lt": self.generation}
         filling = False
         if self.filler_pool:
@@ -151,11 +158,11 @@ class _Build:
     def _part(self, number: int) -> int:
         return (self.generation << _PART_BITS) + number
 
-    async def _write(self, begin: int) -> list[Part]:
-        archive, parts = self.builder.archive, list[Part]()
+    async def _write(self, parts: list[Part], begin: int, end: int) -> None:
+        archive = self.builder.archive
         windows = Windows(archive.store, self.vehicle, None, self.builder.weight, _BULK_FACTOR)
         derived = archive.settings.derived_for(self.vehicle)
-        async for samples in with_derived(windows, derived, begin, self.interval.end):
+        async for samples in with_derived(windows, derived, begin, end):
             part, documents = await asyncio.get_running_loop().run_in_executor(
                 self.filler_pool, self._encode, samples, self._part(len(parts))
             )
@@ -167,7 +174,6 @@ class _Build:
                 {"$set": {"building_until": now_us() + _BUILDING_US}},
             )
             parts.append(part)
-        return parts
 
     def _encode(self, samples: Samples, part: int) -> tuple[Part, list[list[RawBSONDocument]]]:
         settings = self.builder.archive.settings

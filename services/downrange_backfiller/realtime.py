@@ -35,9 +35,7 @@ class RealtimeFiller:
             done = None
             try:
                 if not run.is_late:
-                    done = await self._builder.extend(
-                        vehicle, interval, run.revisions, run.first, self._pool
-                    )
+                    done = await self._builder.extend(vehicle, interval, run, self._pool)
             except Exception as error:
                 # After an outage, the rebuild that follows is all there is to do.
                 if not is_outage(error):

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from downrange.messages import TelemetryStored
+from downrange_formats.limits import MAX_TIME_US
 from downrange_telemetry.archive.settings import ArchiveSettings
 
 # At a time. A broken clock can make thousands of runs, and other vehicles' must pass them.
@@ -15,6 +16,8 @@ class Run:
     """The commits to one interval since it was last flushed."""
 
     first: int
+    newest: int = -MAX_TIME_US
+    """Where the last of them began."""
     revisions: set[int] = field(default_factory=set)
     rows: float = 0
     """About how many samples each channel got."""
@@ -37,6 +40,7 @@ class Runs:
         for each in event.intervals:
             run = self._runs.setdefault((event.vehicle, each.index), Run(each.first))
             run.first, run.heard_at = min(run.first, each.first), now
+            run.newest = each.first
             run.revisions.add(each.revision)
             run.rows += event.stored / len(event.channels) / len(event.intervals)
             run.is_late |= not jumped and event.lateness > self._filler.sorting_threshold * 1e3

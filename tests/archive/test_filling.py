@@ -353,3 +353,17 @@ async def test_one_vehicles_many_jobs_hold_up_neither_another_nor_a_request(rig,
         await rig.jobs.step()
     ended = [(job.vehicle, job.reason) for kind, job in rig.emitted if kind.endswith("finished")]
     assert {(healthy, "policy"), (broken, "request")} <= set(ended)
+
+
+async def test_a_filler_that_hears_late_does_not_rewrite_what_it_has_written(stack, vehicle):
+    async with Rig(stack, vehicle, maxSegmentSize=5, realtimeFiller={}) as rig:
+        runs, rig.filler.runs.hear = rig.filler.runs, lambda *_: None
+        for t in range(17):
+            await rig.write({"x": steady([t], t * S)}, stream="realtime")
+            if t >= 2:
+                type(runs).hear(runs, rig.events[-3], rig.now)
+            await rig.filler.flush(rig.now)
+        parts = (await rig.archive.interval(vehicle, 0)).manifest.parts
+        spans = [(each.first // S, each.last // S) for each in parts]
+        assert spans == [(0, 3), (4, 8), (9, 13), (14, 16)]
+        assert await rig.read("x") == steady(range(17))
