@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from downrange.commands import quota
 from downrange.store_messages import Commit, StoredFile, Written
 from downrange_files.blobs import Blobs
 from downrange_runtime.database import Document
@@ -40,4 +41,4 @@ class Commits:
         await self._blobs.describe((each.upload.id, each.length, each.sha256) for each in batch)
         await self._blobs.write((each.upload.id, each.written, each.rest) for each in batch)
         request = Commit(uploads=[each.upload for each in batch])
-        return list((await self._requester.command("quota.commit", request))["answers"])
+        return list((await self._requester.send(quota.COMMIT, request))["answers"])

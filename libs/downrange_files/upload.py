@@ -6,6 +6,7 @@ import uuid
 from collections.abc import AsyncIterable
 from contextlib import AsyncExitStack, suppress
 
+from downrange.commands import quota
 from downrange.store_messages import MAX_FILE_BYTES, Release, Reserve, StoredFile, Written
 from downrange_files.blobs import BATCH_CHUNKS, CHUNK_BYTES, UPLOAD_KEEP_S, Blobs, repeating
 from downrange_files.commits import Commits, Ending
@@ -16,7 +17,6 @@ from downrange_runtime.requests import Requester
 # A file up to this size needs no reservation: the commit's quota check is enough.
 SMALL_BYTES = CHUNK_BYTES
 _BATCH_BYTES = BATCH_CHUNKS * CHUNK_BYTES
-_RELEASE_TIMEOUT_S = 5
 
 
 class Upload:
@@ -110,7 +110,7 @@ class Upload:
 
     async def _ask_for_room(self) -> float:
         request = Reserve(id=self._id, path=self._path, size=self._reserved)
-        return float((await self._requester.command("quota.reserve", request))["lasts_s"])
+        return (await self._requester.call(quota.RESERVE, request))["lasts_s"]
 
     async def _renew(self) -> None:
         await self._blobs.keep([self._id], UPLOAD_KEEP_S)
@@ -122,9 +122,7 @@ class Upload:
             await asyncio.gather(self._writing, return_exceptions=True)
         if self._needs_release:
             with suppress(DownrangeError):
-                await self._requester.command(
-                    "quota.release", Release(id=self._id), timeout_s=_RELEASE_TIMEOUT_S
-                )
+                await self._requester.call(quota.RELEASE, Release(id=self._id))
 
     def _not_as_declared(self, how: str) -> RefusedError:
         return RefusedError(

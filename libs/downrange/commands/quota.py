@@ -130,4 +130,4 @@ VALIDATE = Command(
 # The steps of an upload, whose sender writes the bytes to the database itself.
 RESERVE = Command("quota.reserve", m.Reserve, Reserved, None, "Hold room for an upload.")
 COMMIT = Command("quota.commit", m.Commit, Committed, None, "Store uploads that are complete.")
-RELEASE = Command("quota.release", m.Release, Released, None, "End a broken upload.")
+RELEASE = Command("quota.release", m.Release, Released, None, "End a broken upload.", timeout_s=5)

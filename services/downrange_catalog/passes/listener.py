@@ -3,6 +3,7 @@
 import time
 
 from downrange.catalog_messages import Start
+from downrange.commands.catalog import ADVANCE
 from downrange.pass_messages import Advance
 from downrange.plan_messages import Playback
 from downrange_catalog.config import Config
@@ -23,7 +24,7 @@ CATCH_UP_S = 60
 async def wake(bus: Bus, vehicle: int | None = None) -> None:
     # Only the broker knows which replica is the active one, so the call goes through it.
     call = Advance(vehicle=vehicle).model_dump_json().encode()
-    await bus.publish(COMMANDS, Message("catalog.advance", call))
+    await bus.publish(COMMANDS, Message(ADVANCE.name, call))
 
 
 async def catch_up(requester: Requester) -> None:
