@@ -119,8 +119,7 @@ def main() -> None:
     costs, disk = measure(options.messages)
     note = (
         f"Measured on {platform.machine()} with {os.cpu_count()} cores, at a load of {load:.1f} "
-        f"before the run. On disk, with indexes,\na sample takes {disk['samples']:.1f} bytes in "
-        f"the sample store and {disk['archive']:.1f} in the archive."
+        "before the run."
     )
     print(text := "\n\n".join([measured_table(costs), note, fleet_table(costs, disk)]))
     if options.into:
