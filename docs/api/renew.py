@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from fastapi import FastAPI
+
 from docs.api.asyncapi import asyncapi
 from downrange_gateway.app import build_app
 from downrange_runtime.database import Database
@@ -40,10 +42,14 @@ class _OfflineGateway(Service):
         pass
 
 
-async def documents(home: Path) -> dict[str, Any]:
+async def offline_app(home: Path) -> FastAPI:
     service = _OfflineGateway(home)
     async with asyncio.timeout(60), service.closing:
-        app = await build_app(service, Requester(service.bus))
+        return await build_app(service, Requester(service.bus))
+
+
+async def documents(home: Path) -> dict[str, Any]:
+    app = await offline_app(home)
     return {"asyncapi.json": asyncapi(), "openapi.json": app.openapi()}
 
 

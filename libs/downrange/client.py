@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from downrange.publishing import HttpPublisher
     from downrange.store import Store
     from downrange.subscription import Subscription
+    from downrange.tokens import Tokens
 
 
 class Telemetry(NamedTuple):
@@ -116,6 +117,12 @@ class Client(Transport):
         from downrange.publishing import HttpPublisher
 
         return HttpPublisher(self, self._timeout_s)
+
+    @property
+    def tokens(self) -> "Tokens":
+        from downrange.tokens import Tokens
+
+        return Tokens(self.gateway)
 
     async def __aenter__(self) -> Self:
         return self

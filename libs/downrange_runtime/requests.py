@@ -55,7 +55,8 @@ class Requester(Caller):
         self, exchange: str, message: Message, service: str, *, timeout_s: float | None
     ) -> dict[str, Any]:
         trace = message.trace or tracing.current() or tracing.new_id()
-        message = replace(message, trace=trace, headers={**message.headers, JOINS_PARTS: True})
+        headers = {**message.headers, **tracing.caller_field(), JOINS_PARTS: True}
+        message = replace(message, trace=trace, headers=headers)
         cause = f"The {service} service did not answer"
         try:
             async with asyncio.timeout(timeout_s):

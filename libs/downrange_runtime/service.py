@@ -13,7 +13,7 @@ import structlog
 from pydantic import BaseModel
 
 from downrange_formats.errors import quote
-from downrange_runtime import crashes
+from downrange_runtime import crashes, tracing
 from downrange_runtime.bus import Bus
 from downrange_runtime.commands import A, Command, Health, R, health_of
 from downrange_runtime.consumer import Consumer, Outcome
@@ -117,7 +117,7 @@ class Service:
             found = await handler(request)
             # Programs poll the reading commands every second.
             if command.role != "read":
-                log.info("command_handled", command=command.name)
+                log.info("command_handled", command=command.name, **tracing.caller_field())
             return found
 
         self._handlers[command.name] = answer
@@ -177,6 +177,7 @@ class Service:
     async def _dispatch(self, messages: list[Message]) -> list[Outcome]:
         [message] = messages
         key = message.routing_key
+        tracing.name_caller(message.headers.get(tracing.CALLER))
         if key not in self._handlers:
             raise RefusedError(
                 f"unknown command {quote(key)}{suggest(key, self._handlers)}", code="invalid"

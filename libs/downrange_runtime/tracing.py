@@ -1,6 +1,7 @@
 """The id that follows a message from service to service, in logs and in the header `trace`.
 
 Work done for several messages at once carries all their ids, with commas between them.
+The name of the token behind a request travels beside its id, in the header `caller`.
 """
 
 import logging
@@ -10,10 +11,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-HEADER = "trace"
+HEADER, CALLER = "trace", "caller"
 MOST_IDS = 32
 _ID = r"[\w.:-]{1,64}"
 _WELL_FORMED = re.compile(rf"{_ID}(,{_ID}){{0,{MOST_IDS - 1}}}", re.ASCII)
+_NAME = re.compile(r"[\w.@-]{1,64}", re.ASCII)
 # A generator of our own, because a host program may seed the shared one.
 _random = random.Random()
 
@@ -33,6 +35,7 @@ class _Trace:
 
     def __init__(self, traces: Iterable[str]) -> None:
         self._traces, self._text = traces, ""
+        self.caller: str | None = None
 
     @property
     def text(self) -> str:
@@ -54,6 +57,22 @@ _current: ContextVar[_Trace | None] = ContextVar("trace", default=None)
 
 def current() -> str | None:
     return trace.text if (trace := _current.get()) else None
+
+
+def caller() -> str | None:
+    """The token's name, if the work came through a gateway. Anyone on the broker can claim one."""
+    return trace.caller if (trace := _current.get()) else None
+
+
+def caller_field() -> dict[str, str]:
+    """For a log line or a message's headers."""
+    return {CALLER: name} if (name := caller()) else {}
+
+
+def name_caller(name: object) -> None:
+    """It lasts as long as the current trace, so work that joins several requests has none."""
+    if (trace := _current.get()) and isinstance(name, str) and _NAME.fullmatch(name):
+        trace.caller = name
 
 
 def follow(trace: str) -> None:

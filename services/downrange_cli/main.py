@@ -11,6 +11,7 @@ import typer
 
 from downrange_cli.commands import (
     archive,
+    audit,
     backup,
     catalog,
     console,
@@ -26,6 +27,7 @@ from downrange_cli.commands import (
     stack,
     store,
     telemetry,
+    tokens,
     vehicles,
 )
 from downrange_cli.options import new_app
@@ -53,6 +55,8 @@ app.add_typer(store.app, name="store")
 app.add_typer(plan.app, name="plan")
 app.add_typer(servers.app, name="servers")
 app.add_typer(dead_letters.app, name="dead-letters")
+app.add_typer(tokens.app, name="tokens")
+app.add_typer(audit.app, name="audit")
 
 
 def _print_version(asked: bool) -> None:

@@ -5,15 +5,17 @@ import pkgutil
 from importlib import import_module
 from importlib.metadata import version
 from types import ModuleType
-from typing import Literal
 
 from fastapi import Depends, FastAPI
 from fastapi.responses import JSONResponse
 
 import downrange_gateway
 from downrange_gateway import commands
-from downrange_gateway.auth import API, LIVENESS, RequireToken, require_right, tokens_of
+from downrange_gateway.auth import API, LIVENESS, Guard, require_right
 from downrange_gateway.bodies import LimitJson
+from downrange_gateway.confined import Callers
+from downrange_gateway.operations import problems_for
+from downrange_gateway.people.office import Office
 from downrange_gateway.problems import answer_with_problems
 from downrange_gateway.repeats import refuse_repeats
 from downrange_gateway.rights import Who, needs
@@ -38,11 +40,14 @@ async def build_app(service: Service, requester: Requester) -> FastAPI:
         redoc_url=None,
         dependencies=[Depends(require_right), Depends(refuse_repeats)],
     )
+    office = Office(service)
+    await office.open()
     # The last to be added is the first to see a request.
     app.add_middleware(LimitJson)
-    app.add_middleware(RequireToken, tokens=tokens_of(service.environment))
+    app.add_middleware(Guard, keyring=office.keyring, audit=office.audit)
     answer_with_problems(app)
-    app.include_router(commands.routes(requester), prefix=API)
+    app.include_router(commands.routes(await Callers.open(service, requester)), prefix=API)
+    app.include_router(office.routes(), prefix=API)
     for part in _parts():
         if inspect.iscoroutinefunction(routes := getattr(part, "routes", None)):
             topic = part.__name__.rpartition(".")[2]
@@ -55,17 +60,12 @@ async def build_app(service: Service, requester: Requester) -> FastAPI:
         return {"ok": True}
 
     @app.get(f"{API}/health")
-    @needs("read")
-    async def health() -> JSONResponse:
+    @needs("read", filters=True)
+    async def health(who: Who) -> JSONResponse:
         report = await service.health()
+        report["problems"] = problems_for(who, report["problems"])
         if not report["ok"]:
             raise UnavailableError("; ".join(report["problems"]))
         return JSONResponse(report)
-
-    @app.get(f"{API}/token")
-    @needs("read", filters=True)
-    async def token(who: Who) -> dict[str, Literal["full", "read"]]:
-        """What the caller's token may do."""
-        return {"access": "read" if who.role == "read" else "full"}
 
     return app

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 from typing import Annotated, Any
 
 import orjson
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Query, Request
 from fastapi.responses import StreamingResponse
 
 from downrange.catalog import CatalogCommands
@@ -12,7 +12,7 @@ from downrange.catalog_answers import Stopped, Transmitted, WrittenListing
 from downrange.catalog_messages import Filter, ListingOptions, StartOptions
 from downrange.commands.catalog import CATALOG
 from downrange_gateway.answers import VehicleInPath
-from downrange_gateway.rights import needs
+from downrange_gateway.rights import needs, remark
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.validation import Strict
@@ -31,7 +31,10 @@ async def routes(_: Service, requester: Requester) -> APIRouter:
 
     @router.post(f"{CATALOG}/start")
     @needs("operate")
-    async def start(vehicle: VehicleInPath, body: StartBody | None = None) -> Transmitted:
+    async def start(
+        request: Request, vehicle: VehicleInPath, body: StartBody | None = None
+    ) -> Transmitted:
+        remark(request, **_given(body))
         return await catalog.start(vehicle, **_given(body))
 
     @router.get(f"{CATALOG}/transmissions/{{transmission}}")
@@ -42,14 +45,18 @@ async def routes(_: Service, requester: Requester) -> APIRouter:
 
     @router.post(f"{CATALOG}/stop")
     @needs("operate")
-    async def stop(vehicle: VehicleInPath, body: StopBody | None = None) -> Stopped:
+    async def stop(
+        request: Request, vehicle: VehicleInPath, body: StopBody | None = None
+    ) -> Stopped:
+        remark(request, **_given(body))
         return await catalog.stop(vehicle, **_given(body))
 
     @router.post(f"{CATALOG}/listing")
     @needs("operate")
     async def write_listing(
-        vehicle: VehicleInPath, body: ListingOptions | None = None
+        request: Request, vehicle: VehicleInPath, body: ListingOptions | None = None
     ) -> WrittenListing:
+        remark(request, **_given(body))
         return await catalog.write_listing(vehicle, **_given(body))
 
     @router.get(f"{CATALOG}/products")

@@ -6,26 +6,26 @@ from inspect import Parameter, Signature
 from typing import Annotated, Any
 
 import orjson
-from fastapi import APIRouter, Body, Path, Query
+from fastapi import APIRouter, Body, Path, Query, Request
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, ConfigDict, SkipValidation, create_model
 from starlette.routing import compile_path
 
+from downrange_gateway.confined import Callers
 from downrange_gateway.paths import NodePath
-from downrange_gateway.rights import needs
+from downrange_gateway.rights import Who, needs, remark
 from downrange_runtime.commands import Command
 from downrange_runtime.errors import RefusedError
-from downrange_runtime.requests import Requester
 from downrange_runtime.specs import public_commands
 from downrange_runtime.validation import validate
 
 
-def routes(requester: Requester) -> APIRouter:
+def routes(callers: Callers) -> APIRouter:
     router = APIRouter()
     for command in public_commands():
         router.add_api_route(
             matched_path(command),
-            _endpoint(command, requester),
+            _endpoint(command, callers),
             methods=[command.http[0]],
             name=command.name,
             summary=command.name,
@@ -43,12 +43,12 @@ def matched_path(command: Command[Any, Any]) -> str:
 
 
 def _endpoint(
-    command: Command[Any, Any], requester: Requester
+    command: Command[Any, Any], callers: Callers
 ) -> Callable[..., Awaitable[JSONResponse]]:
     assert command.role
 
-    @needs(command.role)
-    async def endpoint(others: Any = None, **in_path: Any) -> JSONResponse:
+    @needs(command.role, filters=True)
+    async def endpoint(http: Request, who: Who, others: Any = None, **in_path: Any) -> JSONResponse:
         if isinstance(others, bytes):
             # FastAPI parses only what is labelled as JSON, which a plain `curl -d` is not.
             with suppress(ValueError):
@@ -58,7 +58,11 @@ def _endpoint(
         elif not isinstance(others, dict | None):
             raise RefusedError("The body must be a JSON object.", code="invalid")
         request = validate(command.request, (others or {}) | in_path, command.name)
-        answer, status = await requester.send(command, request), command.status
+        # An id only guards against repeats, and would keep equal requests from sharing an entry.
+        left_out = {"id"} if _has_fresh_id(command) else set()
+        fields = request.model_dump(exclude_unset=True, by_alias=True, exclude=left_out)
+        remark(http, **{name: each for name, each in fields.items() if name not in in_path})
+        answer, status = await callers.of(who).send(command, request), command.status
         return JSONResponse(answer, status if isinstance(status, int) else status(answer))
 
     # FastAPI reads the request, and describes it, by this signature.
@@ -66,8 +70,15 @@ def _endpoint(
     return endpoint
 
 
+def _has_fresh_id(command: Command[Any, Any]) -> bool:
+    field = command.request.model_fields.get("id")
+    return bool(field and field.default_factory)
+
+
 def _parameters(command: Command[Any, Any]) -> Iterator[Parameter]:
-    """One for each field in the path, and `others` for the query or the body."""
+    """The caller, one for each field in the path, and `others` for the query or the body."""
+    yield Parameter("http", Parameter.KEYWORD_ONLY, annotation=Request)
+    yield Parameter("who", Parameter.KEYWORD_ONLY, annotation=Who)
     path, fields = command.http[1], dict(command.request.model_fields)
     for name in compile_path(path)[2]:
         kind = Annotated[fields.pop(name).rebuild_annotation(), Path()]  # type: ignore[valid-type]

@@ -19,8 +19,9 @@ from downrange.pass_messages import (
 )
 from downrange_formats.plans import answers
 from downrange_gateway.archive import reader_of
+from downrange_gateway.confined import Callers
 from downrange_gateway.plans import PLAN, Plan, RevisionQuery, workers
-from downrange_gateway.rights import needs
+from downrange_gateway.rights import Who, needs
 from downrange_plans import plan_store
 from downrange_runtime.database import Document
 from downrange_runtime.errors import RefusedError
@@ -138,6 +139,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     catalog, router = CatalogCommands(requester), APIRouter()
     plans = await service.readable(plan_store.DATABASE, plan_store.FORMAT_VERSION)
     forecaster = _Forecaster(plan_store.PlanReader(plans), catalog)
+    callers = await Callers.open(service, requester)
     archive = (await reader_of(service, requester)).archive
 
     @router.get(f"{PLAN}/forecast")
@@ -147,11 +149,12 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return Response(orjson.dumps(await forecaster(plan, query.revision)), media_type=JSON)
 
     @router.get("/products/{file:path}/trace")
-    @needs("read")
-    async def trace(file: str, vehicle: Annotated[Vehicle | None, Query()] = None) -> Trace:
+    @needs("read", filters=True)
+    async def trace(
+        who: Who, file: str, vehicle: Annotated[Vehicle | None, Query()] = None
+    ) -> Trace:
         """Where a product is, from the recorder to the archive."""
-        return await _traced(
-            Whereabouts.model_validate(await catalog.locate(file, vehicle)), archive
-        )
+        found = await CatalogCommands(callers.of(who)).locate(file, vehicle)
+        return await _traced(Whereabouts.model_validate(found), archive)
 
     return router

@@ -25,7 +25,7 @@ from downrange_formats.plans.packing import check_size
 from downrange_formats.times import now_us
 from downrange_gateway.answers import VehicleInPath
 from downrange_gateway.bodies import FILE_BODY, body_parts
-from downrange_gateway.rights import needs
+from downrange_gateway.rights import Who, needs, remark
 from downrange_plans import plan_store
 from downrange_plans.workers import PlanWorkers
 from downrange_runtime.database import Document
@@ -118,22 +118,22 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         return await asyncio.to_thread(gzip.decompress, await reader.part(revision, part))
 
     @router.post("/plans/simulate", openapi_extra=FILE_BODY)
-    @needs("read")
+    @needs("read", filters=True)
     async def simulate_file(file: File, query: Annotated[SimulateQuery, Query()]) -> Response:
         """The report of the plan file in the body, which is not stored."""
         found = await workers.run(answers.simulation, _given(file, query), query.at, query.profile)
         return Response(found, media_type=JSON)
 
     @router.post("/plans/size", openapi_extra=FILE_BODY)
-    @needs("read")
+    @needs("read", filters=True)
     async def size_file(file: File, query: Annotated[SizeFileQuery, Query()]) -> Any:
         given = _given(file, query)
         return await workers.run(answers.size, given, query.what, query.bin, query.constant)
 
     @router.get("/plans")
-    @needs("read")
-    async def all_plans() -> dict[str, Any]:
-        return {"plans": await reader.plans(None)}
+    @needs("read", filters=True)
+    async def all_plans(who: Who) -> dict[str, Any]:
+        return {"plans": [each for each in await reader.plans(None) if who.sees(each["vehicle"])]}
 
     @router.get("/vehicles/{vehicle}/plans")
     @needs("read")
@@ -143,9 +143,10 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.put(PLAN, openapi_extra=FILE_BODY)
     @needs("operate")
     async def submit_revision(
-        plan: Plan, file: File, options: Annotated[PlanOptions, Query()]
+        plan: Plan, file: File, options: Annotated[PlanOptions, Query()], request: Request
     ) -> PlanSummary:
         """Store the plan file in the body as the next revision."""
+        remark(request, file=file, **options.model_dump(exclude_defaults=True))
         return await submit_plan(requester, plan, file, options)
 
     @router.get(PLAN)

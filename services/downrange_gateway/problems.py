@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from http import HTTPStatus
 
+import orjson
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
@@ -11,7 +12,7 @@ from pymongo.errors import PyMongoError
 from starlette.exceptions import HTTPException
 
 from downrange_formats.errors import FormatError
-from downrange_gateway.rights import ForbiddenError
+from downrange_gateway.rights import Bearer, ForbiddenError
 from downrange_runtime.database import is_outage
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
 from downrange_runtime.logs import get_logger
@@ -41,7 +42,25 @@ def problem(
     return JSONResponse(body.model_dump(), status, headers, PROBLEM_JSON)
 
 
-async def _answer(_: Request, error: Exception) -> JSONResponse:
+async def _answer(request: Request, error: Exception) -> JSONResponse:
+    state = request.scope.setdefault("state", {})
+    if isinstance(error, DownrangeError) and "bearer" in state:
+        error = _as_told_to(state["bearer"], error)
+    answer = _problem_for(error)
+    # For the audit log.
+    state["code"] = orjson.loads(answer.body)["code"]
+    return answer
+
+
+def _as_told_to(who: Bearer, error: DownrangeError) -> DownrangeError:
+    """The figures of a quota above the bearer's vehicles are those of other vehicles too."""
+    container = str(error).partition(" has a quota of ")[0]
+    if error.code != "quota_exceeded" or who.sees_path(container):
+        return error
+    return RefusedError("A quota that all vehicles share has no room for it.", code=error.code)
+
+
+def _problem_for(error: Exception) -> JSONResponse:
     if isinstance(error, HTTPException):
         # FastAPI wraps every failure to read a body in the same exception, so unwrap it.
         if isinstance(error.__cause__, DownrangeError):

@@ -11,6 +11,7 @@ from typing import Annotated, Any, TypeVar, get_args
 from fastapi import Depends, Request
 from starlette.types import Scope
 
+from downrange.store_paths import is_within
 from downrange_runtime.commands import Role
 from downrange_runtime.errors import DownrangeError, RefusedError
 
@@ -43,12 +44,19 @@ class Bearer:
 
     def sees(self, vehicle: object) -> bool:
         """Takes any value, because anyone on the broker may have written it."""
-        return self.vehicles is None or (type(vehicle) is int and vehicle in self.vehicles)
+        is_number = isinstance(vehicle, int) and not isinstance(vehicle, bool)
+        return self.vehicles is None or (is_number and vehicle in self.vehicles)
 
     def sees_event(self, event: Mapping[str, Any]) -> bool:
         """A limited token sees only the events whose `data.vehicle` is one of its own."""
         data = event.get("data")
         return self.sees(data.get("vehicle") if isinstance(data, dict) else None)
+
+    def sees_path(self, path: str) -> bool:
+        """A clean path of the store. A vehicle's files are those in `/vehicles/N`."""
+        return self.vehicles is None or any(
+            is_within(path, f"/vehicles/{each}") for each in self.vehicles
+        )
 
     def require(self, role: Role, to: str = "This") -> None:
         """`to` names the deed, as in `Replacing samples`."""
@@ -61,6 +69,10 @@ class Bearer:
     def require_vehicle(self, vehicle: int | None) -> None:
         """None stands for what concerns all vehicles, or none."""
         if not self.sees(vehicle):
+            raise self.out_of_reach()
+
+    def require_path(self, path: str) -> None:
+        if not self.sees_path(path):
             raise self.out_of_reach()
 
     def out_of_reach(self) -> ForbiddenError:
@@ -109,8 +121,11 @@ def authorize(scope: Scope) -> None:
     right.check(scope["state"]["bearer"], scope["path_params"].get("vehicle"))
 
 
-def remark(request: Request, **details: object) -> None:
-    """Add to the request's entry in the audit log what its path does not tell."""
+def remark(request: Request, /, **details: object) -> None:
+    """Add to the request's entry in the audit log what its path does not tell.
+
+    With a detail named `replace`, the entry is kept among those of the role `operate`.
+    """
     request.scope["state"].setdefault("remarks", {}).update(details)
 
 

@@ -3,4 +3,8 @@
 from downrange_gateway.settings import GatewaySettings
 from downrange_runtime.specs import ServiceSpec
 
-SPEC = ServiceSpec(settings={"gateway": GatewaySettings}, is_ready_without_room=True)
+SPEC = ServiceSpec(
+    databases={"gateway": "downrange_gateway.people.layout"},
+    settings={"gateway": GatewaySettings},
+    is_ready_without_room=True,
+)

@@ -12,7 +12,7 @@ from pydantic import Field
 from downrange.messages import Duration, Span
 from downrange.wire import plain
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
-from downrange_gateway.rights import needs
+from downrange_gateway.rights import Who, needs
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
@@ -36,9 +36,9 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     router = APIRouter()
 
     @router.get("/vehicles")
-    @needs("read")
-    async def vehicles() -> dict[str, Any]:
-        return {"vehicles": await reader.vehicles()}
+    @needs("read", filters=True)
+    async def vehicles(who: Who) -> dict[str, Any]:
+        return {"vehicles": [each for each in await reader.vehicles() if who.sees(each["id"])]}
 
     @router.get("/vehicles/{vehicle}/xtce")
     @needs("read")

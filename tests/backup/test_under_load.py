@@ -99,6 +99,7 @@ async def check_agreement(client, minutes, files):
 @pytest.mark.slow
 async def test_a_backup_made_under_load_restores_to_data_that_agrees(own_stack, tmp_path):
     stack, path, cut = own_stack, tmp_path / "a backup", tmp_path / "cut"
+    token = stack.json("tokens", "create", "ann", "--role", "admin")["token"]
     before = await back_up_under_load(stack, path)
     assert path.stat().st_mode & 0o077 == 0
     assert "--overwrite" in stack.run("backup", path, status=1).stderr
@@ -112,6 +113,8 @@ async def test_a_backup_made_under_load_restores_to_data_that_agrees(own_stack, 
     stack.run("up", "--detach")
     async with stack.client() as client:
         await check_agreement(client, *before)
+    [entry] = stack.json("audit", "list", "--contains", "/tokens", DOWNRANGE_TOKEN=token)["entries"]
+    assert entry["details"] == {"name": "ann", "role": "admin"}
 
 
 @pytest.mark.slow

@@ -108,6 +108,11 @@ WORKING = [
     "quota validate --repair",
     "quota unset {top}",
     "store rm {top} --recursive",
+    "tokens create remote --role read -v",
+    "tokens list",
+    "tokens whoami",
+    "tokens revoke remote",
+    "audit list --limit 5",
     "demo -v2",
 ]
 # The tests below run these.

@@ -191,6 +191,14 @@ def watch_methods(client, monkeypatch):
     return unused
 
 
+async def use_tokens(user, name):
+    assert (await user.tokens.whoami())["role"] == "admin"
+    await user.tokens.create(name, "read")
+    assert name in [each["name"] for each in await user.tokens.list()]
+    await user.tokens.revoke(name)
+    assert len([each async for each in user.tokens.audit(contains=name, limit=1)]) == 1
+
+
 async def read_telemetry(user, vehicle):
     async with user.subscribe(vehicle) as live, user.events("telemetry.stored") as events:
         await user.publish_packets(vehicle, mission.space_packets(1, 2))
@@ -261,6 +269,7 @@ async def test_every_method_works_without_a_broker(
     await read_archive(user, vehicle)
     await read_plans(user, vehicle)
     await read_store(user, vehicle, tmp_path)
+    await use_tokens(user, f"remote-{vehicle}")
     assert not BUS_ONLY & vars(user).keys()
     await user.close()
     assert not unused, "use each method above"

@@ -10,6 +10,7 @@ from downrange import Client, RefusedError, UnavailableError
 from downrange_cli.stack.ports import free_port
 from tests.gateway.calling import answer_to, http_client, listening
 
+ADMINS_READS = {"/api/v1/tokens", "/api/v1/audit"}
 READING_POSTS = {"/api/v1/plans/simulate", "/api/v1/plans/size"}
 READING_POSTS |= {
     f"/api/v1/commands/catalog.{each}" for each in ("list", "rejected", "follow", "locate")
@@ -88,7 +89,7 @@ def test_a_read_only_token_reads_every_route_and_changes_nothing(secure):
     with secure.http("new") as reader:
         for method, path in every_route(reader):
             response = answer_to(reader, method, secure.url + path)
-            if method in ("get", "head") or path in READING_POSTS:
+            if (method in ("get", "head") and path not in ADMINS_READS) or path in READING_POSTS:
                 assert response.status_code not in (401, 403), path
             else:
                 assert (response.status_code, response.json()["code"]) == (403, "read_only"), path

@@ -9,7 +9,7 @@ from pydantic import Field
 from downrange_formats.times import now_us
 from downrange_gateway.answers import BlankIsUnset
 from downrange_gateway.console.feed import Feed
-from downrange_gateway.rights import needs
+from downrange_gateway.rights import Who, needs
 from downrange_runtime.bus import Delivery
 from downrange_runtime.listener import Listener
 from downrange_runtime.service import Service
@@ -41,10 +41,14 @@ def routes(service: Service) -> APIRouter:
         await asyncio.wait([listening])
 
     @router.get("/events")
-    @needs("read")
-    async def events(query: Annotated[EventsQuery, Query()]) -> dict[str, Any]:
+    @needs("read", filters=True)
+    async def events(who: Who, query: Annotated[EventsQuery, Query()]) -> dict[str, Any]:
         """The events that this gateway has seen since it started, newest first."""
         await listener.catch_up()
-        return {"since": since, "events": feed.newest(query.limit, query.type, query.routine)}
+        found = feed.newest(query.limit, query.type, query.routine, who.sees)
+        if who.is_limited:
+            # Gaps between the numbers would tell how busy the other vehicles are.
+            found = [each | {"number": len(found) - at} for at, each in enumerate(found)]
+        return {"since": since, "events": found}
 
     return router

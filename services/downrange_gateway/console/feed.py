@@ -2,6 +2,7 @@
 
 import heapq
 from collections import deque
+from collections.abc import Callable
 from itertools import count, islice
 from operator import itemgetter
 from typing import Any
@@ -41,15 +42,25 @@ class Feed:
             return
         versions = (_abridged(event.get("data"), depth) for depth in range(_DEPTH, -1, -1))
         data = next(each for each in versions if len(orjson.dumps(each)) <= _DATA_BYTES)
+        # Abridging may drop the vehicle from the data.
+        vehicle = event["data"].get("vehicle") if isinstance(event.get("data"), dict) else None
+        entry["vehicle"] = vehicle if type(vehicle) is int else None
         kept.append(entry | {"number": next(self._numbers), "received": now_us, "data": data})
 
-    def newest(self, limit: int, prefix: str = "", routine: bool = True) -> list[dict[str, Any]]:
+    def newest(
+        self,
+        limit: int,
+        prefix: str = "",
+        routine: bool = True,
+        sees: Callable[[int | None], bool] = lambda _: True,
+    ) -> list[dict[str, Any]]:
         chosen = (
             reversed(kept)
             for kind, kept in self._types.items()
             if kind.startswith(prefix) and (routine or kind not in ROUTINE)
         )
-        return list(islice(heapq.merge(*chosen, key=lambda each: -each["number"]), limit))
+        merged = heapq.merge(*chosen, key=lambda each: -each["number"])
+        return list(islice((each for each in merged if sees(each["vehicle"])), limit))
 
 
 def _abridged(value: Any, depth: int) -> Any:
