@@ -93,7 +93,7 @@ async def routes(service: Service, _: Requester) -> APIRouter:
 
     service.measure("publishing_bytes", "Telemetry that awaits its receipt.", held_bytes, "stream")
 
-    async def relay(message: Message, query: PublishQuery, reply: Reply) -> None:
+    async def relay(message: Message, query: PublishQuery, request: Request, reply: Reply) -> None:
         if query.pipelined:
             bus.on_confirm[message.message_id] = lambda: reply.start(202, JSON)
         try:
@@ -102,6 +102,8 @@ async def routes(service: Service, _: Requester) -> APIRouter:
         except DownrangeError as error:
             if not reply.has_started:
                 raise
+            # The audit log would else know only the status 202.
+            remark(request, failed=error.code)
             await reply.write(_late_problem(error))
             return
         finally:
@@ -142,7 +144,7 @@ async def routes(service: Service, _: Requester) -> APIRouter:
                     who.require("operate", "Describing a channel with a sample of `_schema`")
                 key = f"{query.stream}.{vehicle}"
                 message = Message(key, body, content_type, headers, uuid.uuid4().hex)
-                await reply.until_hung_up(relay(message, query, reply))
+                await reply.until_hung_up(relay(message, query, request, reply))
 
         return LongAnswer(answer)
 

@@ -151,6 +151,8 @@ async def test_publishing_sends_the_same_request_until_an_outage_ends(monkeypatc
 async def test_publishing_gives_up_in_time_and_names_the_cause(monkeypatch, tmp_path):
     answers = [answer(503, failure(503, "crowded"))]
     async with scripted(monkeypatch, tmp_path, answers, timeout_s=0.1) as (client, _):
+        # The first request loads modules, which can take longer than this client waits.
+        await client.gateway.reach()
         with pytest.raises(UnavailableError, match=r"It is crowded. No answer came within 0.1 s"):
             await client.publish(1, {})
 

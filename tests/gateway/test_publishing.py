@@ -19,6 +19,7 @@ from downrange_gateway.budgets import Budget
 from downrange_gateway.declarations import declares_schema
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.topology import JSON
+from tests.stacks import eventually
 
 ONE = b'{"channels": {"x": [{"beg": 0, "val": 1}]}}'
 ZERO = pa.array([0])
@@ -75,8 +76,12 @@ def test_no_header_of_the_request_reaches_the_broker(http, vehicle):
     smuggled = {"replace": json.dumps({"id": "a", "begin": 0, "end": 9}), "CC": "dump.1"}
     smuggled |= {"caller": "someone", "reply_to": "a", "Content-Type": f"{JSON}; more=1"}
     http.post(f"/vehicles/{vehicle}/samples", content=b"{", headers=smuggled)
-    listed = http.get("/dead-letters?limit=1000").json()["dead_letters"]
-    [own] = [each for each in listed if each["routing_key"] == f"realtime.{vehicle}"]
+
+    def letters():
+        listed = http.get("/dead-letters?limit=1000").json()["dead_letters"]
+        return [each for each in listed if each["routing_key"] == f"realtime.{vehicle}"]
+
+    [own] = eventually(letters)
     letter = http.get(f"/dead-letters/{own['id']}").json()
     http.delete(f"/dead-letters/{own['id']}").raise_for_status()
     assert letter["content_type"] == JSON

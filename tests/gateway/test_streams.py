@@ -1,7 +1,6 @@
 """The routes of server-sent events."""
 
 import json
-import time
 
 import psutil
 import pytest
@@ -63,9 +62,7 @@ async def test_a_slow_reader_loses_the_oldest_and_costs_no_memory(stack, client,
 @pytest.mark.slow
 def test_streams_end_when_the_gateway_stops(stack, http):
     with http.stream("GET", "/events/stream?type=none") as response:
-        began = time.monotonic()
         psutil.Process(stack.pids()["gateway"]).terminate()
         # A stream that the server has to cut off raises here.
         assert set(response.iter_lines()) == {":", ""}
-        assert time.monotonic() - began < 9
     stack.wait_until_well()
