@@ -16,6 +16,9 @@ export const saved = (() => {
   }
 })();
 
+/** Who is signed in, as `GET /token` tells it. Empty until it has. */
+export const bearer = {};
+
 export class Problem extends Error {
   constructor(message, code) {
     super(message);
@@ -42,7 +45,7 @@ async function request(method, path, { parameters, json, body, signal, isFile } 
   if (response.status === 401) gateway.dispatchEvent(new Event("unauthorized"));
   const problem = isOurs ? JSON.parse(content) : {};
   if (problem.code === "read_only") {
-    throw new Problem("This token is read-only. Sign in with the full token to make changes.", problem.code);
+    throw new Problem("This token is read-only. Sign in with another to make changes.", problem.code);
   }
   throw new Problem(problem.detail ?? `The request failed with status ${response.status}.`, problem.code);
 }

@@ -1,16 +1,17 @@
 // The frame around the pages: the token, the address, the vehicle and the theme.
 
 import { current, integer, link, linkBack, takeToken } from "./address.js";
-import { connect, gateway, saved } from "./api.js";
+import { bearer, connect, gateway, saved } from "./api.js";
 import { fill, h, isTyping } from "./dom.js";
 import { formatTime, now } from "./time.js";
-import { button, card, code, dialog, empty, field, notice, poll, table } from "./widgets.js";
+import { button, card, code, dialog, empty, field, muted, notice, poll, table } from "./widgets.js";
 
-const PAGES = ["telemetry", "archive", "plans", "catalog", "store", "health", "packets"];
-const OF_ALL_VEHICLES = ["store", "health"];
+const PAGES = ["telemetry", "archive", "plans", "catalog", "store", "health", "packets", "tokens", "audit"];
+const FOR_ADMINS = ["tokens", "audit"];
+const OF_ALL_VEHICLES = ["store", "health", ...FOR_ADMINS];
 const MAX_VEHICLE = 2 ** 32 - 1;
 const KEYS = [
-  ["1 … 7", "Go to a page"],
+  ["1 … 9", "Go to a page"],
   ["/", "Search"],
   ["+ −", "Zoom in and out. With the mouse: drag, or Ctrl and the wheel."],
   ["← →", "Pan. With the mouse: Shift and the wheel."],
@@ -27,6 +28,7 @@ let vehicle = null;
 
 function route() {
   const token = takeToken();
+  if (token && saved.token && token !== saved.token) forget();
   if (token) saved.token = token;
   leave();
   const { signal } = visit;
@@ -39,7 +41,6 @@ function route() {
   document.title = `${titled(page)} · Downrange`;
   element("leave").hidden = false;
   showFrame(page);
-  api.get("/token").then(({ access }) => (element("read-only").hidden = access !== "read"), () => {});
 
   let isOpen = false;
   async function open() {
@@ -55,7 +56,9 @@ function route() {
   }
   if (vehicle !== null || OF_ALL_VEHICLES.includes(page)) open();
   const { status } = poll(signal, 5000, async () => {
-    for (const each of (await api.get("/vehicles")).vehicles) vehicles.set(each.id, each.name);
+    const known = bearer.name || api.get("/token").then((own) => welcome(own, page));
+    const [listed] = await Promise.all([api.get("/vehicles"), known]);
+    for (const each of listed.vehicles) vehicles.set(each.id, each.name);
     if (!vehicles.size) await others;
     const last = integer(saved.vehicle);
     vehicle ??= vehicles.has(last) ? last : ([...vehicles.keys()][0] ?? null);
@@ -73,6 +76,26 @@ function route() {
   });
 }
 
+function welcome(own, page) {
+  Object.assign(bearer, own);
+  for (const id of own.vehicles ?? []) vehicles.set(id, vehicles.get(id));
+  document.documentElement.dataset.role = own.role;
+  const reach = own.vehicles ? `Only for the vehicles ${own.vehicles.join(", ")}` : "For all vehicles";
+  const title = reach + (own.expires ? `, until ${formatTime(own.expires)} UTC` : "");
+  Object.assign(element("who"), { title, hidden: false });
+  fill(element("who"), h("b", { class: "clip" }, own.name), " ", muted(own.role));
+  showFrame(page);
+}
+
+/** The next token may be for other vehicles, and must not be shown those of this one. */
+function forget() {
+  for (const key of Object.keys(bearer)) delete bearer[key];
+  delete document.documentElement.dataset.role;
+  element("who").hidden = true;
+  vehicles.clear();
+  vehicle = null;
+}
+
 function leave() {
   visit.abort();
   visit = new AbortController();
@@ -83,13 +106,14 @@ function leave() {
 function showFrame(page) {
   if (vehicle !== null) saved.vehicle = vehicle;
   const href = (each) => (OF_ALL_VEHICLES.includes(each) ? link(each) : each === page ? link(each, { vehicle }) : linkBack(each, vehicle));
-  fill(element("pages"), PAGES.map((each) =>
+  const managesTokens = bearer.role === "admin" && !bearer.vehicles;
+  fill(element("pages"), PAGES.filter((each) => managesTokens || !FOR_ADMINS.includes(each)).map((each) =>
     h("a", { href: href(each), "aria-current": each === page && "page" }, titled(each))));
   const select = element("vehicle");
   const ids = [...new Set([...vehicles.keys(), vehicle ?? []].flat())].sort((a, b) => a - b);
   fill(select,
     ids.map((id) => h("option", { value: id, key: String(id) }, vehicles.get(id) ? `${vehicles.get(id)} (${id})` : `Vehicle ${id}`)),
-    h("option", { value: "", key: "other" }, "Another vehicle…"));
+    !bearer.vehicles && h("option", { value: "", key: "other" }, "Another vehicle…"));
   select.value = vehicle;
   select.hidden = vehicle === null || OF_ALL_VEHICLES.includes(page);
   select.onchange = () => {
@@ -113,7 +137,8 @@ function noVehicle(page) {
 function signIn(wasRefused) {
   leave();
   delete saved.token;
-  element("vehicle").hidden = element("leave").hidden = element("read-only").hidden = true;
+  forget();
+  element("vehicle").hidden = element("leave").hidden = true;
   fill(element("pages"));
   function onsubmit(event) {
     event.preventDefault();
@@ -158,7 +183,7 @@ addEventListener("keydown", (event) => {
   if (isTyping(event)) return;
   if (event.key === "?") showKeys();
   else if (event.key === "/") document.querySelector("main input[type=search]")?.focus();
-  else if (/^[1-7]$/.test(event.key)) element("pages").children[event.key - 1]?.click();
+  else if (/^[1-9]$/.test(event.key)) element("pages").children[event.key - 1]?.click();
   else return;
   event.preventDefault();
 });

@@ -81,6 +81,11 @@ export function button(label, action, attributes = {}) {
   return h("button", { type: "button", onclick, ...attributes }, label);
 }
 
+/** As `button`, for a change. The style sheet hides it from the roles that may not make one. */
+export function operatorButton(label, action, attributes = {}) {
+  return button(label, action, { "data-needs": "operate", ...attributes });
+}
+
 export function field(label, attributes, hint) {
   return h("label", { class: "field" }, label, h("input", { autocomplete: "off", ...attributes }), hint && h("small", {}, hint));
 }

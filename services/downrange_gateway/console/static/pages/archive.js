@@ -6,7 +6,7 @@ import { Timeline } from "../charts/timeline.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, counted } from "../format.js";
 import { formatDuration, formatTime, now } from "../time.js";
-import { badge, button, card, checkbox, empty, figures, meter, muted, page, poll, swatch, table, toast } from "../widgets.js";
+import { badge, card, checkbox, empty, figures, meter, muted, operatorButton, page, poll, swatch, table, toast } from "../widgets.js";
 
 const MOST_LISTED = 100;
 const JOB_TONES = { queued: "plain", running: "busy", done: "good", failed: "bad", cancelled: "plain" };
@@ -30,7 +30,7 @@ export function show({ api, signal, vehicle }) {
   const overview = card("Intervals", [timeline.element, h("div", { class: "legend" },
     [["good", "fresh: read from the archive"], ["warn", "stale: read from the sample store, which is slower"], ["bad", "corrupt"]]
       .map(([tone, label]) => h("span", { class: "muted" }, swatch(COLOURS[tone]), label)))],
-  timeline.buttons(), button("Rebuild this range", () => rebuild(timeline.begin, timeline.end), { class: "primary" }));
+  timeline.buttons(), operatorButton("Rebuild this range", () => rebuild(timeline.begin, timeline.end), { class: "primary" }));
   overview.hidden = true;
 
   function paint({ x, height, use, box }) {
@@ -70,7 +70,7 @@ export function show({ api, signal, vehicle }) {
       ["Rebuild due", due],
       ["Samples", (each) => (each.bytes ? count(each.samples) : "–"), "number"],
       ["Size", (each) => (each.bytes ? bytes(each.bytes) : "–"), "number"],
-      ["", (each) => button("Rebuild", () => rebuild(each.beg, each.end), { "aria-label": `Rebuild interval ${each.index}` }), "end"],
+      ["", (each) => operatorButton("Rebuild", () => rebuild(each.beg, each.end), { "aria-label": `Rebuild interval ${each.index}` }), "end"],
     ], { key: (each) => String(each.index), isShort: true }), checkbox("Only stale", onlyStale, (checked) => {
       onlyStale = checked;
       frame(showsAll);
@@ -96,7 +96,7 @@ export function show({ api, signal, vehicle }) {
       ["State", (job) => [badge(job.state, JOB_TONES[job.state]), job.error && muted(" ", job.error)], "wrap"],
       ["Intervals", (job) => [meter(job.rebuilt / job.intervals, JOB_TONES[job.state]), `${count(job.rebuilt)} of ${count(job.intervals)}`]],
       ["Samples", (job) => count(job.samples), "number"],
-      ["", (job) => ["queued", "running"].includes(job.state) && button("Cancel", () => cancel(job.job)), "end"],
+      ["", (job) => ["queued", "running"].includes(job.state) && operatorButton("Cancel", () => cancel(job.job)), "end"],
     ], { key: (job) => job.job, isShort: true })));
   });
   remember("archive", { vehicle });

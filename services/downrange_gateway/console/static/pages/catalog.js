@@ -5,7 +5,7 @@ import { showTrace } from "../catalog/trace.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, counted, percent } from "../format.js";
 import { formatTime } from "../time.js";
-import { badge, button, card, choice, dialog, empty, field, figures, meter, muted, notice, page, poll, searchField, table, toast } from "../widgets.js";
+import { badge, button, card, choice, dialog, empty, field, figures, meter, muted, notice, operatorButton, page, poll, searchField, table, toast } from "../widgets.js";
 
 const SHOWN = [["waiting", "Still to send"], ["sent", "Sent"], ["all", "All products"]];
 const NONE = { waiting: "Nothing is left to send", sent: "Nothing has been sent", all: "No more products" };
@@ -64,10 +64,10 @@ export function show({ api, signal, vehicle, parameters }) {
   function showState(state) {
     const { built, sending, paused, directories } = state;
     fill(actions, sending
-      ? [button("Stop after this file", () => command("POST", "/stop"), { key: "after" }),
-        button("Stop now", () => command("POST", "/stop", { now: true }), { class: "primary", key: "stop" })]
-      : [button(built ? "Build again" : "Build", build, { class: built ? null : "primary", key: "build" }),
-        built && button("Start…", askToStart, { class: "primary", key: "start" })]);
+      ? [operatorButton("Stop after this file", () => command("POST", "/stop"), { key: "after" }),
+        operatorButton("Stop now", () => command("POST", "/stop", { now: true }), { class: "primary", key: "stop" })]
+      : [operatorButton(built ? "Build again" : "Build", build, { class: built ? null : "primary", key: "build" }),
+        built && operatorButton("Start…", askToStart, { class: "primary", key: "start" })]);
     fill(summary,
       paused && notice("warn", h("b", {}, "The downlink is paused. "), paused, " Nothing is lost, and it goes on by itself. ", h("a", { href: "#/store" }, "Open Store")),
       built ? figures(
@@ -97,7 +97,7 @@ export function show({ api, signal, vehicle, parameters }) {
       ["Size", (each) => bytes(each.size), "number"],
       ["State", (each) => badge(stateOf(each), TONES[stateOf(each)])],
       ["Progress", (each) => [meter(shareOf(each), TONES[stateOf(each)]), muted(percent(shareOf(each)))]],
-      ["", (each) => each.state !== "sent" && button("Reprioritize", () => askForPriority(each, directories.length > 1), { "aria-label": `Reprioritize ${each.file}` }), "end"],
+      ["", (each) => each.state !== "sent" && operatorButton("Reprioritize", () => askForPriority(each, directories.length > 1), { "aria-label": `Reprioritize ${each.file}` }), "end"],
     ], { key: (each) => `${each.directory}/${each.file}` })
       : total ? empty(filter.contains ? "No product matches" : NONE[filter.show], filter.show !== "all" && "Choose All products to see the others.")
       : empty("No product is on board", `Files that are put into ${directories.join(", ")} appear here.`),

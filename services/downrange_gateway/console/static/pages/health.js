@@ -1,9 +1,10 @@
 // Health: the services, their queues, the dead letters and the latest events.
 
+import { bearer } from "../api.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, counted, text } from "../format.js";
 import { MS, formatTime, parseTime } from "../time.js";
-import { badge, button, card, checkbox, dialog, empty, muted, page, poll, searchField, table, toast } from "../widgets.js";
+import { badge, card, checkbox, dialog, empty, muted, operatorButton, page, poll, searchField, table, toast } from "../widgets.js";
 
 const LISTED = 100;
 const TROUBLE = /rejected|refused|corrupt|exceeded|unreadable|incomplete|limit_reached|warning|\.paused/;
@@ -38,7 +39,7 @@ export function show({ api, signal }) {
         ["State", (each) => badge(each.ok ? "ok" : "in trouble", each.ok ? "good" : "bad")],
         ["Problems", (each) => each.problems.join(" ") || muted("none"), "wrap"],
       ]), disk && muted(`Disk: ${bytes(disk.free)} free, and writing stops at ${bytes(disk.reserve)}`)),
-      card("Queues", queues.length ? table([...queues].sort((a, b) => b.messages - a.messages), [
+      !bearer.vehicles && card("Queues", queues.length ? table([...queues].sort((a, b) => b.messages - a.messages), [
         ["Queue", (each) => each.name, "wrap"],
         ["Waiting", (each) => (each.messages ? h("b", {}, count(each.messages)) : muted("0")), "number"],
         ["Readers", (each) => count(each.consumers), "number"],
@@ -63,7 +64,7 @@ export function show({ api, signal }) {
       ["Routing key", (each) => each.routing_key, "wrap"],
       ["Why", (each) => each.reason, "wrap"],
       ["Size", (each) => bytes(each.bytes), "number"],
-      ["", (each) => [button("Retry", () => settle("POST", each.id, "/retry", "Sent again.")), button("Delete…", () => askToDelete(each))], "end"],
+      ["", (each) => [operatorButton("Retry", () => settle("POST", each.id, "/retry", "Sent again.")), operatorButton("Delete…", () => askToDelete(each))], "end"],
     ], { key: (each) => each.id, isShort: true }) : muted("None. A message that cannot be handled is kept here, with the cause."),
     found.count > listed.length && muted(`${listed.length} are listed`)));
   });
@@ -74,7 +75,7 @@ export function show({ api, signal }) {
       ["Received (UTC)", (each) => formatTime(each.received, MS)],
       ["Type", (each) => badge(each.type.slice(0, 60), TROUBLE.test(each.type) ? "warn" : "plain")],
       ["Data", (each) => h("details", {}, h("summary", {}, gist(each.data)), h("pre", {}, JSON.stringify(each.data, null, 2))), "wrap"],
-    ], { key: (each) => `${since} ${each.number}` }) : empty(filter.type ? "No such event" : "No event yet", `This gateway has listened since ${formatTime(since)} UTC.`));
+    ], { key: (each) => `${each.type} ${each.id} ${each.received}` }) : empty(filter.type ? "No such event" : "No event yet", `This gateway has listened since ${formatTime(since)} UTC.`));
   });
 
   function narrow(change) {

@@ -5,7 +5,7 @@ import { Problem } from "../api.js";
 import { fill, h } from "../dom.js";
 import { bits } from "../format.js";
 import { detail } from "../plans/detail.js";
-import { button, card, code, dialog, empty, field, poll, toast } from "../widgets.js";
+import { card, code, dialog, empty, field, operatorButton, poll, toast } from "../widgets.js";
 
 export function show(context) {
   const { api, signal, vehicle, parameters } = context;
@@ -41,6 +41,6 @@ export function show(context) {
       "Upload one to see what the recorder holds and loses, or use ", code("downrange plan submit"), ".")));
   });
   return h("div", { class: "sided" },
-    h("aside", { class: "card picker", "aria-label": "Plans" }, h("div", { class: "row" }, h("h2", { class: "grow" }, "Plans"), button("Upload…", askForFile)), list),
+    h("aside", { class: "card picker", "aria-label": "Plans" }, h("div", { class: "row" }, h("h2", { class: "grow" }, "Plans"), operatorButton("Upload…", askForFile)), list),
     h("div", { class: "stack" }, status, shown));
 }

@@ -1,11 +1,11 @@
 // Store: the tree of containers, with each one's size against its quota.
 
 import { link } from "../address.js";
-import { escaped } from "../api.js";
+import { bearer, escaped } from "../api.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, percent } from "../format.js";
 import { formatTime } from "../time.js";
-import { badge, button, card, code, dialog, empty, field, meter, muted, page, poll, table } from "../widgets.js";
+import { badge, button, card, code, dialog, empty, field, meter, muted, operatorButton, page, poll, table } from "../widgets.js";
 
 const PAGE = 100;
 const TONES = { ok: "good", warning: "warn", exceeded: "bad" };
@@ -47,7 +47,9 @@ export function show({ api, signal, parameters }) {
     });
   }
 
-  const quotaButton = (row) => button("Quota…", () => askForQuota(row), { "aria-label": `Set the quota of ${row.path}` });
+  const isShared = (path) => ["/", "/vehicles"].includes(path);
+  const quotaButton = (row) => !(bearer.vehicles && isShared(row.path))
+    && operatorButton("Quota…", () => askForQuota(row), { "aria-label": `Set the quota of ${row.path}` });
 
   function nameOf({ kind, name, path, depth, limit, target, outside }) {
     const isOpen = open.has(path);

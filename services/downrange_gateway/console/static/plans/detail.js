@@ -4,7 +4,7 @@ import { link } from "../address.js";
 import { fill, h } from "../dom.js";
 import { number, percent } from "../format.js";
 import { SECOND, formatTime } from "../time.js";
-import { badge, button, card, choice, dialog, empty, field, meter, muted, poll } from "../widgets.js";
+import { badge, card, choice, dialog, empty, field, meter, muted, operatorButton, poll } from "../widgets.js";
 import { profileNames, recorder } from "./recorder.js";
 import { arrivals, binsAndLosses, passes, totals } from "./tables.js";
 
@@ -32,7 +32,7 @@ export function detail({ api, signal, vehicle }, name, asked) {
     const stop = () => api.send("POST", `/vehicles/${vehicle}/play/stop`).then(following.refresh);
     fill(title, h("div", { class: "row" }, h("h1", { class: "grow" }, name),
       choice("Revision", revisions, plan.revision, (revision) => location.assign(link("plans", { vehicle, plan: name, revision }))),
-      isActive(play) ? button("Stop", stop, { class: "primary" }) : button("Play…", askToPlay, { class: "primary" })));
+      isActive(play) ? operatorButton("Stop", stop, { class: "primary" }) : operatorButton("Play…", askToPlay, { class: "primary" })));
   }
 
   const reporting = poll(signal, 3000, async (running) => {
