@@ -15,7 +15,7 @@ from downrange import DownrangeError
 from downrange_runtime.database import Database
 from downrange_runtime.dead_letters import DeadLetters
 from downrange_telemetry.layout import CELLS_PER_ROW, REAL, REAL_US, SYN, SYN_US
-from tests.chaos.load import DOWNLINKING, PACKETS, QUOTAS
+from tests.chaos.load import DOWNLINKING, PACKETS, QUOTAS, is_honoured
 
 
 class Checks:
@@ -33,6 +33,7 @@ class Checks:
             self.files,
             self.sizes,
             self.dead_letters,
+            self.tokens,
         )
 
     async def findings(self, check):
@@ -162,6 +163,11 @@ class Checks:
                 yield f"a good message is a dead letter: {each.routing_key}: {each.reason}"
         for trace in self._bad_traces - {each.trace for each in letters}:
             yield f"the bad message {trace} is no dead letter"
+
+    async def tokens(self):
+        for token, is_kept in self.load.tokens.items():
+            if await is_honoured(self.client, token) != is_kept:
+                yield "a token was lost" if is_kept else "a revoked token works"
 
     def _channels(self):
         return [(feed, name) for feed in self.load.feeds for name in feed.channels]

@@ -11,6 +11,7 @@ import json
 import random
 import struct
 import time
+import uuid
 from collections import Counter
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -78,6 +79,15 @@ class File:
     """Where it may be, with None for nowhere. Several after a request that got no answer."""
 
 
+async def is_honoured(client, token):
+    try:
+        headers = {"Authorization": f"Bearer {token}"}
+        async with client.gateway.stream("GET", "/token", headers=headers):
+            return True
+    except RefusedError:
+        return False
+
+
 class Load:
     def __init__(self, stack, seed=1):
         self.stack, self._seed = stack, seed
@@ -92,6 +102,8 @@ class Load:
         """Each message's packet that has a time, and its packet of an unknown APID."""
         self.passes: list[dict] = []
         self.files: list[File] = []
+        self.tokens: dict[str, bool] = {}
+        """Each named token, and whether it should still work."""
         self.steps = Counter()
         """How often each kind of work has succeeded."""
         self.counts = Counter()
@@ -105,7 +117,7 @@ class Load:
         async with self.stack.client() as self.client:
             await self._prepare()
             work = [*map(self._live, self.live), self._answered(), self._dump(), self._downlink()]
-            work += [self._packets(), *(self._store(index) for index in range(2))]
+            work += [self._packets(), self._tokens(), *(self._store(index) for index in range(2))]
             tasks = [asyncio.create_task(each) for each in work]
             try:
                 yield self
@@ -178,6 +190,26 @@ class Load:
             await self._insist(self.client.publish_packets, PACKETS, b"".join(pair))
             self.packets.append(tuple(pair))
             await asyncio.sleep(1)
+
+    async def _tokens(self):
+        tokens = self.client.tokens
+
+        def create():
+            # If an answer is lost, its token is too, and its name may be taken.
+            return tokens.create(uuid.uuid4().hex, "read", vehicles=[LIVE])
+
+        for index in self._rounds():
+            created = await self._insist(create)
+            if not await self._insist(is_honoured, self.client, created["token"]):
+                self.surprises.append("a new token did not work at once")
+            self.tokens[created["token"]] = is_kept = index % 4 == 1
+            try:
+                if not is_kept:
+                    await self._insist(tokens.revoke, created["name"])
+            except RefusedError as error:
+                # An attempt whose answer was lost has revoked it.
+                assert error.code == "not_found"
+            await asyncio.sleep(2)
 
     async def _dump(self):
         """Out of order, so that archived intervals go stale again."""

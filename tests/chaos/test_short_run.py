@@ -52,6 +52,8 @@ async def each_check_sees_damage(checks):
     await finds(checks.products, "0.fdp is not whole")
     checks.load.passes[0]["actual"] = checks.load.passes[0]["predicted"] + 1
     await finds(checks.passes, "a pass sent")
+    checks.load.tokens["never created"] = True
+    await finds(checks.tokens, "a token was lost")
     await client.store.rm("/chaos/large", recursive=True)
     await finds(checks.files, "a file is at []")
     await client.bus.publish("", Message(DEAD_LETTERS, b"good"))
