@@ -92,6 +92,7 @@ async def do_every_kind_of_write(rig):
     rig.now += 1_000 * S
     await rig.writer.packets.step()
     await rig.write({"long": [(0, 90 * 86_400 * S, 1)], "x": steady(range(120))})
+    await rig.write({"x": steady([0.5], 200 * S)})
     await rig.builder.rebuild(rig.vehicle, 0, None)
     await rig.write({"x": steady([5]), "long": []}, Replace(id="r", begin=0, end=100 * S))
     await rig.builder.rebuild(rig.vehicle, 0, None)
