@@ -122,6 +122,10 @@ class Service:
 
         self._handlers[command.name] = answer
 
+    def on_command(self, name: str, model: type[R], handler: Callable[[R], Awaitable[Any]]) -> None:
+        """As `handle`, for a command without a declaration. It works only over the bus."""
+        self.handle(Command(f"{self.name}.{name}", model, dict, None, ""), handler)
+
     async def answer_commands(self, *, single_active: bool = False) -> None:
         """Start this last: a service that answers `health` is taken to be ready."""
         if missing := [each.name for each in self.spec.commands if each.name not in self._handlers]:

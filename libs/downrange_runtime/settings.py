@@ -1,5 +1,6 @@
 """The YAML settings file. Each service names its sections in its spec."""
 
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -37,11 +38,11 @@ class Settings(Strict):
 
 
 def load_settings(path: Path | None) -> Settings:
-    sections: dict[str, Any] = {
-        name: (section, section())
-        for spec in service_specs().values()
-        for name, section in spec.settings.items()
-    }
+    # A service that was written for 0.2.0 has an entry point for its section, and no spec.
+    models = {entry.name: entry.load() for entry in entry_points(group="downrange.settings")}
+    for spec in service_specs().values():
+        models |= spec.settings
+    sections: dict[str, Any] = {name: (section, section()) for name, section in models.items()}
     model = create_model("Settings", __base__=Settings, **sections)
     return validate(model, {} if path is None else _read_yaml(path), str(path))
 

@@ -7,8 +7,9 @@ spec imports only messages and settings, and none of the service's working code.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
-from pkgutil import resolve_name
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel
@@ -43,10 +44,14 @@ def installed_services() -> dict[str, EntryPoint]:
 
 @cache
 def service_specs() -> Mapping[str, ServiceSpec]:
-    return {
-        name: resolve_name(f"{entry.module.rpartition('.')[0]}.spec:SPEC")
-        for name, entry in sorted(installed_services().items())
-    }
+    return {name: _spec_of(entry) for name, entry in sorted(installed_services().items())}
+
+
+def _spec_of(entry: EntryPoint) -> ServiceSpec:
+    """A service that was written for 0.2.0 has none."""
+    package = entry.module.rpartition(".")[0]
+    found = package and find_spec(f"{package}.spec")
+    return getattr(import_module(found.name), "SPEC", ServiceSpec()) if found else ServiceSpec()
 
 
 def public_commands() -> list[Command[Any, Any]]:
