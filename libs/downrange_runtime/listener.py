@@ -9,7 +9,6 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from downrange_runtime.bus import Bus, Delivery, Inbox
-from downrange_runtime.errors import RefusedError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.outages import patiently
 from downrange_runtime.tasks import pause
@@ -66,8 +65,10 @@ class Listener:
             for each in deliveries:
                 try:
                     self._hear(each)
-                except RefusedError as error:
-                    # Anyone may publish on the exchange.
-                    log.warning("event_skipped", key=each.message.routing_key, cause=str(error))
+                except Exception as error:
+                    # Anyone may publish on the exchange, and no event may end the service.
+                    log.warning(
+                        "event_skipped", key=each.message.routing_key, cause=repr(error)[:300]
+                    )
             await deliveries[-1].ack(and_earlier=True)
             has_heard = True

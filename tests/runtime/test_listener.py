@@ -2,7 +2,6 @@
 
 import asyncio
 
-from downrange_runtime.errors import RefusedError
 from downrange_runtime.listener import Listener
 from downrange_runtime.topology import EVENTS, Message
 from tests.runtime.conftest import consuming
@@ -12,8 +11,6 @@ async def test_a_resting_listener_misses_nothing_and_skips_what_it_cannot_read(b
     key, heard = f"test.listener.{vehicle}", []
 
     def hear(event):
-        if event.message.body == b"bad":
-            raise RefusedError("no event")
         heard.append(int(event.message.body))
 
     async def publish(body):
