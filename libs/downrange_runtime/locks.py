@@ -21,8 +21,7 @@ _PREFETCH = 1_000
 @asynccontextmanager
 async def holding(bus: Bus, name: str) -> AsyncIterator[Awaitable[None]]:
     """Raises `locked` if another holds it. The awaitable that it yields raises if it is lost."""
-    readers = await bus.count_consumers(name) or 0
-    if not readers or await _are_gone(bus, name):
+    if (readers := await _count_lost_readers(bus, name)) is not None:
         async with bus.subscribe(Queue(name, lossy=True), _PREFETCH) as inbox:
             if await bus.count_consumers(name) == readers + 1:
                 answering = asyncio.create_task(_take_knocks(inbox))
@@ -37,14 +36,18 @@ async def holding(bus: Bus, name: str) -> AsyncIterator[Awaitable[None]]:
     raise UnavailableError(f"Another connection holds {name}.", code="locked")
 
 
-async def _are_gone(bus: Bus, name: str) -> bool:
-    """The broker still counts a lost node's consumers, so see whether a probe gets delivered."""
+async def _count_lost_readers(bus: Bus, name: str) -> int | None:
+    """None if one is alive. The broker still counts a lost node's, which take no probe."""
+    if not await bus.count_consumers(name):
+        return 0
     with suppress(TimeoutError, UnavailableError):
         async with asyncio.timeout(KNOCK_S):
             if not await bus.is_blocked():
                 await bus.publish("", Message(name, b""))
-                return bool((depth := await bus.depth(name)) and depth.messages)
-    return False
+                # Counted anew: the probe also stays if the holder has let go meanwhile.
+                if (depth := await bus.depth(name)) and depth.messages:
+                    return depth.consumers
+    return None
 
 
 async def _take_knocks(inbox: Inbox) -> None:

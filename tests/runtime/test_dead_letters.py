@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
 
@@ -9,6 +10,8 @@ from downrange import RefusedError
 from downrange_runtime.bus import Bus, Delivery
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.dead_letters import ALL, DeadLetters
+from downrange_runtime.errors import UnavailableError
+from downrange_runtime.locks import holding
 from downrange_runtime.topology import COMMANDS, DEAD_LETTERS, Message
 from tests.catalog.conftest import refusal, until
 from tests.runtime.conftest import consuming, holds
@@ -109,3 +112,25 @@ async def test_one_that_the_broker_moved_cannot_name_another_queue(bus, queue, s
     assert (letter.queue, letter.routing_key, letter.code) == (queue.name, queue.name, "rejected")
     assert (await DeadLetters(bus).retry(ALL)).done == [letter.id]
     assert await holds(bus, queue.name, 1)
+
+
+async def test_a_lock_that_changes_hands_while_another_knocks_has_one_holder(stack, bus, vehicle):
+    name = f"downrange.tests.handover.{vehicle}"
+    async with AsyncExitStack() as held, Bus(stack.connection("AMQP_URL")) as other:
+        publish, subscribe = other.publish, other.subscribe
+
+        async def knock_after_the_release(*arguments):
+            await held.aclose()
+            await publish(*arguments)
+
+        @asynccontextmanager
+        async def subscribe_after_the_next(*arguments):
+            await held.enter_async_context(holding(bus, name))
+            async with subscribe(*arguments) as inbox:
+                yield inbox
+
+        await held.enter_async_context(holding(bus, name))
+        other.publish, other.subscribe = knock_after_the_release, subscribe_after_the_next
+        with pytest.raises(UnavailableError, match="Another connection holds"):
+            async with holding(other, name):
+                pass
