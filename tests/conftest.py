@@ -25,8 +25,10 @@ SETTINGS = Path(__file__).with_name("settings.yaml")
 _vehicles = itertools.count(1)
 # These mostly wait. They go first, so that others use the processor meanwhile and none ends alone.
 LONGEST = ("chaos/", "released/test_home", "cli/test_upgrading", "deploy/", "loop/", "archive/")
-# All tests here are slow: those of chaos, clusters, deployment, upgrades and the stack's processes.
-SLOW = ("chaos/", "cluster/", "deploy/", "released/", "cli/test_stack", "cli/test_upgrading")
+# All tests here are slow: those of chaos, deployment, upgrades and backups, and those that mostly
+# start commands or send huge inputs.
+SLOW = ("chaos/", "cluster/", "deploy/", "released/", "backup/", "cli/", "limits/")
+SLOW += ("docs/test_tutorial", "gateway/test_large_values", "formats/test_xtce_missions")
 
 
 # First, because `-m` chooses by the marks in this same step.

@@ -45,7 +45,6 @@ async def back_up_slowly(stack, live, publishing, path):
     return until
 
 
-@pytest.mark.slow
 async def test_a_backup_follows_a_hundred_live_channels(tmp_path):
     path, content = tmp_path / "backup", random.Random(1).randbytes(100 * 2**20)
     with running_stack(tmp_path / "home") as stack:

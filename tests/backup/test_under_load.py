@@ -96,7 +96,6 @@ async def check_agreement(client, minutes, files):
     assert root["size"] == sum(map(len, stored))
 
 
-@pytest.mark.slow
 async def test_a_backup_made_under_load_restores_to_data_that_agrees(own_stack, tmp_path):
     stack, path, cut = own_stack, tmp_path / "a backup", tmp_path / "cut"
     token = stack.json("tokens", "create", "ann", "--role", "admin")["token"]
@@ -118,7 +117,6 @@ async def test_a_backup_made_under_load_restores_to_data_that_agrees(own_stack, 
     assert entry["details"] == {"name": "ann", "role": "admin"}
 
 
-@pytest.mark.slow
 def test_no_generated_request_fails_or_passes_without_a_token(own_stack):
     """It is here because it deletes and changes at random, and a stack is slow to start."""
     done = fuzz(own_stack, examples=3, phases="fuzzing", seed=1, capture_output=True, text=True)

@@ -14,7 +14,6 @@ from tests.ingest.store import Store
 SECONDS = 150_000
 
 
-@pytest.mark.slow
 async def test_a_kill_in_mid_import(stack, client, vehicle, tmp_path):
     victim = "rabbitmq"
     if victim not in stack.pids():

@@ -155,7 +155,6 @@ def run(colleague):
     return invoke
 
 
-@pytest.mark.slow
 def test_every_command_works_through_the_gateway(stack, run, new_vehicle, tmp_path, monkeypatch):
     vehicle = new_vehicle()
     monkeypatch.setattr(mission, "VEHICLE", vehicle)
@@ -177,7 +176,6 @@ def test_every_command_works_through_the_gateway(stack, run, new_vehicle, tmp_pa
     assert (tmp_path / "back.yaml").read_bytes() == mission.PLAN
 
 
-@pytest.mark.slow
 def test_a_command_about_the_machine_says_so(colleague):
     try:
         for line in REFUSED:
@@ -187,7 +185,6 @@ def test_a_command_about_the_machine_says_so(colleague):
         Stack(colleague.home).run("down")
 
 
-@pytest.mark.slow
 def test_watching_shows_what_is_imported(colleague, vehicle):
     with colleague.start(
         "telemetry", "watch", "--vehicle", vehicle, "--count=1", "--json"
@@ -201,7 +198,6 @@ def test_watching_shows_what_is_imported(colleague, vehicle):
             watch.kill()
 
 
-@pytest.mark.slow
 def test_dead_letters_are_listed_shown_retried_and_dropped(stack, run, vehicle):
     def own():
         listed = run("dead-letters", "list", "--code=no_xtce", "--limit=5000")["dead_letters"]
@@ -226,7 +222,6 @@ def test_dead_letters_are_listed_shown_retried_and_dropped(stack, run, vehicle):
     assert own() == []
 
 
-@pytest.mark.slow
 async def test_an_import_outlasts_the_gateways_death(stack, colleague, client, vehicle, tmp_path):
     day = demo_mission.packets(seconds := 300_000)
     (tmp_path / "day.bin").write_bytes(day.tobytes())

@@ -108,7 +108,6 @@ def test_a_port_that_one_stack_has_chosen_is_given_to_no_other():
     assert ports.free_port(preferred=port) == port
 
 
-@pytest.mark.slow
 def test_two_homes_install_the_servers_once_and_then_need_no_network(tmp_path):
     if needs_containers() or native(servers.MONGODB).origin != "conda-forge":
         pytest.skip("conda-forge cannot be reached")

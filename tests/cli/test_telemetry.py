@@ -32,7 +32,6 @@ def saved(tmp_path):
     return save
 
 
-@pytest.mark.slow
 def test_a_table_goes_in_once_and_comes_out_in_each_form(telemetry, saved, tmp_path):
     assert telemetry("import", saved(TABLE)) == {"stored": 4, "duplicates": 0}
     excel = "Bench log\r\nmode;time;volts_V\r\nOFF;2025-001T00:00:01;28,25\r\n;;\r\n"
@@ -157,7 +156,6 @@ async def test_jpss_matches_its_expected_values(telemetry, client, vehicle, real
     assert (raw.stored, raw.duplicates) == (0, 27 * 7_200)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "root", "unit", "unit_us"),
     [("idex", "CCSDSPacket", "us", 1), ("ctim", "CCSDSTelemetryPacket", "ms", 1_000)],

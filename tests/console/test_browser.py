@@ -19,6 +19,7 @@ def marked(what):
     return f"{what}{MARKUP}"
 
 
+@pytest.mark.slow
 async def test_every_page_with_a_zoom_and_a_new_priority(stack, client, vehicle, visitor):
     page, seconds = visitor.page, np.r_[0:4_000, 6_000:10_000]
     table = pa.table({"beg": START + seconds * S, "bus_V": 28 + np.sin(seconds)})
@@ -93,6 +94,7 @@ async def test_every_page_with_a_zoom_and_a_new_priority(stack, client, vehicle,
     assert await visitor.range() == zoomed
 
 
+@pytest.mark.slow
 async def test_from_a_year_to_a_microsecond_and_then_live(client, vehicle, visitor):
     page, at = visitor.page, START + 73 * DAY + 123_456
     note = {"severity": "error", "source": "ops", "text": "Safe mode"}

@@ -183,7 +183,6 @@ async def test_a_plan_past_a_limit_is_refused(station, vehicle, make, cause):
     assert cause in (await command(station, "planner.submit", request))["error"]
 
 
-@pytest.mark.slow
 async def test_an_xtce_s_answer_may_be_larger_than_a_message(stack, client, station, vehicle):
     stack.require_broker("4.0")
     name = "N" * 200

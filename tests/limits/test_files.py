@@ -6,7 +6,6 @@ import sys
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pytest
 
 from tests.limits.caps import HEADROOM_BYTES, MIB, alias_bomb
 
@@ -69,7 +68,6 @@ def cases():
     yield "long.yaml", b"#" * (MIB + 1), "1 MiB at most"
 
 
-@pytest.mark.slow
 def test_files_past_a_limit_are_refused(tmp_path):
     expected = {}
     for name, content, outcome in cases():

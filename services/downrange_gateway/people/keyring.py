@@ -32,7 +32,8 @@ class UnauthorizedError(RefusedError):
         super().__init__(
             f"The token {name} is {state}. An admin can create a new one."
             if name
-            else "Send `Authorization: Bearer TOKEN`, with a token that this gateway knows."
+            else "Send `Authorization: Bearer TOKEN`, with a token that this gateway knows. "
+            "The command and the client take it from DOWNRANGE_TOKEN."
         )
 
 
