@@ -9,7 +9,7 @@ import pytest
 
 from downrange.messages import CCSDS, RegisterXtce
 from downrange_ingest.handler import TelemetryHandler
-from downrange_ingest.storage import appending
+from downrange_ingest.storage import appending, shared_commits
 from downrange_runtime.topology import Message
 from downrange_telemetry import layout
 from downrange_telemetry.channels import Directory
@@ -156,3 +156,21 @@ async def test_a_live_packet_that_is_in_the_log_already_is_not_logged_again(stor
     logged = [raw[-1] async for part, _ in log.read() for raw in part.raw]
     assert logged == [0, 1, 2, 5, 3, 4, 6, 7]
     assert await packets.values("N") == list(range(8))
+
+
+async def test_packets_that_come_apart_wait_for_one_commit(store, new_vehicle, monkeypatch):
+    async def send_later(number, vehicle, count):
+        await asyncio.sleep(0.02 * number)
+        body = xtce.packet(b"\1", count=count, time=100 + count)
+        await packets.handler([Message(f"realtime.{vehicle}", body, CCSDS)])
+
+    packets, fleet = Packets(store), [new_vehicle() for _ in range(3)]
+    for store.vehicle in fleet:
+        await packets.register("N")
+        await packets.send(0, 1)
+    for name in "SENDING_S", "GATHER_S_PER_VEHICLE", "MOST_GATHER_S":
+        monkeypatch.setattr(shared_commits, name, 600 if name == "SENDING_S" else 1)
+    await asyncio.gather(*(send_later(*each, 2) for each in enumerate(fleet)))
+    counts = count_commits(store, monkeypatch)
+    await asyncio.gather(*(send_later(*each, 3) for each in enumerate(fleet)))
+    assert counts == {"unread": 1}

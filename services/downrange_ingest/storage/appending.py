@@ -39,9 +39,9 @@ class Appender:
         """
         if batch.replace or batch.redelivered or not 0 < batch.samples.weight() <= MOST_WEIGHT:
             return None
-        return await self.transactions.run_unread(
-            vehicle, partial(self._plan, vehicle, batch, basis)
-        )
+        # Other batches are handled only a few at a time, so waiting would gather nothing.
+        plan, may_wait = partial(self._plan, vehicle, batch, basis), basis is not None
+        return await self.transactions.run_unread(vehicle, plan, may_wait)
 
     def _plan(
         self, vehicle: int, batch: Batch, basis: Known | None, known: Known, revision: int

@@ -20,9 +20,9 @@ class SharedCommits:
         self._last_commits = OrderedDict[int, float]()
         self._gathering: asyncio.Future[None] | None = None
 
-    async def commit(self, vehicle: int, writes: list[Write]) -> bool:
+    async def commit(self, vehicle: int, writes: list[Write], may_wait: bool) -> bool:
         """False if none of them was written; see `Database.write_if_all_match`."""
-        if others := self._count_others(vehicle):
+        if (others := self._count_others(vehicle)) and may_wait:
             if not self._gathering or self._gathering.done():
                 wait_s = min(others * GATHER_S_PER_VEHICLE, MOST_GATHER_S)
                 self._gathering = asyncio.ensure_future(asyncio.sleep(wait_s))

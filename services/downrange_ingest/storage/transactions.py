@@ -99,7 +99,10 @@ class VehicleTransactions:
             return result
 
     async def run_unread(
-        self, vehicle: int, plan: Callable[[Known, int], tuple[T, list[Write]] | None]
+        self,
+        vehicle: int,
+        plan: Callable[[Known, int], tuple[T, list[Write]] | None],
+        may_wait: bool,
     ) -> T | None:
         """Commit writes that follow from what is known alone, along with other vehicles'.
 
@@ -117,7 +120,7 @@ class VehicleTransactions:
                 unchanged = {"veh": vehicle, "revision": known.revision}
                 known.revision += 1
                 guard = Write("vehicles", _NEXT_REVISION, unchanged)
-                is_sound = await self._shared.commit(vehicle, [guard, *planned[1]])
+                is_sound = await self._shared.commit(vehicle, [guard, *planned[1]], may_wait)
                 return planned[0] if is_sound else None
             finally:
                 if is_sound:
