@@ -14,7 +14,6 @@ from typing import Any
 from bson import Int64
 from pymongo import UpdateOne
 from pymongo.errors import PyMongoError
-from pymongo.write_concern import WriteConcern
 
 from downrange_runtime.database import Database, Document, Session
 from downrange_runtime.disk import Disk
@@ -56,8 +55,6 @@ class Blobs:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._files, self._chunks = database["fs.files"], database["fs.chunks"]
-        # The chunks' majority write comes later in the oplog, and so makes this write durable too.
-        self._quick_files = self._files.with_options(write_concern=WriteConcern(1))
 
     async def describe(self, files: Iterable[tuple[str, int, str | None]]) -> None:
         """Takes ids, lengths and checksums. Call it before `write`, or the sweep misses chunks."""
@@ -70,7 +67,8 @@ class Blobs:
             )
             for file, length, sha256 in files
         ]
-        await self._quick_files.bulk_write(writes)
+        # It must be durable by itself: a server that is killed now may still take the chunks.
+        await self._files.bulk_write(writes)
 
     async def write(self, pieces: Iterable[tuple[str, int, bytes]]) -> None:
         """Takes ids, offsets and bytes. Each offset is at a chunk boundary."""
