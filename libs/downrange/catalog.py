@@ -1,7 +1,7 @@
 """`client.catalog`: build a vehicle's catalog of data products, and downlink it."""
 
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Any
 from urllib.parse import quote
 
@@ -140,6 +140,11 @@ class CatalogCommands:
             return 0.1 + len(found["passes"]) / 1000
 
         return await wait_until(is_done, await fetch(), fetch, pause_s=pause_s, outage_s=0)
+
+    async def partial(self, vehicle: int) -> Sequence[dict[str, Any]]:
+        """The files that have come down only in part, each with its `missing` ranges."""
+        found = await self._ask(commands.PARTIAL, vehicle=vehicle)
+        return [each.model_dump(mode="json") for each in found.files]
 
     async def locate(self, file: str, vehicle: int | None = None) -> a.WhereaboutsFields:
         """Where a product is, up to its telemetry. `trace` adds the archive."""

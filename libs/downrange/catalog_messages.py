@@ -212,3 +212,10 @@ class Reception(BaseModel):
     time: int | None = None
     reason: str | None = None
     code: str | None = None
+    source: str | None = None
+    """Its path on board, as `SendPartial` needs it."""
+    destination: str | None = None
+
+
+class PartialFiles(BaseModel):
+    files: list[Reception]

@@ -2,7 +2,7 @@
 
 import base64
 import gzip
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -40,6 +40,7 @@ from downrange_runtime.validation import Strict, validate
 if TYPE_CHECKING:
     from downrange.archive import Archive
     from downrange.catalog import Catalog
+    from downrange.links import Commands, Links
     from downrange.packets import Packets
     from downrange.plans import Plans
     from downrange.publishing import HttpPublisher
@@ -99,6 +100,18 @@ class Client(Transport):
         from downrange.packets import Packets
 
         return Packets(self.gateway)
+
+    @property
+    def links(self) -> "Links":
+        from downrange.links import Links
+
+        return Links(self)
+
+    @property
+    def commands(self) -> "Commands":
+        from downrange.links import Commands
+
+        return Commands(self)
 
     @cached_property
     def store(self) -> "Store":
@@ -163,11 +176,24 @@ class Client(Transport):
         stream: str = REALTIME,
         replace: Replace | None = None,
     ) -> Receipt:
-        """Store whole CCSDS packets, decoded with the vehicle's XTCE."""
+        """Store whole CCSDS packets, decoded with the vehicle's XTCE or dictionary."""
         return await self._send(vehicle, stream, packets, CCSDS, replace)
 
+    async def publish_file_packets(
+        self, vehicle: int, packets: Sequence[bytes]
+    ) -> list[dict[str, Any]]:
+        """Deliver F Prime file packets. Gives the `state` of the files that they bring."""
+        from downrange import downlink
+
+        if names_only_gateway(self._environment):
+            return await downlink.post_file_packets(self.gateway, vehicle, packets, self._timeout_s)
+        number = _route(vehicle, REALTIME).vehicle
+        return await downlink.deliver_file_packets(
+            self.bus, self.requester, number, packets, self._timeout_s
+        )
+
     async def register_xtce(self, vehicle: int, xtce: bytes, **options: Any) -> ingest.Registered:
-        """`options` are those of `PacketOptions`. Answers with the containers and the channels."""
+        """An XTCE or an F Prime dictionary. `options` are those of `PacketOptions`."""
         return await self.call(ingest.REGISTER_XTCE, _xtce_request(vehicle, xtce, options))
 
     async def keep_xtce(self, vehicle: int, xtce: bytes, **options: Any) -> str:
@@ -225,6 +251,22 @@ class Client(Transport):
         query = sample_query(channel, begin, end, min_duration, False)
         answer = await self.gateway.json(f"/vehicles/{vehicle:d}/samples", query)
         return [wire.sample_from_json(each) for each in answer["samples"]]
+
+    async def log(
+        self,
+        vehicle: int,
+        *,
+        begin: AnyTime | None = None,
+        end: AnyTime | None = None,
+        severity: str | Sequence[str] = (),
+        contains: str | None = None,
+        limit: int | None = None,
+    ) -> list[dict[str, Any]]:
+        """Events and notifications, with `beg`, `severity`, `source` and `text`, in time order."""
+        severities = [severity] if isinstance(severity, str) else list(severity)
+        query = {"begin": begin, "end": end, "contains": contains, "limit": limit}
+        path = f"/vehicles/{vehicle:d}/log"
+        return list((await self.gateway.json(path, query | {"severity": severities}))["entries"])
 
     def subscribe(
         self, vehicle: int | None = None, *, stream: str = REALTIME, queue: str = ""

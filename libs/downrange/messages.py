@@ -133,12 +133,14 @@ class PacketOptions(Strict):
     time_scale: Literal["utc", "tai", "gps"] | None = None
     root: str | None = None
     prefix_bytes: Annotated[int, Field(ge=0, le=65_536)] = 0
+    reception_time: Annotated[bool, Field(exclude_if=lambda given: not given)] = False
+    """A packet that has no clock takes the time of its reception."""
 
 
 class RegisterXtce(Strict):
     vehicle: Vehicle
     xtce: Base64Bytes
-    """The file, plain or gzipped."""
+    """The file, plain or gzipped. It may also be an F Prime JSON dictionary."""
     options: PacketOptions = PacketOptions()
 
 

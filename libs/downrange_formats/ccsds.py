@@ -1,8 +1,7 @@
 """CCSDS space packets (133.0-B): finding where each one begins and ends."""
 
-from collections.abc import Iterator
+import struct
 from dataclasses import dataclass
-from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,10 +11,13 @@ from downrange_formats.errors import FormatError
 HEADER_BYTES = 6
 IDLE_APID = 2047
 SEQUENCE_COUNTS = 2**14
+MAX_DATA_BYTES = 2**16
 
 # Most of these would pass for the start of a packet, or be mistaken for a prefix.
 _PACKED = {b"\x1f\x8b\x08": "gzip", b"PK\x03\x04": "zip", b"\xfd7zXZ": "xz", b"(\xb5/\xfd": "zstd"}
-_HEAD_BYTES = 2**17
+HEAD_BYTES = 2**17
+"""So much of a file is enough to tell what it holds."""
+_RUN = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,33 +30,18 @@ class Headers:
     count: NDArray[np.int64]
 
 
-def read_packets(
-    stream: BinaryIO, *, prefix_bytes: int = 0, chunk_bytes: int = 2**19
-) -> Iterator[bytes]:
-    """Chunks of whole packets, prefixes included. All before a fault come before its error."""
-    check_prefix(prefix_bytes)
-    head = rest = b""
-    number = offset = 0
-    while block := stream.read(chunk_bytes):
-        head += block[: _HEAD_BYTES - len(head)]
-        _refuse_packed(head)
-        data = rest + block
-        starts, end = _scan(data, prefix_bytes)
-        if starts:
-            yield data[:end]
-        rest, number, offset = data[end:], number + len(starts), offset + end
-        if _version(rest, prefix_bytes):
-            break
-    if rest:
-        raise _fault(rest, number, offset, prefix_bytes, head)
+def space_packet(apid: int, data: bytes, count: int = 0, *, is_command: bool = False) -> bytes:
+    """An unsegmented packet without a secondary header."""
+    sequence = 0xC000 | count % SEQUENCE_COUNTS
+    return struct.pack(">HHH", is_command << 12 | apid, sequence, len(data) - 1) + data
 
 
 def read_headers(packets: bytes, *, prefix_bytes: int = 0) -> Headers:
     """The primary headers of `packets`, which must be whole packets and nothing else."""
-    _refuse_packed(packets)
+    refuse_packed(packets)
     starts, end = _scan(packets, prefix_bytes)
     if end < len(packets):
-        raise _fault(packets[end:], len(starts), end, prefix_bytes, packets[:_HEAD_BYTES])
+        raise _fault(packets[end:], len(starts), end, prefix_bytes, packets[:HEAD_BYTES])
     return _headers_at(packets, starts)
 
 
@@ -101,7 +88,7 @@ def _version(data: bytes, prefix_bytes: int) -> int:
     return data[prefix_bytes] >> 5 if len(data) > prefix_bytes else 0
 
 
-def _refuse_packed(head: bytes) -> None:
+def refuse_packed(head: bytes) -> None:
     for magic, name in _PACKED.items():
         if head.startswith(magic):
             raise FormatError(
@@ -120,7 +107,7 @@ def _fault(rest: bytes, number: int, offset: int, prefix_bytes: int, head: bytes
             cause += f" of its {prefix_bytes + int.from_bytes(header[4:]) + HEADER_BYTES + 1:,}"
         cause += " bytes"
         remedy = "Check that the data is complete"
-    guess = _guess_prefix(head, prefix_bytes)
+    guess = guess_prefix(head, prefix_bytes)
     if guess is None:
         remedy += "; if each packet has a prefix, give its length with --skip-bytes N"
     else:
@@ -128,12 +115,21 @@ def _fault(rest: bytes, number: int, offset: int, prefix_bytes: int, head: bytes
     return FormatError(f"packet {number + 1:,}, at byte {offset:,}, {cause}. {remedy}")
 
 
-def _guess_prefix(head: bytes, given: int) -> int | None:
+def lines_up(head: bytes, prefix_bytes: int) -> bool:
+    """Whether a file begins with a long run of packets, or is nothing else."""
+    starts, end = _scan(head, prefix_bytes)
+    # A run of zeros reads as packets too.
+    are_real = all(any(head[start : start + HEADER_BYTES]) for start in starts[:_RUN])
+    is_all = end == len(head) or (len(head) == HEAD_BYTES and len(starts) > 3 and end > 2**16)
+    return bool(starts) and are_real and (len(starts) >= _RUN or is_all)
+
+
+def guess_prefix(head: bytes, given: int) -> int | None:
     """Another prefix length, if the given one finds no run of packets and that one does."""
 
-    def lines_up(prefix_bytes: int) -> bool:
-        starts = _scan(head, prefix_bytes)[0][:8]
-        # A run of zeros reads as packets too, but not as unsegmented ones.
-        return len(starts) >= 2 and all(head[start + 2] >> 6 == 3 for start in starts)
+    def fits(prefix_bytes: int) -> bool:
+        starts = _scan(head, prefix_bytes)[0][:_RUN]
+        are_unsegmented = all(head[start + 2] >> 6 == 3 for start in starts)
+        return len(starts) >= 2 and are_unsegmented and lines_up(head, prefix_bytes)
 
-    return None if lines_up(given) else next(filter(lines_up, range(65)), None)
+    return None if lines_up(head, given) else next(filter(fits, range(65)), None)

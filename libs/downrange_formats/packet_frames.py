@@ -16,7 +16,7 @@ COLUMNS = pa.schema({"packet": pa.binary(), "time": pa.int64(), "received": pa.i
 
 
 def definition_version(xtce: bytes, options: Mapping[str, Any]) -> str:
-    """The name of an XTCE with its options, which depends on nothing else."""
+    """The name of a definition with its options, which depends on nothing else."""
     given = json.dumps({name: value for name, value in options.items() if value}, sort_keys=True)
     return hashlib.sha256(given.encode() + xtce).hexdigest()[:16]
 
@@ -26,7 +26,7 @@ def packet_frame(
     headers: Headers,
     times: pa.Array,
     received: NDArray[np.int64],
-    definition: str,
+    definition: str | None,
 ) -> pa.Table:
     """A row for each packet, with the prefix that it came with. A packet's time may be null."""
     offsets = np.append(0, headers.start + headers.length).astype(np.int32)

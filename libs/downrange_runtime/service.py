@@ -57,6 +57,8 @@ class Service:
         self.bus = Bus(environment.require("amqp_url"), heartbeat_s=HEARTBEAT_S)
         self.phase: Literal["starting", "running", "draining"] = "starting"
         self.monitor: str | None = None
+        self.is_guest = False
+        """Whether it may have only a station's account, which cannot probe the broker's queues."""
         self._crash_notes: CrashNotes | None = None
         self.closing = AsyncExitStack()
         self.closing.push_async_exit(self.bus)
@@ -143,7 +145,7 @@ class Service:
     async def health(self) -> Health:
         errors = [] if self.phase == "running" else [DownrangeError(f"it is {self.phase}")]
         disk = None if self.spec.is_ready_without_room else self.disk
-        errors += await find_problems(self.bus, self._first_database(), disk)
+        errors += await find_problems(self.bus, self._first_database(), disk, self.is_guest)
         # The servers may be away because a disk that they share with us is full.
         if any(each.code == UnavailableError.code for each in errors):
             errors += filter(None, [self.shortage_at_home()])

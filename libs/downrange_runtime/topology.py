@@ -9,8 +9,10 @@ SAMPLES = "downrange.samples"
 EVENTS = "downrange.events"
 COMMANDS = "downrange.commands"
 DOWNLINK = "downrange.downlink"
+LINKS = "downrange.links"
+UPLINK = "downrange.uplink"
 # Declared with no arguments, so that any client can declare them again.
-EXCHANGES = (TELEMETRY, SAMPLES, EVENTS, COMMANDS, DOWNLINK)
+EXCHANGES = (TELEMETRY, SAMPLES, EVENTS, COMMANDS, DOWNLINK, LINKS, UPLINK)
 # Only the services' queues are bound to these: no subscriber can make them refuse a message.
 OWN = {EVENTS: f"{EVENTS}.own", DOWNLINK: f"{DOWNLINK}.own"}
 
@@ -20,6 +22,8 @@ _PROBE = "downrange.probe"
 
 # Headers. A broker can be set to stamp `SENT` on every message.
 SENT = "timestamp_in_ms"
+# When a station received a message's first packet, in microseconds, if that was before it sent it.
+RECEIVED = "received"
 FIRST_EXCHANGE, FIRST_KEY = "first_exchange", "first_routing_key"
 # A request with this header may be answered in parts; see `answers`.
 JOINS_PARTS = "joins_parts"

@@ -23,7 +23,7 @@ _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 
 
 async def find_problems(
-    bus: Bus, database: Database | None, disk: Disk | None
+    bus: Bus, database: Database | None, disk: Disk | None, is_guest: bool = False
 ) -> list[DownrangeError]:
     async def ask_mongodb(database: Database) -> None:
         try:
@@ -41,7 +41,8 @@ async def find_problems(
             return error
         return None
 
-    probes = [partial(bus.prove, PROBE_S), *([partial(ask_mongodb, database)] if database else [])]
+    probes = [bus.ping if is_guest else partial(bus.prove, PROBE_S)]
+    probes += [partial(ask_mongodb, database)] if database else []
     return [each for each in await run_together(*map(problem, probes)) if each]
 
 

@@ -62,6 +62,8 @@ COLLECTIONS = {
     "retired": _index("page"),
     "unmerged": _index("level", "buk"),
     "turns": [],
+    "links": _index("name"),
+    "commands": [*_index("id"), *_index("sent", unique=False), IndexModel("due", sparse=True)],
 }
 
 _ZSTD = {"storageEngine": {"wiredTiger": {"configString": "block_compressor=zstd"}}}

@@ -1,9 +1,11 @@
 """A vehicle's settings, its directories and its dictionary, read again when their files change."""
 
+import asyncio
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
+from downrange_catalog.dictionaries import Registered, Registrations
 from downrange_catalog.settings import CatalogSettings, VehicleSettings
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.dictionary import MAX_DICTIONARY_BYTES, Dictionary
@@ -14,8 +16,10 @@ from downrange_runtime.validation import validate
 
 
 class Config:
-    def __init__(self, settings: CatalogSettings, home: Path) -> None:
-        self._vehicles, self._home = settings.vehicles, home
+    def __init__(
+        self, settings: CatalogSettings, home: Path, registrations: Registrations | None = None
+    ) -> None:
+        self._vehicles, self._home, self._registrations = settings.vehicles, home, registrations
         self._good = dict(settings.vehicles)
 
     def settings(self, vehicle: int) -> VehicleSettings:
@@ -47,17 +51,23 @@ class Config:
     def default(self, vehicle: int) -> Path:
         return (self._home / "products" / str(vehicle)).resolve()
 
-    def dictionary(self, vehicle: int) -> Dictionary | None:
-        if not (given := self.settings(vehicle).dictionary):
+    async def registered(self, vehicle: int) -> Registered | None:
+        """None also if the settings name a dictionary, which comes first."""
+        if self.settings(vehicle).dictionary or not self._registrations:
             return None
+        return await self._registrations.of(vehicle)
+
+    async def dictionary(self, vehicle: int) -> Dictionary | None:
+        if not (given := self.settings(vehicle).dictionary):
+            return registered.dictionary if (registered := await self.registered(vehicle)) else None
         path = self._home / given.expanduser()
         try:
-            return _dictionary(path, _signature(path))
+            return await asyncio.to_thread(_dictionary, path, _signature(path))
         except (OSError, FormatError) as error:
             raise _unreadable(f"vehicle {vehicle}'s dictionary", path, error) from None
 
-    def layouts(self, vehicle: int) -> tuple[ProductLayout, ...]:
-        dictionary = self.dictionary(vehicle)
+    async def layouts(self, vehicle: int) -> tuple[ProductLayout, ...]:
+        dictionary = await self.dictionary(vehicle)
         return dictionary.layouts if dictionary else STANDARD
 
     def _given(self, vehicle: int) -> VehicleSettings:

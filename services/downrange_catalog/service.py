@@ -9,6 +9,7 @@ from downrange.commands import catalog as commands
 from downrange.pass_messages import Advance, ListPasses
 from downrange_catalog import layout, sweeping
 from downrange_catalog.config import Config
+from downrange_catalog.dictionaries import Registrations
 from downrange_catalog.passes.listener import NEWS, Listener, catch_up, wake
 from downrange_catalog.receiver.handler import Receiver
 from downrange_catalog.receiver.storage import Transfers
@@ -71,9 +72,9 @@ async def serve(service: Service) -> None:
     await service.wait_for(lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS))
     await service.wait_for(lambda: sweeping.migrate(database))
 
-    config = Config(settings, service.environment.home)
+    config = Config(settings, service.environment.home, Registrations(service.database("samples")))
     files = await Files.open(service, requester)
-    storer = Storer(files, Tree(service.database(TREE_DATABASE)))
+    storer = Storer(files, Tree(service.database(TREE_DATABASE)), requester)
     receiver = Receiver(Transfers(database), storer, config, service.emit)
     fleet = Fleet(settings, config, database, service.bus, service.emit, files.check_room)
     service.closing.push_async_callback(fleet.close)
@@ -117,6 +118,7 @@ async def serve(service: Service) -> None:
         await wake(service.bus)
         return [{} for _ in events]
 
+    service.handle(commands.PARTIAL, receiver.partial)
     service.handle(commands.PING, ping)
     service.handle(commands.ADOPT, adopt)
     service.handle(commands.VEHICLES, vehicles)

@@ -34,7 +34,7 @@ class VehicleSettings(Strict):
     directories: tuple[Path, ...] = ()
     """By default `products/N`."""
     dictionary: Path | None = None
-    """Without it, records do not become telemetry."""
+    """By default the one of `telemetry register`. Without any, records are not decoded."""
     bins: Annotated[
         dict[Unsigned, Annotated[int, Field(ge=0, lt=MAX_BINS)]], AfterValidator(_rising)
     ] = Field(default_factory=dict)

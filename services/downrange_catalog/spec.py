@@ -35,6 +35,9 @@ SPEC = ServiceSpec(
         "catalog.product_received": EventType(
             catalog.Reception, "A product is whole in the store."
         ),
+        "catalog.file_received": EventType(
+            catalog.Reception, "A file that is no product is whole in the store."
+        ),
         "catalog.product_incomplete": EventType(catalog.Reception, "A file ended with holes."),
         "catalog.product_corrupt": EventType(catalog.Reception, "A file failed its checks."),
         "catalog.product_refused": EventType(catalog.Reception, "The store refused a file."),

@@ -1,67 +1,52 @@
 """`telemetry import`: a file's samples to ingest, a few batches in flight at a time."""
 
 import asyncio
+import dataclasses
 import os
 import shutil
 import sys
 import tempfile
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pydantic import Field
 
 from downrange import Client, DownrangeError, Receipt, RefusedError, Replace, notes
 from downrange.splitting import message_parts
-from downrange_cli.output import progress, say
-from downrange_formats.ccsds import read_packets
+from downrange_cli.output import missing_ranges, progress, say
+from downrange_cli.recording import Recording
+from downrange_formats.ccsds import HEAD_BYTES
 from downrange_formats.errors import FormatError
 from downrange_formats.frames import count_samples, is_time
+from downrange_formats.framing import Framing
+from downrange_formats.framing.recordings import check_is_bare, damage
 from downrange_formats.limits import MAX_TIME_US, MAX_XTCE_BYTES, NOTIFICATION
-from downrange_formats.packet_frames import definition_version, packet_frame, recorded_times
+from downrange_formats.packet_frames import definition_version
 from downrange_formats.tables import TableOptions, detect_format, read_table
 from downrange_formats.times import format_time, now_us
-from downrange_formats.xtce import DecodeOptions, Decoder, PacketReport
+from downrange_formats.xtce import DecodeOptions
 from downrange_runtime.validation import validate
 
 IN_FLIGHT = 4
-# Of packets with two or three bytes to a sample, this fills a message.
-_CHUNK_BYTES = 3 * 2**19
 Batches = Iterator[list[pa.Table]]
+
+
+class Imported(Receipt):
+    recording: dict[str, Any] | None = None
+    """What the deframer counted and skipped."""
+    files: list[dict[str, Any]] = Field(default_factory=list)
 
 
 def read_xtce(path: Path) -> bytes:
     with path.open("rb") as file:
         # One byte past the limit is enough for the decoder to refuse it.
         return file.read(MAX_XTCE_BYTES + 1)
-
-
-class _PacketFile:
-    """Decoded here and not by ingest, so that gaps and counts are those of the whole file."""
-
-    def __init__(self, file: BinaryIO, xtce: bytes, options: DecodeOptions, saved_us: int) -> None:
-        self.xtce, self.options, self.report = xtce, options, PacketReport()
-        self._file, self._decoder = file, Decoder(xtce, options)
-        self._saved_us = saved_us
-
-    def read(self) -> Batches:
-        self._file.seek(0)
-        self.report, now, before = PacketReport(), now_us(), self._saved_us
-        for packets in read_packets(
-            self._file, prefix_bytes=self.options.prefix_bytes, chunk_bytes=_CHUNK_BYTES
-        ):
-            decoding = self._decoder.decoding(packets)
-            decoding.tell(self.report)
-            recorded = recorded_times(decoding.times, decoding.timed, before)
-            times = pa.array(decoding.times, mask=~decoding.timed)
-            received, before = np.where(decoding.timed, now, recorded), int(recorded[-1])
-            logged = packet_frame(packets, decoding.headers, times, received, self._decoder.version)
-            yield [*(frame for _, frame in decoding.frames), logged]
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,44 +59,61 @@ class Import:
     xtce: Path | None
     packet_options: Mapping[str, Any]
 
-    async def run(self, client: Client, replacing: tuple[int | None, int | None] | None) -> Receipt:
-        packets = None
+    framing: Framing | None = None
+
+    async def run(
+        self, client: Client, replacing: tuple[int | None, int | None] | None
+    ) -> Imported:
         with ExitStack() as closing:
             file = self._open(closing)
-            form = self.form or ("ccsds" if self.xtce else self._detect(file))
-            if form == "ccsds":
-                packets = await self._packet_file(client, file)
-            read = packets.read if packets else self._table_reader(file, form)
-            replace = self._range(read(), *replacing) if replacing else None
-            receipt = await self._send(client, file, read(), replace)
-        if packets:
-            receipt.packets, receipt.warnings = packets.report.counts(), packets.report.warnings()
-        if not receipt.stored + receipt.duplicates:
-            kept = (
-                ["Its packets are in the packet log."] if packets and packets.report.packets else []
-            )
-            raise RefusedError(" ".join([f"{self.path} gave no sample.", *receipt.warnings, *kept]))
-        if packets and (said := notes.gap_notes(packets.report.gaps)):
-            await client.publish(self.vehicle, {NOTIFICATION: said}, stream=self.stream)
-        if packets and self.xtce:
-            # Register last, so that a wrong XTCE does not replace the one that live packets need.
-            receipt.warnings += await self._register(client, packets)
-        return receipt
+            form = self.form or ("ccsds" if self.xtce or self.framing else self._detect(file))
+            recording = await self._recording(client, file) if form == "ccsds" else None
+            read = recording.read if recording else self._table_reader(file, form)
+            replace = self._range(read(), *replacing, recording) if replacing else None
+            done = Imported(**dict(await self._send(client, file, read(), replace)))
+            if recording:
+                await self._conclude(client, recording, done)
+            elif not done.stored + done.duplicates:
+                raise RefusedError(f"{self.path} gave no sample.")
+        return done
 
-    async def _register(self, client: Client, packets: _PacketFile) -> list[str]:
+    async def _conclude(self, client: Client, recording: Recording, done: Imported) -> None:
+        done.packets, done.warnings = recording.report.counts(), recording.warnings()
+        if self.framing or recording.tally.skipped_bytes:
+            done.recording = recording.counts()
+        if not done.stored + done.duplicates:
+            kept = ["Its packets are in the packet log."] if recording.report.packets else []
+            said = [f"{self.path} gave no sample.", *done.warnings, *kept]
+            # Frames were read as they should be, and may well hold only files.
+            if not (self.framing and kept):
+                raise RefusedError(" ".join(said))
+            undefined = f"Vehicle {self.vehicle} has no definition; give one with --xtce."
+            done.warnings = said + [undefined] * (recording.definition is None)
+        if gaps := notes.gap_notes(recording.report.gaps):
+            await client.publish(self.vehicle, {NOTIFICATION: gaps}, stream=self.stream)
+        if self.xtce and done.stored + done.duplicates:
+            # Only now, so that a wrong definition does not replace the one that live packets need.
+            done.warnings += await self._register(client, recording)
+        # After the registration, because the products' records need the dictionary.
+        files: dict[object, dict[str, Any]] = {}
+        for packets in recording.file_packets():
+            received = await client.publish_file_packets(self.vehicle, packets)
+            files |= {(each["file"], each.get("size")): each for each in received if "file" in each}
+        done.files = [each for each in files.values() if each["file"]]
+        done.warnings += [_unstored(each) for each in done.files if each["state"] != "stored"]
+
+    async def _register(self, client: Client, recording: Recording) -> list[str]:
         """Gives warnings. Whoever may only add data has imported the file all the same."""
-        options = asdict(packets.options)
+        definition, options = recording.definition or b"", asdict(recording.options)
         try:
-            await client.register_xtce(self.vehicle, packets.xtce, **options)
+            await client.register_xtce(self.vehicle, definition, **options)
         except RefusedError as error:
             if error.code != "forbidden":
                 raise
             # A station's account on the broker may come without a gateway to ask.
             with suppress(DownrangeError):
                 known = await client.xtce(self.vehicle)
-                if known and definition_version(*known) == definition_version(
-                    packets.xtce, options
-                ):
+                if known and definition_version(*known) == definition_version(definition, options):
                     return []
             return [f"The samples are stored, but {self.xtce} is not registered. {error}"]
         return []
@@ -129,16 +131,14 @@ class Import:
 
     def _detect(self, file: BinaryIO) -> str:
         file.seek(0)
-        try:
+        with _naming(self.path):
             return detect_format(self.path.name, file.read(2**16)) or "ccsds"
-        except FormatError as error:
-            raise RefusedError(f"{self.path}: {error}") from None
 
     def _table_reader(self, file: BinaryIO, form: Any) -> Callable[[], Batches]:
         if any(value for name, value in self.packet_options.items() if name != "epoch"):
             raise RefusedError(
-                f"{self.path} is a table, and --time, --time-scale, --root and --skip-bytes are "
-                "for packets. Use --time-column to name a table's times."
+                f"{self.path} is a table, and --time, --time-scale, --root, --skip-bytes and "
+                "--reception-time are for packets. Use --time-column to name a table's times."
             )
 
         def read() -> Batches:
@@ -147,34 +147,43 @@ class Import:
 
         return read
 
-    async def _packet_file(self, client: Client, file: BinaryIO) -> _PacketFile:
+    async def _recording(self, client: Client, file: BinaryIO) -> Recording:
         given = {name: value for name, value in self.packet_options.items() if value}
-        known: dict[str, Any] = {}
+        definition, known = None, dict[str, Any]()
         if self.xtce:
-            xtce = read_xtce(self.xtce)
+            definition = read_xtce(self.xtce)
         elif registered := await client.xtce(self.vehicle):
-            xtce, known = registered
-        else:
+            definition, known = registered
+        elif not self.framing:
+            file.seek(0)
+            with _naming(self.path):
+                check_is_bare(file.read(HEAD_BYTES), given.get("prefix_bytes", 0))
             raise RefusedError(
                 f"{self.path} is not a table. If it holds CCSDS packets, give their definition "
                 f"with --xtce FILE: vehicle {self.vehicle} has none registered."
             )
+        framing = self.framing or Framing(kind="packets")
+        if framing.kind != "packets":
+            # Packets that come in frames have no prefix, whatever the vehicle's other files have.
+            known.pop("prefix_bytes", None)
+        options = DecodeOptions(**known | given)
+        framing = dataclasses.replace(framing, prefix_bytes=options.prefix_bytes)
         saved_us = min(os.fstat(file.fileno()).st_mtime_ns // 1000, now_us())
-        try:
-            packets = _PacketFile(file, xtce, DecodeOptions(**known | given), saved_us)
-        except FormatError as error:
-            raise RefusedError(f"{self.xtce or 'The registered XTCE'}: {error}") from None
-        if self.xtce or given:
+        with _naming(self.xtce or "The registered definition"):
+            recording = Recording(file, framing, definition, options, saved_us)
+        if definition and (self.xtce or given):
             # The packet log names the definition that decoded each packet, right or wrong.
             try:
-                await client.keep_xtce(self.vehicle, xtce, **asdict(packets.options))
+                await client.keep_xtce(self.vehicle, definition, **asdict(options))
             except RefusedError as error:
                 if error.code != "forbidden":
                     raise
                 say(f"Warning: the definition is not kept. {error}")
-        return packets
+        return recording
 
-    def _range(self, batches: Batches, begin: int | None, end: int | None) -> Replace | None:
+    def _range(
+        self, batches: Batches, begin: int | None, end: int | None, recording: Recording | None
+    ) -> Replace | None:
         """Read the whole file first, so that a bad one removes nothing."""
         low, high = MAX_TIME_US, -MAX_TIME_US
         try:
@@ -186,6 +195,11 @@ class Import:
                     high = max(high, last)
         except FormatError as error:
             raise RefusedError(f"{self.path}: {error}\nNothing was stored or removed.") from None
+        if recording and (tally := recording.tally).skipped_bytes + tally.lost_frames:
+            raise RefusedError(
+                f"{self.path}: {' '.join(damage(tally))} A replace would remove samples that the "
+                "file no longer has.\nNothing was stored or removed."
+            )
         if low > high:
             return None
         wanted = {"begin": low if begin is None else begin, "end": high if end is None else end}
@@ -240,3 +254,17 @@ class Import:
 
 def _outcome(total: Receipt) -> str:
     return f"{total.stored:,} samples were stored, and {total.duplicates:,} were duplicates."
+
+
+def _unstored(file: dict[str, Any]) -> str:
+    if file["state"] != "incomplete":
+        return f"{file['file']} is {file['state']}: {file.get('reason')}."
+    return f"{file['file']} is partial. It lacks {missing_ranges(file)}."
+
+
+@contextmanager
+def _naming(what: object) -> Iterator[None]:
+    try:
+        yield
+    except FormatError as error:
+        raise RefusedError(f"{what}: {error}") from None

@@ -14,10 +14,13 @@ from downrange_cli.commands import (
     audit,
     backup,
     catalog,
+    commanding,
     console,
     dead_letters,
     demo,
     importing,
+    link,
+    log,
     packets,
     plan,
     product,
@@ -43,8 +46,11 @@ app.add_typer(demo.app)
 app.add_typer(console.app)
 app.add_typer(backup.app)
 telemetry.app.add_typer(importing.app)
+telemetry.app.add_typer(log.app)
 telemetry.app.add_typer(replay.app)
 app.add_typer(telemetry.app, name="telemetry")
+app.add_typer(link.app, name="link")
+app.add_typer(commanding.app, name="command")
 app.add_typer(packets.app, name="packets")
 app.add_typer(archive.app, name="archive")
 app.add_typer(vehicles.app, name="vehicles")

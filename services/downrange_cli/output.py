@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Protocol
@@ -54,6 +54,13 @@ def cell(value: Any) -> str:
     elif isinstance(value, bool | dict | list):
         value = json.dumps(value, ensure_ascii=False)
     return "" if value is None else harmless(str(value)).replace("\n", "\\n")
+
+
+def missing_ranges(file: Mapping[str, Any]) -> str:
+    """What a partial file lacks, as offsets and lengths, which is how F Prime asks for them."""
+    holes = file.get("missing") or []
+    listed = ", ".join(f"{end - begin} bytes at {begin}" for begin, end in holes[:5])
+    return f"{listed}, and more" if len(holes) > 5 else listed or "the checksum of its END packet"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -67,3 +67,20 @@ def _check_length(size: int) -> None:
             f"The body has more than {MAX_MESSAGE_BYTES:,} bytes, which is the limit.",
             code="too_large",
         )
+
+
+async def whole_body(request: Request, most_bytes: int) -> bytes:
+    parts, size = [], 0
+    async for part in body_parts(request):
+        check_size(size := size + len(part), most_bytes)
+        parts.append(part)
+    return b"".join(parts)
+
+
+def check_size(size: int, most_bytes: int) -> None:
+    if size > most_bytes:
+        raise RefusedError(
+            f"The message has more than {most_bytes:,} bytes, which is the limit. "
+            "Send it in parts.",
+            code="too_large",
+        )

@@ -13,7 +13,7 @@ from downrange.messages import ARROW, CCSDS, REALTIME, Duration, Receipt, Replac
 from downrange_formats.errors import quote
 from downrange_formats.limits import MAX_MESSAGE_BYTES
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath
-from downrange_gateway.bodies import body_parts
+from downrange_gateway.bodies import check_size, whole_body
 from downrange_gateway.budgets import Budget
 from downrange_gateway.declarations import declares_schema
 from downrange_gateway.long_answers import LongAnswer, Reply
@@ -132,12 +132,13 @@ async def routes(service: Service, _: Requester) -> APIRouter:
             who.require("operate", "Replacing samples")
             headers["replace"] = replace.model_dump_json()
         content_type = _content_type(request)
-        size = _checked(int(request.headers.get("content-length", MAX_MESSAGE_BYTES)))
+        size = int(request.headers.get("content-length", MAX_MESSAGE_BYTES))
+        check_size(size, MAX_MESSAGE_BYTES)
         budget = live if query.stream == REALTIME else others
 
         async def answer(reply: Reply) -> None:
             async with budget.taking(who.name, max(size, _LEAST_BYTES)):
-                body = await _body(request)
+                body = await whole_body(request, MAX_MESSAGE_BYTES)
                 if not who.may("operate") and await asyncio.to_thread(
                     declares_schema, body, content_type
                 ):
@@ -159,24 +160,6 @@ def _content_type(request: Request) -> str:
         cause = f"The content type {quote(given)} is not {JSON}, {ARROW} or {CCSDS}."
         raise HTTPException(415, cause)
     return _CONTENT_TYPES[given]
-
-
-async def _body(request: Request) -> bytes:
-    parts, size = [], 0
-    async for part in body_parts(request):
-        size = _checked(size + len(part))
-        parts.append(part)
-    return b"".join(parts)
-
-
-def _checked(size: int) -> int:
-    if size > MAX_MESSAGE_BYTES:
-        raise RefusedError(
-            f"The message has more than {MAX_MESSAGE_BYTES:,} bytes, which is the limit. "
-            "Send it in parts.",
-            code="too_large",
-        )
-    return size
 
 
 def _late_problem(error: DownrangeError) -> bytes:

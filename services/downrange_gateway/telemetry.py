@@ -1,4 +1,4 @@
-"""The routes for vehicles, channels and samples."""
+"""The routes for vehicles, channels, samples and the log."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -18,6 +18,7 @@ from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_telemetry import export, layout
 from downrange_telemetry.channels import kinds_of
+from downrange_telemetry.log import Log
 from downrange_telemetry.reader import SampleReader, Series
 from downrange_telemetry.values import FLOAT, NUMBERS
 
@@ -29,6 +30,12 @@ class SampleQuery(BlankIsUnset, Span):
     min_duration: Duration = 0
     min_max: bool = False
     format: Literal["json", "csv", "arrow"] = "json"
+
+
+class LogQuery(BlankIsUnset, Span):
+    severity: list[str] = Field([], max_length=64)
+    contains: Annotated[str, Field(max_length=1_000)] = ""
+    limit: Annotated[int, Field(ge=1, le=10_000)] | None = None
 
 
 async def routes(service: Service, requester: Requester) -> APIRouter:
@@ -43,7 +50,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.get("/vehicles/{vehicle}/xtce")
     @needs("read")
     async def xtce(vehicle: VehicleInPath) -> dict[str, Any]:
-        """The XTCE, gzipped and in base64, its options, and the counts of troubled packets."""
+        """The XTCE or dictionary, gzipped and in base64, its options, and counts of trouble."""
         if found := await reader.definition(vehicle):
             return dict(plain(found))
         raise RefusedError(f"Vehicle {vehicle} has no XTCE registered.", code="not_found")
@@ -51,7 +58,17 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.get("/vehicles/{vehicle}/channels", response_model=dict[str, Any])
     @needs("read")
     async def channels(vehicle: VehicleInPath) -> Response:
-        return await streamed(_listed(reader.channels(vehicle)), export.MEDIA_TYPES["json"])
+        return await _listing("channels", reader.channels(vehicle))
+
+    @router.get("/vehicles/{vehicle}/log", response_model=dict[str, Any])
+    @needs("read")
+    async def log(vehicle: VehicleInPath, query: Annotated[LogQuery, Query()]) -> Response:
+        """The vehicle's events and notifications, in time order. `limit` gives the latest."""
+        severities = list(filter(None, query.severity))
+        found = Log(reader, vehicle, query.begin, query.end, severities, query.contains)
+        return await _listing(
+            "entries", found.latest(query.limit) if query.limit else found.entries()
+        )
 
     @router.get("/vehicles/{vehicle}/samples")
     @needs("read")
@@ -75,9 +92,13 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     return router
 
 
-async def _listed(channels: AsyncIterator[dict[str, Any]]) -> AsyncIterator[bytes]:
-    gathered, comma = bytearray(b'{"channels":['), b""
-    async for each in channels:
+async def _listing(name: str, items: AsyncIterator[dict[str, Any]]) -> Response:
+    return await streamed(_listed(name, items), export.MEDIA_TYPES["json"])
+
+
+async def _listed(name: str, items: AsyncIterator[dict[str, Any]]) -> AsyncIterator[bytes]:
+    gathered, comma = bytearray(b'{"%b":[' % name.encode()), b""
+    async for each in items:
         gathered += comma + orjson.dumps(plain(each))
         comma = b","
         if len(gathered) > _LISTED_BYTES_AT_ONCE:

@@ -7,16 +7,23 @@ from downrange_runtime.topology import SAMPLES, Message
 from downrange_telemetry.export import sample_messages
 from downrange_telemetry.samples import Samples
 
+_WORTH_SPARING = 2_000
+
 
 class Announcer:
     def __init__(self, service: Service) -> None:
         self._service = service
 
     async def stored(self, event: TelemetryStored, samples: Samples) -> None:
-        bodies: list[bytes] = []
-        if event.stream == REALTIME:
+        key, bodies = f"{event.stream}.{event.vehicle}", list[bytes]()
+        if event.stream == REALTIME and len(samples) > _WORTH_SPARING:
+            # Writing these as JSON takes longer than storing them. The first shows who listens.
+            [body], samples = sample_messages(samples[:1]), samples[1:]
+            if await self._service.bus.is_heard(SAMPLES, Message(key, body)):
+                bodies = await compute(False, sample_messages, samples)
+        elif event.stream == REALTIME:
             bodies = await compute(samples.is_light, sample_messages, samples)
-        messages = [Message(f"{event.stream}.{event.vehicle}", each) for each in bodies]
+        messages = [Message(key, each) for each in bodies]
         for each in messages[:-1]:
             await self._service.bus.tell(SAMPLES, each)
         # They leave in this order, and the broker is woken once for both.

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple, Self
 
 from downrange.messages import Replace
+from downrange_formats.fprime.commands import Answer
 from downrange_ingest.rules.preparing import Prepared
 from downrange_telemetry.packets import Packets, Source
 from downrange_telemetry.samples import Samples
@@ -30,6 +31,8 @@ class Batch:
     """Rows made ahead of time. They are used only if these very samples are then added."""
     received: tuple[Received, ...] = ()
     """The packets that it came from, for the packet log."""
+    answers: Sequence[Answer] = ()
+    """The events among them that answer commands."""
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:

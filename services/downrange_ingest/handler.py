@@ -2,24 +2,29 @@
 
 import asyncio
 from collections import Counter, defaultdict, deque
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import pyarrow as pa
-
 from downrange import notes
 from downrange.messages import CCSDS, REALTIME, Receipt, TelemetryRejected
+from downrange_formats.definitions import AnyDecoder
 from downrange_formats.errors import FormatError
+from downrange_formats.fprime.commands import Answer
 from downrange_formats.limits import MAX_MESSAGE_BYTES, NOTIFICATION
 from downrange_formats.times import now_us
 from downrange_formats.xtce import Decoder, PacketReport
 from downrange_ingest.announce import Announcer
-from downrange_ingest.batch import Batch, Received
+from downrange_ingest.batch import Batch
 from downrange_ingest.decoding.message import Route, decode_message, media_type, parse_route
-from downrange_ingest.decoding.packets import decode_single, decode_together, leading_packets
-from downrange_ingest.decoding.received import of_decoding, of_refused, reception_times
+from downrange_ingest.decoding.packets import (
+    decode_packets,
+    decode_single,
+    decode_together,
+    leading_packets,
+)
+from downrange_ingest.decoding.received import of_refused
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.writer import SampleWriter
@@ -58,9 +63,11 @@ class TelemetryHandler:
         definitions: Definitions,
         announcer: Announcer,
         streams: Sequence[str],
+        follow: Callable[[int, str, Sequence[Answer]], Awaitable[None]] | None = None,
     ) -> None:
+        """`follow` is given the events that answer commands, once they are stored."""
         self._writer, self._definitions, self._announcer = writer, definitions, announcer
-        self._streams = streams
+        self._streams, self._follow_commands = streams, follow
         self._sequences: dict[Route, PacketReport] = defaultdict(PacketReport)
         """Where each route's packets stood after the last batch that was stored whole."""
         self._ahead: deque[tuple[Message, asyncio.Task[Batch | None]]] = deque(maxlen=2)
@@ -163,7 +170,10 @@ class TelemetryHandler:
 
     async def _store(self, route: Route, decoded: Mapping[int, Decoded]) -> dict[int, Outcome]:
         batches = [each for each, _ in decoded.values() if isinstance(each, Batch)]
-        return _outcomes(decoded, await self._writer.write(route.vehicle, route.stream, batches))
+        receipts = await self._writer.write(route.vehicle, route.stream, batches)
+        if self._follow_commands and (answers := [a for each in batches for a in each.answers]):
+            await self._follow_commands(route.vehicle, route.stream, answers)
+        return _outcomes(decoded, receipts)
 
     async def _keep_packets(self, route: Route, refused: list[Message], prefix_bytes: int) -> None:
         """A dead letter can be deleted, so the packets of a refused message are logged too."""
@@ -212,7 +222,10 @@ def _outcomes(decoded: Mapping[int, Decoded], receipts: Sequence[Receipt]) -> di
 
 
 def decode_some(
-    route: Route, waiting: deque[tuple[int, Message]], decoder: Decoder | None, before: PacketReport
+    route: Route,
+    waiting: deque[tuple[int, Message]],
+    decoder: "AnyDecoder | None",
+    before: PacketReport,
 ) -> dict[int, Decoded]:
     """Take the next messages, up to as many samples as should be in memory at once."""
     decoded: dict[int, Decoded] = {}
@@ -220,7 +233,9 @@ def decode_some(
     while waiting and count < SAMPLES_AT_ONCE:
         size = leading_packets(message for _, message in waiting) or 1
         places, messages = zip(*(waiting.popleft() for _ in range(size)), strict=True)
-        together = decode_together(messages, decoder, before) if decoder and size > FEW else None
+        together = None
+        if isinstance(decoder, Decoder) and size > FEW:
+            together = decode_together(messages, decoder, before)
         for number, (place, message) in enumerate(zip(places, messages, strict=True)):
             found = together[number] if together else _decode_alone(route, message, decoder, before)
             decoded[place], before = found, found[1] or before
@@ -234,28 +249,24 @@ def sequence_after(decoded: Iterable[Decoded], before: PacketReport) -> PacketRe
 
 
 def _decode_alone(
-    route: Route, message: Message, decoder: Decoder | None, before: PacketReport
+    route: Route, message: Message, decoder: "AnyDecoder | None", before: PacketReport
 ) -> Decoded:
-    if decoder and (found := decode_single(message, decoder, before)):
+    if isinstance(decoder, Decoder) and (found := decode_single(message, decoder, before)):
         return found
     report: PacketReport | None = None
 
-    def decode_packets(body: bytes) -> tuple[list[pa.Table], Received]:
+    def decode() -> Batch:
         nonlocal report
         if decoder is None:
             raise RefusedError(
-                f"vehicle {route.vehicle} has no XTCE to decode packets with; register one "
-                f"with `downrange telemetry register FILE --vehicle {route.vehicle}`",
+                f"vehicle {route.vehicle} has no XTCE or dictionary to decode packets with; "
+                f"register one with `downrange telemetry register FILE --vehicle {route.vehicle}`",
                 code="no_xtce",
             )
-        decoding = decoder.decoding(body)
-        decoding.tell(report := before.carry_over())
-        packets = of_decoding(body, decoding, reception_times([message], [len(decoding.times)]))
-        frames = [frame for _, frame in decoding.frames]
-        return frames, Received(packets, decoder.version, decoder.prefix_bytes)
+        return decode_packets(message, decoder, report := before.carry_over())
 
     try:
-        return decode_message(message, decode_packets), report
+        return decode_message(message, decode), report
     except (FormatError, RefusedError) as error:
         return as_refusal(error), None
 
@@ -264,13 +275,17 @@ _SENTENCES = {
     "unknown_apids": "Packets of APID {apid} match no container of the XTCE and give no samples.",
     "wrong_length": "Packets of APID {apid} differ in length from their definition.",
     "undecodable": "Packets of APID {apid} cannot be decoded and give no samples.",
+    "partial": "Packets of APID {apid} can be decoded only in part. Is the dictionary right?",
+    "no_clock": "Packets of APID {apid} have no Unix time, and take the time of their reception. "
+    "To use their own clock, register the dictionary with --epoch.",
     "bad_time": "Packets of APID {apid} have no usable time and give no samples.",
     "invalid_values": "Packets of APID {apid} have values that their type does not cover.",
 }
 
 
 def _troubles(counts: Mapping[str, Any]) -> Counter[str]:
-    return Counter({f"{kind}_{apid}": n for kind in _SENTENCES for apid, n in counts[kind].items()})
+    found = ((kind, counts.get(kind, {})) for kind in _SENTENCES)
+    return Counter({f"{kind}_{apid}": n for kind, own in found for apid, n in own.items()})
 
 
 def _answer(receipt: Receipt, report: PacketReport | None) -> dict[str, Any]:

@@ -1,10 +1,16 @@
 """The ingest service, put together."""
 
+from functools import partial
+
 from downrange.commands import ingest as commands
+from downrange.link_metrics import link_measures
 from downrange.messages import NameVehicle, Settle
 from downrange_formats.times import now_us
 from downrange_ingest.announce import Announcer
 from downrange_ingest.handler import TelemetryHandler
+from downrange_ingest.links.commanding import Commander
+from downrange_ingest.links.history import CommandHistory
+from downrange_ingest.links.statuses import REPORTS, LinkStatuses
 from downrange_ingest.settings import IngestSettings
 from downrange_ingest.sharing.lanes import QUEUES, Lane
 from downrange_ingest.sharing.moving import route_of
@@ -16,25 +22,30 @@ from downrange_runtime.side_by_side import Key
 from downrange_runtime.tasks import repeat, run_together
 from downrange_runtime.topology import Queue
 from downrange_telemetry import layout
+from downrange_telemetry.links import read_links
 
 BATCH_MESSAGES = 2_000
 # The more live messages share a commit, the sooner a backlog is gone.
 LIVE_BATCH_BYTES, DUMP_BATCH_BYTES = 16 * 2**20, 2**20
 SETTLE_EVERY_S, MERGE_EVERY_S, JOIN_EVERY_S, RETIRE_EVERY_S = 5, 5, 30, 3_600
+LINKS_EVERY_S = 5
 
 
 async def serve(service: Service) -> None:
     settings = service.settings.section(IngestSettings)
     database = service.database(layout.DATABASE)
     # The queues come first: they keep telemetry safe while the database is away.
-    await service.wait_for(lambda: service.bus.declare(QUEUES))
+    await service.wait_for(lambda: service.bus.declare(QUEUES, REPORTS))
     await service.wait_for(
         lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS, layout.OPTIONS)
     )
 
     announcer = Announcer(service)
     writer = SampleWriter(database, announcer.stored, now_us, head_us=settings.head)
-    definitions = writer.definitions
+    definitions, tell = writer.definitions, partial(service.emit, is_news=True)
+    history = CommandHistory(database, tell)
+    links = LinkStatuses(database, definitions, history, tell)
+    commander = Commander(database, service.bus, definitions, history, tell)
 
     async def name_vehicle(request: NameVehicle) -> commands.NamedVehicle:
         await writer.name(request.vehicle, request.name)
@@ -52,7 +63,7 @@ async def serve(service: Service) -> None:
         return (now - min((await writer.settler.oldest()).values(), default=now)) / 1e6
 
     def consumer(queue: Queue, batch_bytes: int, key: Key | None = None) -> Consumer:
-        handler = TelemetryHandler(writer, definitions, announcer, settings.streams)
+        handler = TelemetryHandler(writer, definitions, announcer, settings.streams, history.follow)
         return Consumer(
             service.bus,
             queue,
@@ -74,12 +85,22 @@ async def serve(service: Service) -> None:
     service.handle(commands.KEEP_XTCE, definitions.keep)
     service.handle(commands.NAME_VEHICLE, name_vehicle)
     service.handle(commands.SETTLE, settle)
+    service.handle(commands.SEND_COMMAND, commander.send)
+    service.handle(commands.COMMAND_HISTORY, history.list)
+    service.handle(commands.LIST_COMMANDS, commander.list)
+    service.handle(commands.FORGET_LINK, links.forget)
+    service.measures += link_measures(lambda: read_links(database, now_us()))
     service.measure("head_age_seconds", "The age of the oldest sample not in rows.", head_age)
     replica = Replica(service.bus, settings.streams, consumers)
     settling = repeat(settle_due, SETTLE_EVERY_S, writer.settler.wake)
     merging = repeat(writer.merger.step, MERGE_EVERY_S)
     joining = repeat(writer.packets.step, JOIN_EVERY_S)
     retiring = repeat(writer.retirer.run, RETIRE_EVERY_S)
+    linking = (
+        Consumer(service.bus, REPORTS, links, prefetch=16, keep_answered_refusals=False).run(),
+        repeat(links.sweep, LINKS_EVERY_S),
+        repeat(history.step, LINKS_EVERY_S, history.wake),
+    )
     await run_together(
-        replica.run(), settling, merging, joining, retiring, service.answer_commands()
+        replica.run(), settling, merging, joining, retiring, *linking, service.answer_commands()
     )

@@ -2,6 +2,8 @@
 
 from downrange import messages as telemetry
 from downrange.commands import ingest as commands
+from downrange.link_messages import LinkStatus
+from downrange.uplink_messages import SentCommand
 from downrange_ingest.settings import IngestSettings
 from downrange_runtime.commands import commands_in
 from downrange_runtime.specs import EventType, ServiceSpec
@@ -15,6 +17,12 @@ SPEC = ServiceSpec(
         "telemetry.stored": EventType(telemetry.TelemetryStored, "Samples were committed."),
         "telemetry.rejected": EventType(
             telemetry.TelemetryRejected, "A message became a dead letter."
+        ),
+        "link.connected": EventType(LinkStatus, "A vehicle or a radio connected to a link."),
+        "link.disconnected": EventType(LinkStatus, "A link lost its connection, or went silent."),
+        "command.sent": EventType(SentCommand, "A command was handed to a link."),
+        "command.finished": EventType(
+            SentCommand, "A command completed, failed, got no answer, or was refused by its link."
         ),
     },
 )

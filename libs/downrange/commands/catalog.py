@@ -167,6 +167,14 @@ INGEST = Command(
     route="POST /vehicles/{vehicle}/products/{file:path}/ingest",
     timeout_s=_BUILD_TIMEOUT_S,
 )
+PARTIAL = Command(
+    "catalog.partial",
+    m.ForVehicle,
+    m.PartialFiles,
+    "read",
+    "The files that have come down only in part, with the ranges that they lack.",
+    route="GET /vehicles/{vehicle}/catalog/partial",
+)
 
 HOLD = Command(
     "catalog.hold",

@@ -1,14 +1,21 @@
 """Ingest's commands. Telemetry itself has an exchange of its own."""
 
+from typing import NotRequired
+
 from typing_extensions import TypedDict
 
 from downrange import messages as m
-from downrange_runtime.commands import Command
+from downrange import uplink_messages as uplink
+from downrange.link_messages import ForgetLink
+from downrange_runtime.commands import Command, Done
 
 
 class Registered(TypedDict):
     containers: list[str]
     channels: list[str]
+    events: NotRequired[int]
+    """Of an F Prime dictionary, as is `commands`."""
+    commands: NotRequired[int]
 
 
 class XtceVersion(TypedDict):
@@ -29,7 +36,7 @@ REGISTER_XTCE = Command(
     m.RegisterXtce,
     Registered,
     "operate",
-    "Decode the vehicle's packets with this XTCE from now on.",
+    "Decode the vehicle's packets with this XTCE or F Prime dictionary from now on.",
     route="PUT /vehicles/{vehicle}/xtce",
     timeout_s=120,
     needs_room=True,
@@ -39,7 +46,7 @@ KEEP_XTCE = Command(
     m.RegisterXtce,
     XtceVersion,
     "publish",
-    "Add an XTCE to the vehicle's versions, without registering it.",
+    "Add an XTCE or a dictionary to the vehicle's versions, without registering it.",
     route="POST /vehicles/{vehicle}/xtce/versions",
     timeout_s=120,
     needs_room=True,
@@ -62,4 +69,37 @@ SETTLE = Command(
     # A full head of many thousand channels takes most of a minute.
     timeout_s=300,
     needs_room=True,
+)
+SEND_COMMAND = Command(
+    "ingest.send_command",
+    uplink.SendCommand,
+    uplink.SentCommand,
+    "operate",
+    "Send a command to the vehicle, at most once. It is refused unless it can go out at once.",
+    route="POST /vehicles/{vehicle}/commands",
+    timeout_s=15,
+)
+COMMAND_HISTORY = Command(
+    "ingest.command_history",
+    uplink.ListHistory,
+    uplink.History,
+    "read",
+    "The commands that were sent to the vehicle, by whom, and what became of each.",
+    route="GET /vehicles/{vehicle}/commands",
+)
+LIST_COMMANDS = Command(
+    "ingest.list_commands",
+    uplink.ListCommands,
+    uplink.KnownCommands,
+    "read",
+    "The commands of the vehicle's dictionary, with their parameters.",
+    route="GET /vehicles/{vehicle}/commands/known",
+)
+FORGET_LINK = Command(
+    "ingest.forget_link",
+    ForgetLink,
+    Done,
+    "operate",
+    "Take a link that no longer runs off the list of links.",
+    route="DELETE /vehicles/{vehicle}/link-status/{name}",
 )

@@ -1,1 +1,1 @@
-"""F Prime's data products, JSON dictionaries and file packets."""
+"""F Prime's JSON dictionaries, and its telemetry, events, commands, files and data products."""

@@ -2,20 +2,24 @@
 
 import json
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
+import zlib
 from dataclasses import replace
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.fprime import values
-from downrange_formats.fprime.products import STANDARD, UNSIGNED, V3_5, V4, ProductLayout
-from downrange_formats.limits import MAX_NESTING
+from downrange_formats.fprime.products import STANDARD, V3_5, V4, ProductLayout
+from downrange_formats.fprime.types import UNSIGNED, Types, well_formed
 from downrange_formats.text import decode_text
 
 MAX_DICTIONARY_BYTES = 64 * 2**20
 MAX_USER_DATA_BYTES = 2**15
+MAX_UNPACKED_BYTES = 16 * 2**20
 
+_SECTIONS = {"records", "telemetryChannels", "events", "commands"}
+# What F Prime's `DpCompressProc` leaves of a product: its records in chunks, each with a header.
+_CHUNK, _CHUNK_HEADER = ".CompressionRecord", "Svc.CompressionMetadata"
 _USER_DATA_SIZE = "Fw.DpCfg.CONTAINER_USER_DATA_SIZE"
 _FIELDS_OF_TYPE = {
     "FwPacketDescriptorType": ("descriptor",),
@@ -36,19 +40,21 @@ class ProductRecord(NamedTuple):
 
 
 class Dictionary:
-    """Types are resolved when a record needs them, so an unused bad type does no harm."""
-
     def __init__(self, document: Any) -> None:
-        if not isinstance(document, dict) or "records" not in document:
-            raise FormatError("not an F Prime JSON dictionary: it has no `records`")
-        with _well_formed("the dictionary"):
-            self._types = _by(document.get("typeDefinitions", ()), "qualifiedName")
-            self._records = _by(document["records"], "id")
+        if not isinstance(document, dict) or _SECTIONS.isdisjoint(document):
+            raise FormatError(
+                "not an F Prime JSON dictionary: it has no `records`, channels, events or commands"
+            )
+        self.document = document
+        with well_formed("the dictionary"):
+            self.types = Types(document.get("typeDefinitions", ()))
+            self._records = _by(document.get("records", ()), "id")
             containers = _by(document.get("containers", ()), "id")
             self.containers = {key: str(each["name"]) for key, each in containers.items()}
-            self.layouts = self._layouts(_by(document.get("constants", ()), "qualifiedName"))
+            constants = _by(document.get("constants", ()), "qualifiedName")
+            self.constants = {name: each.get("value") for name, each in constants.items()}
+            self.layouts = self._layouts()
         self._readers: dict[ProductLayout, dict[int, tuple[str, values.Read]]] = {}
-        self._named: dict[tuple[str, int], values.Reader] = {}
 
     @classmethod
     def parse(cls, content: bytes) -> "Dictionary":
@@ -65,6 +71,42 @@ class Dictionary:
         return cls(document)
 
     def decode(self, data: bytes, layout: ProductLayout) -> list[ProductRecord]:
+        """A product's records. Those of a compressed one are unpacked."""
+        records = self._read(data, layout)
+        if not any(name.endswith(_CHUNK) for name, _ in self._readers[layout].values()):
+            return records
+        plain, room = list[ProductRecord](), MAX_UNPACKED_BYTES
+        for is_packed, run in groupby(records, lambda each: each.name.endswith(_CHUNK)):
+            # A record may begin in one chunk and end in the next.
+            unpacked = bytearray()
+            for chunk in run if is_packed else ():
+                unpacked += self._unpack(chunk, layout, room - len(unpacked))
+            room -= len(unpacked)
+            plain += self._read(bytes(unpacked), layout) if is_packed else run
+        if any(each.name.endswith(_CHUNK) for each in plain):
+            raise FormatError("the product is compressed twice")
+        return plain
+
+    def _unpack(self, chunk: ProductRecord, layout: ProductLayout, room: int) -> bytes:
+        readers = values.Readers(layout.string_length, is_strict=True)
+        try:
+            with well_formed(f"the dictionary's record {chunk.id}"):
+                content = bytes(list(chunk.value))
+                header, at = readers.of(self.types.named(_CHUNK_HEADER)).one(content, 0)
+                algorithm, content = header["algorithm"], content[at:]
+            if algorithm == "ZLIB_DEFLATE":
+                content = (inflater := zlib.decompressobj()).decompress(content, room + 1)
+                if len(content) <= room and not inflater.eof:
+                    raise zlib.error("it is cut short")
+            elif algorithm != "UNCOMPRESSED":
+                raise FormatError(f"the product is compressed with {quote(algorithm)}, not zlib")
+        except (zlib.error, struct.error) as error:
+            raise FormatError(f"a compressed record cannot be unpacked: {error}") from None
+        if len(content) > room:
+            raise FormatError("the product's records unpack to over 16 MiB, which is the limit")
+        return content
+
+    def _read(self, data: bytes, layout: ProductLayout) -> list[ProductRecord]:
         readers = self._readers.setdefault(layout, {})
         unpack_id, id_width = struct.Struct(f">{UNSIGNED[layout.id]}").unpack_from, layout.id
         records: list[ProductRecord] = []
@@ -81,14 +123,13 @@ class Dictionary:
             raise FormatError(f"record {len(records) + 1}, at data byte {at}: {cause}") from None
         return records
 
-    def _layouts(self, constants: dict[Any, Any]) -> tuple[ProductLayout, ...]:
+    def _layouts(self) -> tuple[ProductLayout, ...]:
         widths: dict[str, Any] = {}
         for name, fields in _FIELDS_OF_TYPE.items():
-            if name in self._types:
-                code = self._integer({"kind": "qualifiedIdentifier", "name": name})
-                widths |= dict.fromkeys(fields, struct.calcsize(f">{code}"))
-        if _USER_DATA_SIZE in constants:
-            size = widths["user_data"] = constants[_USER_DATA_SIZE]["value"]
+            if name in self.types:
+                widths |= dict.fromkeys(fields, self.types.width(name))
+        if _USER_DATA_SIZE in self.constants:
+            size = widths["user_data"] = self.constants[_USER_DATA_SIZE]
             if type(size) is not int or not 0 <= size <= MAX_USER_DATA_BYTES:
                 raise FormatError(f"{_USER_DATA_SIZE} must be 0 to {MAX_USER_DATA_BYTES:,}")
         declared = [replace(each, **widths) for each in (V4, V3_5)]
@@ -103,8 +144,9 @@ class Dictionary:
         if key not in self._records:
             raise FormatError(f"the dictionary has no record with the id {key}")
         record = self._records[key]
-        with _well_formed(f"the dictionary's record {key}"):
-            name, reader = str(record["name"]), self._reader(record["type"], layout, 0)
+        with well_formed(f"the dictionary's record {key}"):
+            name, type_ = str(record["name"]), self.types.resolve(record["type"])
+        reader = values.Readers(layout.string_length, is_strict=True).of(type_)
         read_count = values.number(UNSIGNED[layout.size]).one
 
         def read_array(data: bytes, at: int) -> tuple[Any, int]:
@@ -114,83 +156,6 @@ class Dictionary:
         self._readers[layout][key] = name, read_array if record.get("array") else reader.one
         return self._readers[layout][key]
 
-    def _reader(self, type_: Any, layout: ProductLayout, depth: int) -> values.Reader:
-        if depth > 2 * MAX_NESTING:
-            raise FormatError(f"a type contains itself, or is over {MAX_NESTING} levels deep")
-        match type_["kind"]:
-            case "integer":
-                return values.number(self._integer(type_))
-            case "float" if type_["size"] in (32, 64):
-                return values.number("f" if type_["size"] == 32 else "d")
-            case "bool":
-                return values.labelled("B", {0x00: False, 0xFF: True}, "bool")
-            case "string":
-                return values.string(layout.string_length, int(type_["size"]))
-            case "enum":
-                labels = {each["value"]: str(each["name"]) for each in type_["enumeratedConstants"]}
-                return values.labelled(self._integer(type_), labels, quote(type_["qualifiedName"]))
-            case "alias":
-                return self._reader(_aliased(type_), layout, depth + 1)
-            case "array":
-                element = self._reader(type_["elementType"], layout, depth + 1)
-                return values.array(element, _count(type_["size"]))
-            case "struct" if type_["members"]:
-                members = []
-                for name, member in sorted(type_["members"].items(), key=lambda m: m[1]["index"]):
-                    reader = self._reader(member["type"], layout, depth + 1)
-                    if member.get("size") is not None:
-                        reader = values.array(reader, _count(member["size"]))
-                    members.append((name, reader))
-                return values.structure(members)
-            case "qualifiedIdentifier":
-                key = type_["name"], layout.string_length
-                if key not in self._named:
-                    self._named[key] = self._reader(self._definition(type_), layout, depth + 1)
-                return self._named[key]
-        raise FormatError(f"the dictionary's type {quote(type_)} cannot be read")
-
-    def _integer(self, type_: Any) -> str:
-        """The `struct` code of the integer behind any aliases and enums."""
-        for _ in range(2 * MAX_NESTING):
-            match type_["kind"]:
-                case "integer" if type_["size"] in (8, 16, 32, 64):
-                    code = UNSIGNED[type_["size"] // 8]
-                    return code.lower() if type_["signed"] else code
-                case "qualifiedIdentifier":
-                    type_ = self._definition(type_)
-                case "alias":
-                    type_ = _aliased(type_)
-                case "enum":
-                    type_ = type_["representationType"]
-        raise FormatError(f"the dictionary's type {quote(type_)} is no integer of 8 to 64 bits")
-
-    def _definition(self, reference: Any) -> Any:
-        if reference["name"] not in self._types:
-            raise FormatError(f"the dictionary does not define the type {quote(reference['name'])}")
-        return self._types[reference["name"]]
-
 
 def _by(entries: Any, key: str) -> dict[Any, Any]:
     return {each[key]: each for each in entries}
-
-
-def _aliased(alias: Any) -> Any:
-    return alias.get("underlyingType") or alias["type"]
-
-
-def _count(size: Any) -> int:
-    if type(size) is not int or size < 1:
-        raise FormatError(f"the dictionary gives an array the size {quote(size)}")
-    return size
-
-
-@contextmanager
-def _well_formed(what: str) -> Iterator[None]:
-    try:
-        yield
-    except FormatError:
-        raise
-    except KeyError as error:
-        raise FormatError(f"{what} lacks the field {error}") from None
-    except (TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise FormatError(f"{what} has a field of the wrong kind: {error}") from None

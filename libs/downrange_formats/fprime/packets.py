@@ -2,18 +2,23 @@
 
 import re
 import struct
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from downrange_formats.ccsds import HEADER_BYTES
 from downrange_formats.errors import FormatError
 
+FILE_APID = 3
 MAX_FILE_BYTES = 2**32 - 1
 MAX_DATA_BYTES = 2**16 - 1
 MAX_PATH_BYTES = 255
 
 _BARE, _WORD, _DATA = struct.Struct(">BI"), struct.Struct(">BII"), struct.Struct(">BIIH")
 _KINDS = "START", "DATA", "END", "CANCEL"
+_SEPARATOR, _NO_NAMES = re.compile(rb"[/\\]"), (b"", b".", b"..")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
@@ -53,6 +58,42 @@ def write_packet(sequence: int, packet: Packet) -> bytes:
 
 def read_packet(body: bytes) -> Packet:
     """Ignores the sequence index: offsets give the order, and the checksum shows any loss."""
+    packet, end = _read_first(body)
+    if end != len(body):
+        raise FormatError(f"the {_KINDS[body[0]]} packet has {len(body):,} bytes, not {end:,}")
+    return packet
+
+
+def is_end(body: bytes) -> bool:
+    return body.startswith(b"\x02")
+
+
+def split_packets(data: bytes) -> Iterator[bytes]:
+    """File packets that follow each other with nothing between."""
+    at = 0
+    while at < len(data):
+        # This is enough to tell any packet's length.
+        end = at + _read_first(data[at : at + _WORD.size + 2 * (1 + MAX_PATH_BYTES)])[1]
+        read_packet(data[at:end])
+        yield data[at:end]
+        at = end
+
+
+def file_packet_in(space_packet: bytes, apid: int, descriptor_bytes: int | None) -> bytes | None:
+    """The file packet that a space packet carries behind F Prime's descriptor, if it does."""
+    if (space_packet[0] << 8 | space_packet[1]) & 0x7FF != apid:
+        return None
+    for width in (descriptor_bytes,) if descriptor_bytes else (2, 4):
+        start = HEADER_BYTES + width
+        if int.from_bytes(space_packet[HEADER_BYTES:start]) == apid:
+            with suppress(FormatError):
+                read_packet(space_packet[start:])
+                return space_packet[start:]
+    return None
+
+
+def _read_first(body: bytes) -> tuple[Packet, int]:
+    """The packet that `body` begins with, and the length that it claims."""
     if not body or body[0] >= len(_KINDS):
         raise FormatError("not an F Prime file packet: its first byte must be 0 to 3")
     packet: Packet
@@ -71,9 +112,7 @@ def read_packet(body: bytes) -> Packet:
             packet, end = Cancel(), _BARE.size
     except (struct.error, IndexError):
         raise FormatError(f"the {_KINDS[body[0]]} packet is cut short") from None
-    if end != len(body):
-        raise FormatError(f"the {_KINDS[body[0]]} packet has {len(body):,} bytes, not {end:,}")
-    return packet
+    return packet, end
 
 
 def add_checksum(checksum: int, offset: int, content: bytes) -> int:
@@ -86,10 +125,19 @@ def add_checksum(checksum: int, offset: int, content: bytes) -> int:
 def file_name(start: Start) -> str:
     """The last part of the path that a packet names, as a name that is safe to store."""
     for path in start.destination, start.source:
-        last = re.split(rb"[/\\]", path)[-1]
-        if last not in (b"", b".", b".."):
-            return shorten(_CONTROL.sub("_", last.decode(errors="replace")), MAX_PATH_BYTES)
+        if (last := _SEPARATOR.split(path)[-1]) not in _NO_NAMES:
+            return _safe(last)
     return "unnamed"
+
+
+def folders_of(start: Start) -> list[str]:
+    """Those of its destination, as names that are safe to store. None of them leads upwards."""
+    *folders, _ = _SEPARATOR.split(start.destination)
+    return [_safe(each) for each in folders if each not in _NO_NAMES]
+
+
+def _safe(name: bytes) -> str:
+    return shorten(_CONTROL.sub("_", name.decode(errors="replace")), MAX_PATH_BYTES)
 
 
 def shorten(name: str, most_bytes: int) -> str:

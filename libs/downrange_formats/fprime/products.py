@@ -8,10 +8,10 @@ from typing import NamedTuple
 from zlib import crc32
 
 from downrange_formats.errors import FormatError
+from downrange_formats.fprime.types import UNSIGNED
 
 DESCRIPTOR = 5
 CRC_BYTES = 4
-UNSIGNED = {1: "B", 2: "H", 4: "I", 8: "Q"}
 _CRC = struct.Struct(">I")
 
 
@@ -90,6 +90,16 @@ def read_header(head: bytes, file_size: int, layouts: Sequence[ProductLayout] = 
                     return header
                 misfit = misfit or header
     raise FormatError(_diagnose(head, file_size, layouts, misfit))
+
+
+def has_header(head: bytes, layouts: Sequence[ProductLayout]) -> bool:
+    """Whether a file begins with a product's header, whatever follows it."""
+    return any(
+        head.startswith(each.magic)
+        and head[(end := each.fields.size) - CRC_BYTES : end]
+        == _CRC.pack(crc32(head[: end - CRC_BYTES]))
+        for each in layouts
+    )
 
 
 def _diagnose(

@@ -8,8 +8,8 @@ import struct
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from downrange_formats.errors import FormatError
-from downrange_formats.fprime.products import UNSIGNED
+from downrange_formats.errors import FormatError, quote
+from downrange_formats.fprime.types import UNSIGNED, Array, Bool, Enum, Number, String, Type
 
 Read = Callable[[bytes, int], tuple[Any, int]]
 ReadMany = Callable[[bytes, int, int], tuple[list[Any], int]]
@@ -18,6 +18,39 @@ ReadMany = Callable[[bytes, int, int], tuple[list[Any], int]]
 class Reader(NamedTuple):
     one: Read
     many: ReadMany
+
+
+class Readers:
+    """Unless `is_strict`, an enum's number that has no label is read as its digits."""
+
+    def __init__(self, string_length: int, *, is_strict: bool) -> None:
+        self._string_length, self._is_strict = string_length, is_strict
+        self._made: dict[Type, Reader] = {}
+
+    def of(self, type_: Type) -> Reader:
+        if type_ not in self._made:
+            self._made[type_] = self._make(type_)
+        return self._made[type_]
+
+    def _make(self, type_: Type) -> Reader:
+        match type_:
+            case Number(code):
+                return number(code)
+            case Bool():
+                strict = labelled("B", {0x00: False, 0xFF: True}, "bool")
+                return strict if self._is_strict else number("?")
+            case Enum(name, Number(code), labels):
+                return labelled(code, labels if self._is_strict else Labels(labels), quote(name))
+            case String(most_bytes):
+                return string(self._string_length, most_bytes)
+            case Array(element, count):
+                return array(self.of(element), count)
+        return structure([(name, self.of(inner)) for name, inner in type_.members])
+
+
+class Labels(dict[int, str]):
+    def __missing__(self, number: int) -> str:
+        return str(number)
 
 
 def number(code: str) -> Reader:

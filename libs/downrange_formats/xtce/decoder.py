@@ -31,18 +31,19 @@ from downrange_formats.xtce.raw import ByColumn, OneByOne, Packets
 from downrange_formats.xtce.report import PacketReport, Trouble
 from downrange_formats.xtce.single import SinglePackets
 from downrange_formats.xtce.survey import Survey
-from downrange_formats.xtce.values import Evaluator
+from downrange_formats.xtce.values import Evaluator, Values
 
 
 @dataclass(frozen=True)
 class DecodeOptions:
-    """The options `--time`, `--epoch`, `--time-scale`, `--root` and `--skip-bytes`."""
+    """The options `--time`, `--epoch`, `--time-scale`, `--root` and the like."""
 
     time: str | None = None
     epoch: str | None = None
     time_scale: TimeScale | None = None
     root: str | None = None
     prefix_bytes: int = 0
+    reception_time: bool = False
 
 
 class Decoder:
@@ -52,8 +53,10 @@ class Decoder:
         """Raises FormatError for whatever is wrong or unsupported in the XTCE or the options."""
         ccsds.check_prefix(options.prefix_bytes)
         self.prefix_bytes = options.prefix_bytes
-        self.version = definition_version(xtce, asdict(options))
-        self._time = PacketTime(options.time, options.epoch, options.time_scale)
+        self.version, self.options = definition_version(xtce, asdict(options)), options
+        self._time = PacketTime(
+            options.time, options.epoch, options.time_scale, options.reception_time
+        )
         document = Document(xtce)
         parameters = ParameterReader(document, self._time.epoch_for)
         self._root = ContainerReader(document, parameters).root(options.root)
@@ -72,20 +75,29 @@ class Decoder:
         decoding.tell(report)
         return [frame for _, frame in decoding.frames]
 
-    def decoding(self, packets: bytes) -> Decoding:
-        """As `decode`, with what became of each packet."""
+    def decoding(self, packets: bytes, received_us: int | None = None) -> Decoding:
+        """As `decode`, with what became of each packet.
+
+        They were received a microsecond apart, from `received_us` on.
+        """
         headers = ccsds.read_headers(packets, prefix_bytes=self.prefix_bytes)
         # Telemetry holds NaNs and overflows as a matter of course.
         with np.errstate(all="ignore"):
-            return _Call(self._root, self._time, packets, headers).decode()
+            return _Call(self._root, self._time, packets, headers, received_us).decode()
 
 
 class _Call:
     """The state of one call of `Decoder.decoding`."""
 
     def __init__(
-        self, root: Container, time: PacketTime, data: bytes, headers: ccsds.Headers
+        self,
+        root: Container,
+        time: PacketTime,
+        data: bytes,
+        headers: ccsds.Headers,
+        received_us: int | None,
     ) -> None:
+        self._received_us = received_us if time.may_lack else None
         self._root, self._time, self._headers = root, time, headers
         self._data, count = np.frombuffer(data, np.uint8), len(headers.start)
         self._found = Decoding(headers, np.zeros(count, np.int64), np.zeros(count, bool))
@@ -145,8 +157,11 @@ class _Call:
         self, apid: int, length: int, rows: Rows, packets: Packets, layout: PacketLayout
     ) -> None:
         evaluator = Evaluator(packets, layout.fields)
-        if (times := self._time.read(evaluator)) is None:
-            self._note("bad_time", apid, rows, "the container lacks the time fields")
+        if (times := self._time.read(evaluator)) is None and self._received_us is not None:
+            times = Values(self._received_us + rows, None)
+        if times is None:
+            why = "the container lacks the time fields; --reception-time would keep them"
+            self._note("bad_time", apid, rows, why)
             return
         frame, has_nulls = build_frame(evaluator, times.data)
         if times.valid is not None and not times.valid.all():

@@ -16,7 +16,11 @@ _LIKELY = re.compile(r"time|sec(?!_?h|ondary)|day|doy|coarse|fine|sclk|clock|tic
 
 
 class PacketTime:
-    def __init__(self, time: str | None, epoch: str | None, scale: TimeScale | None) -> None:
+    def __init__(
+        self, time: str | None, epoch: str | None, scale: TimeScale | None, may_lack: bool = False
+    ) -> None:
+        self.may_lack = may_lack
+        """Whether a packet without the fields takes the time of its reception."""
         if scale not in (None, *get_args(TimeScale)):
             raise FormatError(f"--time-scale is {quote(scale)}; it must be utc, tai or gps")
         self._scale = scale
@@ -38,13 +42,14 @@ class PacketTime:
         return clock.parse_epoch(declared, self._scale)
 
     def check(self, channels: Mapping[str, Scalar]) -> None:
-        if not self._named and not any(scalar.timing for scalar in channels.values()):
+        if not (self._named or self.may_lack or any(each.timing for each in channels.values())):
             numbers = (name for name, of in channels.items() if of.kind in ("int", "float"))
             likely = ", ".join([name for name in numbers if _LIKELY.search(name)][:8])
             raise FormatError(
                 "the XTCE has no absolute time parameter: name the fields that add up to a "
                 "packet's time, as in --time SECONDS:s,MILLIS:ms --epoch 1970-01-01"
                 + (f". Likely fields: {likely}" if likely else "")
+                + ". For packets that have no clock, give --reception-time"
             )
         for name in self._named:
             if name not in channels or ANY_INDEX in name:

@@ -13,14 +13,26 @@ MAX_GAPS = 1000
 # A count that is at most this far behind belongs to a late packet, whatever its time.
 _LATE = 256
 
-Trouble = Literal["unknown", "too_long", "too_short", "undecodable", "bad_time", "invalid_values"]
+Trouble = Literal[
+    "unknown",
+    "too_long",
+    "too_short",
+    "undecodable",
+    "partial",
+    "bad_time",
+    "no_clock",
+    "invalid_values",
+]
 
+_RARE: tuple[Trouble, ...] = "partial", "no_clock"
 _SENTENCES: dict[Trouble, str] = {
     "unknown": "skipped {packets} that no container of the XTCE describes",
-    "too_long": "decoded {packets} longer than defined ({detail}); check the XTCE",
+    "too_long": "decoded {packets} longer than defined ({detail}); check the definition",
     "too_short": "skipped {packets} shorter than defined ({detail})",
     "undecodable": "skipped {packets} that could not be decoded ({detail})",
+    "partial": "decoded only the first values of {packets} ({detail})",
     "bad_time": "skipped {packets} without a usable time ({detail})",
+    "no_clock": "gave {packets} the time of reception ({detail}); see --epoch and --reception-time",
     "invalid_values": "left out {values} that the type or calibrator does not cover ({detail})",
 }
 
@@ -57,7 +69,9 @@ class PacketReport:
         return not (self._troubles or self._gaps)
 
     def counts(self) -> dict[str, Any]:
-        return {
+        # Only F Prime's packets have these troubles.
+        rare = {each: self._by_apid(each) for each in _RARE} if self._troubles else {}
+        return {name: found for name, found in rare.items() if found} | {
             "packets": self.packets,
             "decoded": self.decoded,
             "idle": self.idle,

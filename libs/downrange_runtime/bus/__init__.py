@@ -163,11 +163,30 @@ class Bus:
                 await self._publish(OWN[exchange], message, mandatory)
             self.overflows[exchange] += 1
 
-    async def _publish_past_lost_nodes(self, exchange: str, message: Message) -> None:
+    async def is_heard(self, exchange: str, message: Message) -> bool:
+        """As `tell`. False if it is known that no queue is bound to take it."""
+        try:
+            if not self._outbox.is_empty or await self.is_blocked():
+                await self.tell(exchange, message)
+            elif self._sentinel:
+                await self._publish_past_lost_nodes(exchange, message, mandatory=True)
+            else:
+                await self._publish(exchange, message, mandatory=True)
+        except UnavailableError as error:
+            if error.code not in ("unroutable", "nacked"):
+                raise
+            if error.code == "unroutable":
+                return False
+            self.overflows[exchange] += 1
+        return True
+
+    async def _publish_past_lost_nodes(
+        self, exchange: str, message: Message, mandatory: bool = False
+    ) -> None:
         """RabbitMQ 4.2 keeps the private queues of a node that has gone silent, and tries for
         seconds to reach them with each message. The other queues have it long before that.
         """
-        sending = start(self._publish(exchange, message, mandatory=False, may_keep=True))
+        sending = start(self._publish(exchange, message, mandatory, may_keep=True))
         # A large message is slow by itself, and may yet be refused.
         limit_s = ONLOOKERS_WAIT_S if len(message.body) < 2**20 else None
         await asyncio.wait([sending], timeout=limit_s)

@@ -4,6 +4,9 @@ Our own packets name their transfer in a header. Other senders' *bare* packets d
 must guess their file. A *repeat* equals a packet of a recently finished file. It may be a late
 duplicate or belong to the new file, so it is used until another packet overwrites it. A wrong
 guess can leave a hole, but wrong bytes are never stored, because they fail the checksum or a CRC.
+
+A file may take several *attempts*, each from a START to an END. F Prime's `SendPartial` sends only
+a range, and its END has the checksum of only that range.
 """
 
 import uuid
@@ -23,12 +26,14 @@ from downrange_formats.fprime.packets import (
     Packet,
     Start,
     file_name,
+    folders_of,
 )
 
 MAX_RANGES = 10_000
-MAX_UNFINISHED = 16
+MAX_UNFINISHED = 100
 REPORTED_HOLES = 1_000
-REMEMBERED_PACKETS = 2_048
+REMEMBERED_PACKETS, REMEMBERED_OF_WAITING = 2_048, 64
+REMEMBERED_CHECKSUMS = 16
 CHEAP_TO_CHECK_BYTES = 2**18
 
 
@@ -36,16 +41,33 @@ class Assembly(BaseModel):
     id: str
     vehicle: int
     file: str | None = None
+    source: str | None = None
+    destination: str | None = None
+    folders: list[str] = []
+    """Those of its destination."""
     size: int | None = None
     checksum: int | None = None
+    """That of the last END."""
+    checksums: list[int] = []
+    """Those of earlier attempts, any of which may be that of the whole file."""
+    is_spanned: bool = False
+    """An earlier attempt had both ends of the file, so one of `checksums` surely is."""
     have: Ranges = []
     sure: Ranges = []
     """The part of `have` that came in this attempt, and not as a repeat."""
+    attempt: Ranges = []
+    """As `sure`, with the repeats that came just where the attempt had got to."""
+    earlier: Ranges = []
+    """What the earlier attempts brought."""
     sure_start: bool = False
+    overtaken: bool = False
+    """Packets came before its START. They may be the rest of a file that lost its own."""
     ended: bool = False
     """This attempt has had an END or a CANCEL that was not a repeat."""
     doubted: bool = False
     """It has failed a check, so only what is `sure` counts as received."""
+    tried: bool = False
+    """It was checked in the middle of this attempt, and is not worth it again before the END."""
     pieces: int = 0
     """How many pieces of it are in the database."""
     result: Reception | None = None
@@ -65,6 +87,45 @@ class Assembly(BaseModel):
     def is_sure(self) -> bool:
         return self.size is not None and ranges.covers(self.sure, 0, self.size)
 
+    @property
+    def span(self) -> tuple[int, int]:
+        """From the first byte of this attempt to its last."""
+        return (self.attempt[0][0], self.attempt[-1][1]) if self.attempt else (0, 0)
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether this attempt has ended without one end of the file, or without both."""
+        return self.ended and bool(self.attempt) and self.span != (0, self.size)
+
+    def is_proven(self, whole: int, of_span: int, is_product: bool) -> bool:
+        """Whether its bytes are right, given their checksum and that of this attempt's span."""
+        if whole == self.checksum or whole in self.checksums:
+            return True
+        # The END that had the whole file's checksum never came, or was not sent.
+        told = ranges.union(self.earlier, self.attempt)
+        if not (self.is_partial and ranges.covers(told, 0, self.size or 0)):
+            return False
+        return is_product or (of_span == self.checksum and not self.is_spanned)
+
+    def begin_attempt(self) -> None:
+        if self.doubted:
+            # What was there before the last attempt is of another file, or damaged.
+            self.have, self.earlier, self.checksums = [*self.sure], [*self.sure], []
+            self.doubted = self.is_spanned = False
+        else:
+            self.earlier = ranges.union(self.earlier, self.attempt)
+        if self.ended and self.checksum is not None:
+            self.checksums = [*self.checksums[: REMEMBERED_CHECKSUMS - 1], self.checksum]
+            self.is_spanned |= self.span == (0, self.size)
+        self.sure, self.attempt, self.checksum = [], [], None
+        self.ended = self.tried = self.overtaken = False
+
+    def distrust(self) -> None:
+        """Its packets so far came before its START, and count only if the checksum holds."""
+        self.overtaken = bool(self.sure or self.ended)
+        self.sure, self.attempt, self.earlier, self.checksums = [], [], [], []
+        self.ended = self.is_spanned = self.doubted = False
+
     def is_exceeded_by(self, data: Data) -> bool:
         most = MAX_FILE_BYTES if self.size is None else self.size
         return data.offset + len(data.content) > most
@@ -75,22 +136,30 @@ class Assembly(BaseModel):
         match packet:
             case Start(size=size):
                 self.file, self.size, self.sure_start = file_name(packet), size, not repeat
+                self.source, self.destination = (p.decode(errors="replace") for p in packet[1:])
+                self.folders = folders_of(packet)
             case Data():
                 self._fill(packet, repeat)
             case End(checksum) if self.checksum is None or not (repeat and self.ended):
+                if self.overtaken and not repeat and self.checksum not in (None, checksum):
+                    # They had an END of their own, so they were another file's.
+                    self.have, self.overtaken = [*self.attempt], False
                 self.checksum = checksum
         self.ended |= not repeat and isinstance(packet, End | Cancel)
         self.result = None
-        if self.size is None or self.checksum is None or not ranges.covers(self.have, 0, self.size):
+        has_checksum = self.checksum is not None or self.checksums
+        if self.size is None or not has_checksum or not ranges.covers(self.have, 0, self.size):
             return False
-        if isinstance(packet, Start) and not (self.sure or self.ended):
+        if isinstance(packet, Start) and not (self.sure or self.ended or self.overtaken):
             # Only repeats have come so far, so this START names the file that follows them.
             return False
-        cheap = not self.doubted or self.size <= CHEAP_TO_CHECK_BYTES
+        cheap = not (self.doubted or self.tried) or self.size <= CHEAP_TO_CHECK_BYTES
         return cheap or isinstance(packet, End) or (self.is_sure and not was_sure)
 
     def report(self) -> Reception:
         have = self.sure if self.doubted else self.have
+        if self.tried and not self.doubted:
+            have = ranges.union(self.earlier, self.sure)
         have = have if self.size is None else ranges.clip(have, self.size)
         return self.result or Reception(
             vehicle=self.vehicle,
@@ -99,6 +168,8 @@ class Assembly(BaseModel):
             state="incomplete",
             received=sum(end - begin for begin, end in have),
             missing=ranges.holes(have, self.size or 0)[:REPORTED_HOLES],
+            source=self.source,
+            destination=self.destination,
         )
 
     def _fill(self, data: Data, repeat: bool) -> None:
@@ -112,6 +183,9 @@ class Assembly(BaseModel):
             ranges.add(self.have, begin, end)
         if not repeat:
             ranges.add(self.sure, begin, end)
+        is_in_turn = self.file and not self.ended and self.span[1] in (0, begin)
+        if not repeat or is_in_turn:
+            ranges.add(self.attempt, begin, end)
 
 
 class Stream(BaseModel):
@@ -126,11 +200,17 @@ class Stream(BaseModel):
     finished_checksum: int | None = None
     last: Reception | None = None
     """What became of the last finished file."""
+    trailing: bool = False
+    """That file was whole before its last attempt was over, and the rest of that is to come."""
 
     def route(self, body: bytes, packet: Packet) -> tuple[Assembly | None, bool]:
         """The file that a packet belongs to, and whether it is a repeat."""
         digest = crc32(body)
         repeat = digest in self.finished
+        if self.trailing and not isinstance(packet, Start):
+            self.trailing = isinstance(packet, Data)
+            return None, True
+        self.trailing = False
         assembly: Assembly | None
         assembly = current = self.unfinished[-1] if self.sending else self._turn_to(self._new())
         if isinstance(packet, Start):
@@ -150,7 +230,7 @@ class Stream(BaseModel):
 
     def finish(self, assembly: Assembly) -> None:
         self.unfinished.remove(assembly)
-        self.sending = False
+        self.sending, self.trailing = False, bool(assembly.earlier) and not assembly.ended
         self.finished = [*self.finished, *assembly.digests][-REMEMBERED_PACKETS - 1 :]
         self.finished_checksum = assembly.checksum
 
@@ -161,8 +241,8 @@ class Stream(BaseModel):
         self.unfinished = kept
 
     def _started(self, start: Start, current: Assembly, repeat: bool) -> Assembly | None:
-        name = file_name(start)
-        same = (each for each in self.unfinished if (each.file, each.size) == (name, start.size))
+        key = folders_of(start), file_name(start), start.size
+        same = (each for each in self.unfinished if (each.folders, each.file, each.size) == key)
         earlier = next(same, None)
         if repeat and current is not earlier:
             too_small = current.sure and current.sure[-1][1] > start.size
@@ -171,12 +251,11 @@ class Stream(BaseModel):
         if current is not earlier and not current.sure_start:
             # The current file has no START yet, so its packets may have overtaken this one.
             if not earlier:
+                current.distrust()
                 return current
-            self.unfinished.remove(earlier if current.sure else current)
-            if current.sure:
-                return current
-        if earlier and (earlier is not current or earlier.ended):
-            earlier.sure, earlier.ended = [], False
+            self.unfinished.remove(current)
+        if earlier and (earlier is not current or earlier.ended or earlier.attempt):
+            earlier.begin_attempt()
         return self._turn_to(earlier or self._new())
 
     def _new(self) -> Assembly:
@@ -184,5 +263,7 @@ class Stream(BaseModel):
 
     def _turn_to(self, assembly: Assembly) -> Assembly:
         others = [each for each in self.unfinished if each is not assembly]
+        for each in others:
+            del each.digests[1:-REMEMBERED_OF_WAITING]
         self.unfinished, self.sending = [*others, assembly][-MAX_UNFINISHED:], True
         return assembly

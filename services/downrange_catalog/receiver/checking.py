@@ -8,7 +8,7 @@ from typing import IO
 
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.packets import Data, add_checksum
-from downrange_formats.fprime.products import Header, ProductLayout, check_product
+from downrange_formats.fprime.products import Header, ProductLayout, check_product, has_header
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.tasks import compute
 
@@ -18,9 +18,10 @@ BLOCK_BYTES = 2**20
 class Spool:
     """A file's bytes: in memory if it is small, and otherwise in a temporary file."""
 
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.checksum, self.sha256 = 0, ""
+    def __init__(self, size: int, span: tuple[int, int] = (0, 0)) -> None:
+        self.size, self._span = size, span
+        self.checksum, self.span_checksum, self.sha256 = 0, 0, ""
+        self.begins_as_product = False
         self.header: Header | None = None
         self.fault = ""
         """Why it is not a valid product, if there is no `header`."""
@@ -50,15 +51,18 @@ class Spool:
         digest = hashlib.sha256()
 
         def summed() -> Iterator[bytes]:
-            for block in self.blocks():
+            for number, block in enumerate(self.blocks()):
                 digest.update(block)
+                begin, end = (max(0, each - number * BLOCK_BYTES) for each in self._span)
+                self.span_checksum = add_checksum(self.span_checksum, begin, block[begin:end])
                 # Every block starts at a multiple of four bytes, so its offset does not matter.
                 self.checksum = add_checksum(self.checksum, 0, block)
                 yield block
 
         blocks = summed()
+        self.begins_as_product = has_header(head := next(blocks, b""), layouts)
         try:
-            self.header, _ = check_product(next(blocks, b""), blocks, self.size, layouts)
+            self.header, _ = check_product(head, blocks, self.size, layouts)
         except FormatError as error:
             self.fault = str(error)
             for _ in blocks:

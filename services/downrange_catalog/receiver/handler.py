@@ -9,12 +9,12 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TypeAlias
 
-from downrange.catalog_messages import TRANSFER_HEADER, Reception
+from downrange.catalog_messages import TRANSFER_HEADER, ForVehicle, PartialFiles, Reception
 from downrange_catalog.config import Config
 from downrange_catalog.receiver.assembly import Assembly, Stream
 from downrange_catalog.receiver.checking import Spool
 from downrange_catalog.receiver.storage import Transfers
-from downrange_catalog.receiver.storing import Arrival, Storer
+from downrange_catalog.receiver.storing import Arrival, Storer, store_path
 from downrange_catalog.sender.reporting import Emit
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.fprime.packets import End, Packet, Start, read_packet
@@ -54,6 +54,11 @@ class Receiver:
                 answer = report() if message.reply_to else None
                 outcomes.append(answer.model_dump(exclude_defaults=True) if answer else {})
         return outcomes
+
+    async def partial(self, request: ForVehicle) -> PartialFiles:
+        found = await self.transfers.unfinished(request.vehicle)
+        files = (each.report() for each in found if each.file and (each.sure_start or each.sure))
+        return PartialFiles(files=[each for each in files if each.state == "incomplete"])
 
     async def retry_held(self) -> None:
         """Try again to store other senders' refused files, which nobody will send again."""
@@ -105,9 +110,7 @@ class _Batch(ExitStack):
         assembly.held = await self._check(assembly, None)
 
     async def conclude(self) -> None:
-        await self._receiver.storer.store([arrival for _, arrival in self._whole.values()])
-        for assembly, arrival in self._whole.values():
-            self._note_stored(assembly, arrival)
+        await self._store_whole()
         for assembly in self._ended.values():
             if assembly.result is None:
                 self._events.append(("product_incomplete", assembly.report(), None))
@@ -116,6 +119,13 @@ class _Batch(ExitStack):
         await self._receiver.transfers.save(
             self._touched.values(), self._own.values(), self._streams.values()
         )
+
+    async def _store_whole(self) -> None:
+        whole = list(self._whole.values())
+        self._whole.clear()
+        await self._receiver.storer.store([arrival for _, arrival in whole])
+        for assembly, arrival in whole:
+            self._note_stored(assembly, arrival)
 
     async def _take_named(
         self, vehicle: int, transfer: str, packet: Packet, sender: str | None
@@ -128,6 +138,8 @@ class _Batch(ExitStack):
             if not await self._receiver.storer.has(stored.path or "", stored.sha256):
                 assembly = self._own[transfer] = Assembly(id=transfer, vehicle=vehicle)
         if not assembly.is_stored and transfer not in self._whole:
+            if isinstance(packet, Start) and assembly.ended:
+                assembly.begin_attempt()
             is_whole = self._accept(assembly, packet, repeat=False)
             # Our sender always closes with an END, and waits for the answer to that.
             if isinstance(packet, End) and is_whole:
@@ -138,12 +150,18 @@ class _Batch(ExitStack):
         if vehicle not in self._streams:
             self._streams[vehicle] = Stream(vehicle=vehicle)
         stream = self._streams[vehicle]
+        was_trailing = stream.trailing
+        left = stream.unfinished[-1] if stream.sending else None
         assembly, repeat = stream.route(body, packet)
         if assembly is None:
-            return lambda: None
+            return lambda: stream.last if was_trailing else None
+        if left and left is not assembly and left.sure_start and not left.ended:
+            self._ended[left.id] = left
         self._bare.add(assembly.id)
         assembly.heard = now_us()
-        if self._accept(assembly, packet, repeat=repeat) and await self._check(assembly, None):
+        if (
+            self._accept(assembly, packet, repeat=repeat) and await self._check(assembly, None)
+        ) or (isinstance(packet, End) and await self._is_stored_already(assembly)):
             stream.finish(assembly)
         if repeat and assembly.file is None:
             return lambda: stream.last
@@ -155,19 +173,44 @@ class _Batch(ExitStack):
             self._ended[assembly.id] = assembly
         return assembly.accept(packet, repeat=repeat)
 
+    async def _is_stored_already(self, assembly: Assembly) -> bool:
+        """Whether a `SendPartial` brought a range of a file that is whole in the store."""
+        if not (assembly.file and assembly.is_partial and len(assembly.have) == 1):
+            return False
+        (begin, end), storer = assembly.span, self._receiver.storer
+        # The file may have become whole in this very batch.
+        await self._store_whole()
+        for folders in None, assembly.folders:
+            path = store_path(assembly.vehicle, assembly.file, folders)
+            stored = await storer.checksum_of(path, assembly.size, begin, end)
+            if stored and stored[1] == assembly.checksum:
+                known = stored[0].model_dump(include={"path", "sha256"})
+                whole = {"state": "stored", "received": assembly.size, "missing": []}
+                assembly.result = assembly.report().model_copy(update=known | whole)
+                return True
+        return False
+
     async def _check(self, assembly: Assembly, sender: str | None) -> bool:
-        spool = Spool(assembly.size or 0)
+        spool = Spool(assembly.size or 0, assembly.span if assembly.is_partial else (0, 0))
         self.callback(spool.close)
-        await spool.fill(self._receiver.transfers.pieces(assembly), self._layouts(assembly.vehicle))
-        fault = spool.fault
-        if spool.checksum != assembly.checksum:
-            fault = f"the CFDP checksum is {spool.checksum:#010x}, not {assembly.checksum:#010x}"
-        if not fault:
-            arrival = Arrival(assembly.vehicle, assembly.file or "", spool, sender)
-            self._whole[assembly.id] = assembly, arrival
+        layouts, name = await self._layouts(assembly.vehicle), assembly.file or ""
+        await spool.fill(self._receiver.transfers.pieces(assembly), layouts)
+        is_product = spool.begins_as_product or name.lower().endswith(".fdp")
+        is_proven = assembly.is_proven(spool.checksum, spool.span_checksum, bool(spool.header))
+        if is_proven and (spool.header or not is_product):
+            folders = None if is_product else assembly.folders
+            self._whole[assembly.id] = (
+                assembly,
+                Arrival(assembly.vehicle, name, spool, sender, folders),
+            )
             return True
         spool.close()
-        assembly.doubted = True
+        assembly.tried, assembly.doubted = True, assembly.doubted or assembly.ended
+        fault = spool.fault
+        if not is_proven:
+            fault = (
+                f"the CFDP checksum is {spool.checksum:#010x}, not {assembly.checksum or 0:#010x}"
+            )
         # Call it corrupt only if the checksum and the bytes are known to belong to this file.
         if assembly.ended and (assembly.is_sure or spool.checksum == assembly.checksum):
             found = {"state": "corrupt", "reason": fault, "code": "malformed"}
@@ -179,7 +222,6 @@ class _Batch(ExitStack):
 
     def _note_stored(self, assembly: Assembly, arrival: Arrival) -> None:
         header, refusal, was_held = arrival.spool.header, arrival.refusal, assembly.held
-        assert header
         assembly.result = Reception(
             vehicle=assembly.vehicle,
             file=assembly.file,
@@ -188,9 +230,9 @@ class _Batch(ExitStack):
             received=arrival.spool.size,
             path=None if refusal else arrival.path,
             sha256=arrival.spool.sha256,
-            id=header.id,
-            priority=header.priority,
-            time=header.time,
+            id=header and header.id,
+            priority=header and header.priority,
+            time=header and header.time,
             reason=str(refusal) if refusal else None,
             code=refusal.code if refusal else None,
         )
@@ -203,11 +245,12 @@ class _Batch(ExitStack):
         if refusal and not was_held:
             self._events.append(("product_refused", assembly.result, None))
         elif not refusal and (arrival.is_new or assembly.sure):
-            self._events.append(("product_received", assembly.result, assembly.id))
+            kind = "product_received" if header else "file_received"
+            self._events.append((kind, assembly.result, assembly.id))
 
-    def _layouts(self, vehicle: int) -> tuple[ProductLayout, ...]:
+    async def _layouts(self, vehicle: int) -> tuple[ProductLayout, ...]:
         try:
-            return self._receiver.config.layouts(vehicle)
+            return await self._receiver.config.layouts(vehicle)
         except RefusedError as error:
             log.warning("dictionary_unreadable", cause=str(error))
             return STANDARD

@@ -16,6 +16,13 @@ def add(ranges: Ranges, begin: int, end: int) -> None:
         ranges[first:last] = [(begin, end)]
 
 
+def union(ranges: Ranges, others: Ranges) -> Ranges:
+    both = [*ranges]
+    for each in others:
+        add(both, *each)
+    return both
+
+
 def covers(ranges: Ranges, begin: int, end: int) -> bool:
     index = bisect_right(ranges, begin, key=_BEGIN)
     return begin == end or (index > 0 and end <= ranges[index - 1][1])

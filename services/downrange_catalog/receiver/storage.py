@@ -35,6 +35,11 @@ class Transfers:
             each.abandon(before=now_us() - KEPT_FOR // timedelta(microseconds=1))
         return {each.vehicle: each for each in found}
 
+    async def unfinished(self, vehicle: int) -> list[Assembly]:
+        streams = await self.streams([vehicle])
+        named = await self._load("transfers", Assembly, under(vehicle) | {"unfinished": True})
+        return [each for stream in streams.values() for each in stream.unfinished] + named
+
     async def exists(self, transfer: str) -> bool:
         # Look in `transfers` last, because a refused file moves there from its stream.
         vehicle = int(transfer.partition("/")[0])
@@ -112,7 +117,10 @@ def _parse(name: str, model: type[M], document: Document) -> M | None:
 def _dump(state: Assembly | Stream) -> Document:
     # As JSON, because BSON has no unsigned 64-bit integer.
     document: Document = {"state": state.model_dump_json(exclude_defaults=True)}
-    return document | ({"held": True} if isinstance(state, Assembly) and state.held else {})
+    if not isinstance(state, Assembly):
+        return document
+    marks = {"held": state.held, "unfinished": state.result is None}
+    return document | {name: True for name, is_so in marks.items() if is_so}
 
 
 def _replace(key: object, document: Document) -> ReplaceOne[Document]:

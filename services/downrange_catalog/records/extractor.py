@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 RECEIVED = Queue("downrange.catalog.records", EVENTS, ("catalog.product_received",))
 MAX_PRODUCT_BYTES = 64 * 2**20
 SMALL_BYTES = 2**18
-NO_DICTIONARY = "the vehicle's settings name no dictionary"
+NO_DICTIONARY = "the vehicle has no dictionary, registered or in its settings"
 
 log = get_logger(__name__)
 
@@ -63,7 +63,7 @@ class Extractor:
     async def _extract(self, product: Reception) -> Ingested:
         nothing = Ingested(vehicle=product.vehicle, file=product.file or "")
         try:
-            if not self._config.settings(product.vehicle).dictionary:
+            if not await self._config.dictionary(product.vehicle):
                 return nothing.model_copy(update={"problem": NO_DICTIONARY})
             if product.id == listing.CONTAINER:
                 return nothing
@@ -82,19 +82,27 @@ class Extractor:
             if stored.size > MAX_PRODUCT_BYTES:
                 raise RefusedError("the records of a product over 64 MiB are not decoded")
             content = b"".join([each async for each in blocks])
-        frames = await asyncio.to_thread(self._frames, product.vehicle, content)
+        frames = await self._frames(product.vehicle, content, stored.modified)
         if not frames:
             return found
         return found.model_copy(update=await self._publisher.frames(product.vehicle, frames))
 
-    def _frames(self, vehicle: int, content: bytes) -> "list[pa.Table]":
+    async def _frames(self, vehicle: int, content: bytes, stored_us: int) -> "list[pa.Table]":
         # A catalog without dictionaries never needs Arrow.
         from downrange_formats.fprime.channels import record_frames
 
-        settings, dictionary = self._config.settings(vehicle), self._config.dictionary(vehicle)
-        if dictionary is None:
+        settings, registered = (
+            self._config.settings(vehicle),
+            await self._config.registered(vehicle),
+        )
+        if not (dictionary := await self._config.dictionary(vehicle)):
             raise RefusedError(NO_DICTIONARY)
-        header, data = read_product(content, dictionary.layouts)
-        records = dictionary.decode(data, header.layout)
-        time = settings.epoch + header.time
-        return record_frames(records, time, settings.period, settings.periods)
+
+        def frames() -> "list[pa.Table]":
+            header, data = read_product(content, dictionary.layouts)
+            records, time = dictionary.decode(data, header.layout), settings.epoch + header.time
+            if registered and "epoch" not in settings.model_fields_set:
+                time = registered.time_of(header, stored_us)
+            return record_frames(records, time, settings.period, settings.periods)
+
+        return await asyncio.to_thread(frames)

@@ -39,7 +39,7 @@ class Inventory:
         return bool(self.directories and self.limits.watch_interval)
 
     async def scan(self, load_marks: Callable[[], Awaitable[dict[str, Mark]]]) -> None:
-        self.layouts = await asyncio.to_thread(self.config.layouts, self.vehicle)
+        self.layouts = await self.config.layouts(self.vehicle)
         paths, most = self.config.directories(self.vehicle), self.limits.max_directories
         if paths == [self.config.default(self.vehicle)]:
             # If it cannot be made, reading it fails below and reports the cause.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from downrange_cli.options import Begin, End, Json, Vehicle, new_app, usage, with_client
-from downrange_cli.output import cell, print_json, print_table, progress, say
+from downrange_cli.output import cell, missing_ranges, print_json, print_table, progress, say
 from downrange_formats.link_rates import parse_rate
 from downrange_formats.sizes import format_size, parse_size
 from downrange_formats.times import format_time
@@ -76,6 +76,19 @@ def list_products(
         print_table(("rejected", "reason"), ([r["file"], r["reason"]] for r in answer["rejected"]))
     elif not answer["products"]:
         say(_summary(with_client(lambda client: client.catalog.status(vehicle))))
+
+
+@app.command()
+def partial(vehicle: Vehicle, as_json: Json = False) -> None:
+    """List the files that have come down only in part, and what they lack."""
+    found = with_client(lambda client: client.catalog.partial(vehicle))
+    if as_json:
+        print_json({"files": found})
+        return
+    rows = ([f["file"], f"{f['size']:,}", f"{f['received']:,}", missing_ranges(f)] for f in found)
+    print_table(("file", "bytes", "received", "missing"), rows)
+    if not found:
+        say(f"No file of vehicle {vehicle} is partial.")
 
 
 @app.command()

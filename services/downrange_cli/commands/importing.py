@@ -5,8 +5,10 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from downrange_cli.commands import framing as frames
 from downrange_cli.options import Json, Vehicle, new_app, time_option, with_client
-from downrange_cli.output import print_json, say
+from downrange_cli.output import cell, print_json, say
+from downrange_formats.errors import FormatError
 
 app = new_app()
 
@@ -23,20 +25,25 @@ TimeScale = Annotated[
     Literal["utc", "tai", "gps"] | None,
     typer.Option(case_sensitive=False, help="Packets: the scale of the on-board clock."),
 ]
-Root = Annotated[str | None, _text("Packets: the root container, if it cannot be found.", "NAME")]
+Root = Annotated[str | None, _text("Packets: the root container, or F Prime's packet set.", "NAME")]
 SkipBytes = Annotated[
     int, typer.Option(min=0, max=65_536, metavar="N", help="Packets: bytes before each one.")
+]
+ReceptionTime = Annotated[
+    bool,
+    typer.Option("--reception-time", help="Packets: one without a clock takes this time instead."),
 ]
 
 
 def _packet_options(*values: Any) -> dict[str, Any]:
-    return dict(zip(("time", "epoch", "time_scale", "root", "prefix_bytes"), values, strict=True))
+    names = "time", "epoch", "time_scale", "root", "prefix_bytes", "reception_time"
+    return dict(zip(names, values, strict=True))
 
 
 @app.command("import")
 def import_file(
     file: Annotated[
-        Path, typer.Argument(help="CCSDS packets, CSV, TSV, JSON Lines or Parquet; - for stdin.")
+        Path, typer.Argument(help="Packets, frames, CSV, TSV, JSON Lines or Parquet; - for stdin.")
     ],
     vehicle: Vehicle,
     stream: Annotated[str, _text("`realtime` also reaches subscribers.", "NAME")] = "dump",
@@ -51,13 +58,28 @@ def import_file(
     ] = None,
     xtce: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Packets: their XTCE. Default: the vehicle's last."),
+        typer.Option(
+            metavar="FILE", help="Packets: their XTCE or dictionary. Default: the vehicle's last."
+        ),
     ] = None,
     time: TimeFields = None,
     epoch: Epoch = None,
     time_scale: TimeScale = None,
     root: Root = None,
     skip_bytes: SkipBytes = 0,
+    reception_time: ReceptionTime = False,
+    framing: Annotated[
+        Literal["packets", "fprime", "tm", "aos"] | None,
+        typer.Option(help="Read a link's recording, with its events and files."),
+    ] = None,
+    frame_bytes: frames.FrameBytes = None,
+    sync_marker: frames.SyncMarker = False,
+    derandomize: frames.Derandomize = False,
+    parity_bytes: frames.ParityBytes = 0,
+    no_crc: frames.NoCrc = False,
+    insert_bytes: frames.InsertBytes = 0,
+    control_field: frames.ControlField = None,
+    virtual_channel: frames.VirtualChannels = None,
     time_column: Annotated[
         str | None, _text("Tables: a name, a number or DATE+TIME.", "NAME")
     ] = None,
@@ -75,10 +97,28 @@ def import_file(
 ) -> None:
     """Store a file's samples, and return once all are committed. It is safe to run again."""
     from downrange_cli.importer import Import
+    from downrange_formats.framing import Framing
     from downrange_formats.tables import TableOptions
 
     if (begin is not None or end is not None) and not replace:
         raise typer.BadParameter("--begin and --end give the range for --replace")
+    if framing and form not in (None, "ccsds"):
+        raise typer.BadParameter("--framing is for a recording, and not for a table")
+    try:
+        framed = Framing(
+            kind=framing or "packets",
+            frame_bytes=frame_bytes,
+            sync_marker=sync_marker,
+            derandomize=derandomize,
+            parity_bytes=parity_bytes,
+            crc=not no_crc,
+            insert_bytes=insert_bytes,
+            control_field=control_field,
+            virtual_channels=tuple(virtual_channel or ()),
+            prefix_bytes=skip_bytes,
+        )
+    except FormatError as error:
+        raise typer.BadParameter(str(error)) from None
     tables = TableOptions(
         encoding=encoding,
         delimiter=delimiter,
@@ -91,8 +131,8 @@ def import_file(
         header_line=header_line,
         layout=layout,
     )
-    packets = _packet_options(time, epoch, time_scale, root, skip_bytes)
-    job = Import(file, vehicle, stream, form, tables, xtce, packets)
+    packets = _packet_options(time, epoch, time_scale, root, skip_bytes, reception_time)
+    job = Import(file, vehicle, stream, form, tables, xtce, packets, framed if framing else None)
     receipt = with_client(lambda client: job.run(client, (begin, end) if replace else None))
     for warning in receipt.warnings:
         say(f"Warning: {warning}")
@@ -102,6 +142,9 @@ def import_file(
         removed = f" {receipt.removed:,} gave way." if replace else ""
         stored = f"{receipt.stored:,} sample{'s' * (receipt.stored != 1)}"
         print(f"Stored {stored}; {receipt.duplicates:,} were duplicates.{removed}")
+        for each in receipt.files:
+            if each["state"] == "stored":
+                print(f"Stored {cell(each['path'])}")
 
 
 _ALWAYS = {"stored", "duplicates"}
@@ -109,23 +152,31 @@ _ALWAYS = {"stored", "duplicates"}
 
 @app.command()
 def register(
-    xtce: Annotated[Path, typer.Argument(help="The XTCE file.")],
+    xtce: Annotated[
+        Path, typer.Argument(metavar="FILE", help="An XTCE file, or an F Prime JSON dictionary.")
+    ],
     vehicle: Vehicle,
     time: TimeFields = None,
     epoch: Epoch = None,
     time_scale: TimeScale = None,
     root: Root = None,
     skip_bytes: SkipBytes = 0,
+    reception_time: ReceptionTime = False,
     as_json: Json = False,
 ) -> None:
-    """Register the XTCE that a vehicle's raw packets are decoded with."""
+    """Register the XTCE or the dictionary that a vehicle's packets are decoded with."""
     from downrange_cli.importer import read_xtce
 
-    options = _packet_options(time, epoch, time_scale, root, skip_bytes)
+    options = _packet_options(time, epoch, time_scale, root, skip_bytes, reception_time)
     definition = read_xtce(xtce)
     answer = with_client(lambda client: client.register_xtce(vehicle, definition, **options))
     if as_json:
         print_json(answer)
+    elif "commands" in answer:
+        print(
+            f"Registered {len(answer['channels']):,} channels, {answer['events']:,} events, "
+            f"{answer['commands']:,} commands and {len(answer['containers']):,} kinds of product."
+        )
     else:
         counts = len(answer["containers"]), len(answer["channels"])
         print("Registered {:,} kinds of packet with {:,} channels.".format(*counts))

@@ -1,17 +1,16 @@
 """A message of `downrange.telemetry`: its routing key, its headers and its body."""
 
+import dataclasses
 import hashlib
 import re
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-import pyarrow as pa
-
 from downrange.messages import ARROW, CCSDS, Replace
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.frames import holds_packets
 from downrange_formats.limits import MAX_MESSAGE_BYTES, MAX_VEHICLE
-from downrange_ingest.batch import Batch, Received
+from downrange_ingest.batch import Batch
 from downrange_ingest.decoding.arrow_body import read_frames
 from downrange_ingest.decoding.checks import check_samples, parse_json
 from downrange_ingest.decoding.frames import decode_frames
@@ -48,10 +47,7 @@ def media_type(message: Message) -> str:
     return (message.content_type or JSON).partition(";")[0].strip().lower()
 
 
-def decode_message(
-    message: Message,
-    decode_packets: Callable[[bytes], tuple[list[pa.Table], Received]] | None = None,
-) -> Batch:
+def decode_message(message: Message, decode_packets: Callable[[], Batch] | None = None) -> Batch:
     body, kind = message.body, media_type(message)
     if len(body) > MAX_MESSAGE_BYTES:
         raise RefusedError(
@@ -59,22 +55,21 @@ def decode_message(
             code="too_large",
         )
     replace = _replace(message)
-    hints: dict[str, bytes] = {}
-    received: tuple[Received, ...] = ()
     if kind == JSON:
-        samples = decode_json(body)
+        batch = Batch(decode_json(body))
     elif kind == ARROW:
         frames = read_frames(body)
         samples, hints = decode_frames([each for each in frames if not holds_packets(each)])
-        received = tuple(map(of_frame, filter(holds_packets, frames)))
+        batch = Batch(samples, hints, received=tuple(map(of_frame, filter(holds_packets, frames))))
     elif kind == CCSDS and decode_packets:
-        frames, packets = decode_packets(body)
-        (samples, hints), received = decode_frames(frames), (packets,)
+        batch = decode_packets()
     else:
         raise FormatError(f"the content type {quote(kind)} is not {JSON}, {ARROW} or {CCSDS}")
-    check_samples(samples)
+    check_samples(batch.samples)
     digest = hashlib.sha256(body).hexdigest() if replace else ""
-    return Batch(samples, hints, replace, digest, message.redelivered, received=received)
+    return dataclasses.replace(
+        batch, replace=replace, digest=digest, redelivered=message.redelivered
+    )
 
 
 def _replace(message: Message) -> Replace | None:

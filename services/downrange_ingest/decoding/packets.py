@@ -1,4 +1,4 @@
-"""The fast paths for packets that come a few to a message.
+"""Decoding a message of packets, and the fast paths for an XTCE's that come a few to a message.
 
 Decoding into columns costs about the same for one packet as for hundreds. So messages that have
 gathered are decoded together, each with its own report, and a lone packet is read without columns.
@@ -14,12 +14,15 @@ import numpy as np
 import pyarrow as pa
 
 from downrange.messages import CCSDS
+from downrange_formats.definitions import AnyDecoder
 from downrange_formats.errors import FormatError
+from downrange_formats.fprime.decoder import FprimeDecoder, FprimeDecoding
 from downrange_formats.limits import INTERNAL, check_channel_name
 from downrange_formats.xtce import Decoder, PacketReport
 from downrange_formats.xtce.single import KnownLayout
 from downrange_ingest.batch import Batch, Received
 from downrange_ingest.decoding.checks import check_samples
+from downrange_ingest.decoding.fprime import decode_readings
 from downrange_ingest.decoding.frames import checked_hint, decode_frames
 from downrange_ingest.decoding.message import media_type
 from downrange_ingest.decoding.received import of_decoding, reception_time, reception_times
@@ -31,6 +34,18 @@ from downrange_telemetry.samples import NO_END, Samples
 
 # Even as one-bit flags, these are no more samples than one commit should take.
 MOST_BYTES = 2**16
+
+
+def decode_packets(message: Message, decoder: AnyDecoder, report: PacketReport) -> Batch:
+    decoding = decoder.decoding(message.body, first := reception_time(message))
+    decoding.tell(report)
+    packets = of_decoding(message.body, decoding, first + np.arange(len(decoding.times)))
+    received = (Received(packets, decoder.version, decoder.prefix_bytes),)
+    if isinstance(decoder, FprimeDecoder) and isinstance(decoding, FprimeDecoding):
+        samples, hints = decode_readings(decoder, decoding)
+        return Batch(samples, hints, received=received, answers=decoding.answers)
+    samples, hints = decode_frames([frame for _, frame in decoding.frames])
+    return Batch(samples, hints, received=received)
 
 
 def leading_packets(messages: Iterable[Message]) -> int:
@@ -48,6 +63,8 @@ def decode_together(
     messages: Sequence[Message], decoder: Decoder, before: PacketReport
 ) -> list[tuple[Batch, PacketReport]] | None:
     """What each message gives alone, or None. The last report carries the sequence on."""
+    if decoder.options.reception_time:
+        return None
     try:
         decoding = decoder.decoding(data := b"".join(each.body for each in messages))
         ends = np.append(0, decoding.headers.start + decoding.headers.length)

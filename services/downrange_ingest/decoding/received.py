@@ -15,7 +15,7 @@ from downrange_formats.limits import MAX_TIME_US
 from downrange_formats.packet_frames import COLUMNS
 from downrange_formats.xtce.decoding import Decoding
 from downrange_ingest.batch import Received
-from downrange_runtime.topology import SENT, Message
+from downrange_runtime.topology import RECEIVED, SENT, Message
 from downrange_runtime.validation import Strict, validate
 from downrange_telemetry.layout import Ints
 from downrange_telemetry.packets import Packets
@@ -28,6 +28,8 @@ class _Source(Strict):
 
 def reception_time(message: Message) -> int:
     """A message keeps its stamp when it comes again."""
+    if type(stated := message.headers.get(RECEIVED)) is int and 0 < stated < MAX_TIME_US // 2:
+        return stated
     stamp, now_ms = message.headers.get(SENT), time.time_ns() // 10**6
     return 1000 * (stamp if isinstance(stamp, int) and 0 < stamp < 2 * now_ms else now_ms)
 

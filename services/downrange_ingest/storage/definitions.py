@@ -1,34 +1,33 @@
-"""Each vehicle's XTCE, its other versions, and the count of packets that it did not decode."""
+"""Each vehicle's definition, its other versions, and the count of packets that it did not decode.
+
+A definition is an XTCE or an F Prime dictionary. The field `xtce` holds either.
+"""
 
 import asyncio
-import gzip
 import hashlib
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
 from downrange.messages import RegisterXtce
-from downrange_formats.errors import FormatError
-from downrange_formats.limits import MAX_XTCE_BYTES
+from downrange_formats.definitions import AnyDecoder, load_decoder, packed, plain
+from downrange_formats.fprime.decoder import FprimeDecoder
 from downrange_formats.packet_frames import definition_version
 from downrange_formats.times import now_us
-from downrange_formats.xtce import DecodeOptions, Decoder
+from downrange_formats.xtce import DecodeOptions
 from downrange_ingest.storage.transactions import VehicleTransactions
 from downrange_runtime.database import Database
-
-_GZIP, _MAGIC = 16 + zlib.MAX_WBITS, b"\x1f\x8b"
 
 
 class Definitions:
     def __init__(self, database: Database, transactions: VehicleTransactions) -> None:
         self._transactions = transactions
         self._collection, self._versions = database["definitions"], database["definition_versions"]
-        self._decoders: dict[int, tuple[str, Decoder]] = {}
+        self._decoders: dict[int, tuple[str, AnyDecoder]] = {}
 
     async def register(self, request: RegisterXtce) -> dict[str, Any]:
         options = request.options.model_dump()
         decoder = await asyncio.to_thread(_decoder, request.xtce, options)
-        key, xtce = {"veh": request.vehicle}, await asyncio.to_thread(_packed, request.xtce)
+        key, xtce = {"veh": request.vehicle}, await asyncio.to_thread(packed, request.xtce)
         # One that an older release registered has no version, and has not been kept yet.
         if old := await self._collection.find_one(key | {"version": None}):
             await self._keep(request.vehicle, old["xtce"], old["options"])
@@ -38,7 +37,11 @@ class Definitions:
         await self._collection.update_one(key, {"$set": fields | {"counts": {}}}, upsert=True)
         await self._transactions.outdate(request.vehicle)
         self._decoders[request.vehicle] = digest, decoder
-        return {"containers": decoder.containers, "channels": decoder.channels}
+        answer: dict[str, Any] = {"containers": decoder.containers, "channels": decoder.channels}
+        if isinstance(decoder, FprimeDecoder):
+            answer["events"] = len(decoder.meanings.events)
+            answer["commands"] = len(decoder.commands.by_name)
+        return answer
 
     async def keep(self, request: RegisterXtce) -> dict[str, Any]:
         """Add it to the vehicle's versions, without making it the one that decodes."""
@@ -46,14 +49,14 @@ class Definitions:
         return {"version": await self._keep(request.vehicle, request.xtce, options)}
 
     async def _keep(self, vehicle: int, xtce: bytes, options: Mapping[str, Any]) -> str:
-        version = await asyncio.to_thread(lambda: definition_version(_plain(xtce), options))
-        kept = {"xtce": await asyncio.to_thread(_packed, xtce), "options": options, "at": now_us()}
+        version = await asyncio.to_thread(lambda: definition_version(plain(xtce), options))
+        kept = {"xtce": await asyncio.to_thread(packed, xtce), "options": options, "at": now_us()}
         key = {"veh": vehicle, "version": version}
         await self._versions.update_one(key, {"$setOnInsert": kept}, upsert=True)
         return version
 
-    async def decoder(self, vehicle: int) -> Decoder | None:
-        """Asks the database each time, because another replica may have taken a new XTCE."""
+    async def decoder(self, vehicle: int) -> "AnyDecoder | None":
+        """Asks the database each time, because another replica may have taken a new one."""
         # Taken first, so that a registration after our look outdates it.
         known = self._transactions.known(vehicle)
         digest, decoder = self._decoders.get(vehicle, ("", None))
@@ -65,7 +68,7 @@ class Definitions:
         return decoder
 
     async def counted(self, vehicle: int) -> set[str]:
-        """The kinds of trouble that have come up under this XTCE."""
+        """The kinds of trouble that have come up under this definition."""
         found = await self._collection.find_one({"veh": vehicle}, {"counts": 1})
         return set(found["counts"] if found else ())
 
@@ -76,19 +79,5 @@ class Definitions:
         )
 
 
-def _decoder(xtce: bytes, options: Mapping[str, Any]) -> Decoder:
-    return Decoder(_plain(xtce), DecodeOptions(**options))
-
-
-def _packed(xtce: bytes) -> bytes:
-    return xtce if xtce.startswith(_MAGIC) else gzip.compress(xtce)
-
-
-def _plain(xtce: bytes) -> bytes:
-    if not xtce.startswith(_MAGIC):
-        return xtce
-    try:
-        # One byte past the limit is enough for the decoder to refuse it.
-        return zlib.decompressobj(_GZIP).decompress(xtce, MAX_XTCE_BYTES + 1)
-    except zlib.error as error:
-        raise FormatError(f"the XTCE is not valid gzip: {error}") from None
+def _decoder(xtce: bytes, options: Mapping[str, Any]) -> AnyDecoder:
+    return load_decoder(xtce, DecodeOptions(**options))

@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 
 from pymongo import ReturnDocument
 
-from downrange_formats.xtce import Decoder
+from downrange_formats.definitions import AnyDecoder
 from downrange_ingest.storage.shared_commits import SharedCommits
 from downrange_runtime.database import Database, Document, Session
 from downrange_runtime.leases import Leases
@@ -38,7 +38,7 @@ class Known:
     """Those that the last commit of samples changed."""
     newest_packets: dict[int, int] = field(default_factory=dict)
     """For the intervals of the last live packets, a time that no logged packet is past."""
-    decoder: Decoder | None = None
+    decoder: "AnyDecoder | None" = None
     """Registering another one outdates all of this."""
 
 
