@@ -38,6 +38,8 @@ from downrange_runtime.validation import Strict, validate
 
 # Loaded on first use: those who only publish need not wait for them.
 if TYPE_CHECKING:
+    from downrange.alarm_messages import Current
+    from downrange.alarms import Alarms, Limits
     from downrange.archive import Archive
     from downrange.catalog import Catalog
     from downrange.packets import Packets
@@ -81,6 +83,18 @@ class Client(Transport):
         given["ca_file"] = ca_file
         super().__init__(Environment(**{name: value for name, value in given.items() if value}))
         self._timeout_s = timeout_s
+
+    @property
+    def alarms(self) -> "Alarms":
+        from downrange.alarms import Alarms
+
+        return Alarms(self)
+
+    @property
+    def limits(self) -> "Limits":
+        from downrange.alarms import Limits
+
+        return Limits(self)
 
     @cached_property
     def archive(self) -> "Archive":
@@ -196,6 +210,14 @@ class Client(Transport):
 
     async def channels(self, vehicle: int) -> list[dict[str, Any]]:
         return list((await self.gateway.json(f"/vehicles/{vehicle:d}/channels"))["channels"])
+
+    async def latest(self, vehicle: int, *channels: str) -> list["Current"]:
+        """The current value of these channels, or of all, with its level and its staleness."""
+        found = await self.gateway.json(f"/vehicles/{vehicle:d}/latest", {"channel": [*channels]})
+        for each in found["channels"]:
+            if "type" in each:
+                each["val"] = wire.value_from_json(each)
+        return list(found["channels"])
 
     async def fetch(
         self,

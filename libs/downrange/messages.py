@@ -151,6 +151,11 @@ class Settle(Strict):
     vehicle: Vehicle
 
 
+class TrimJournal(Strict):
+    positions: dict[Vehicle, Annotated[int, Field(ge=0, lt=2**63)]]
+    """For each vehicle, the last commit whose samples have been checked against their limits."""
+
+
 class IntervalRevision(BaseModel):
     index: int
     revision: int

@@ -13,6 +13,7 @@ MAX_NESTING = 32
 MAX_NAME_CHARS = 256
 MAX_VEHICLE = 2**32 - 1
 MAX_CHANNELS = 100_000
+MAX_PERSISTENCE = 10_000
 MAX_XTCE_BYTES = 64 * 2**20
 MAX_XTCE_PARTS = 5_000_000
 # Every time in this range is exact as a double, and so in any JSON reader.

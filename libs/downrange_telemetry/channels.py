@@ -27,6 +27,7 @@ _HEAD_PAGE = -1
 """It has no channels, and exists while there is a head. Deleting from the head renews its stamp."""
 _BYTES_PER_CHANNEL = 600
 _STATE = "count", "first", "last", "end", "levels", "kinds", "latest"
+LAST_IN_STATE = _STATE.index("last")
 REMEMBERED_STEPS = 5
 WIDE, NEGATIVE = 1 << 8, 1 << 9
 """Bits of `Channel.kinds` for an integer that a double cannot hold, and for one below zero."""

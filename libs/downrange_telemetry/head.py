@@ -57,7 +57,7 @@ class Head:
         """A writer has the samples of its documents, and need not decode them."""
         if not documents:
             return self
-        pairs = zip(decoded or map(_decode, documents), documents, strict=True)
+        pairs = zip(decoded or map(decode, documents), documents, strict=True)
         pieces = [Piece(samples, np.full(len(samples), each["seq"])) for samples, each in pairs]
         states = dict(self._states)
         for each in documents:
@@ -120,7 +120,7 @@ def _deflated(data: bytes) -> bytes:
     return packer.compress(data) + packer.flush()
 
 
-def _decode(document: Document) -> Samples:
+def decode(document: Document) -> Samples:
     names, count = _names(document["names"]), document["samples"]
     packed = zlib.decompress(document["columns"])
     numbers = np.frombuffer(packed, "<i8", len(names) + 3 * count)
@@ -131,6 +131,12 @@ def _decode(document: Document) -> Samples:
     if document["pool"]:
         samples = replace(samples, pool=values.from_bson(document["pool"]))
     return samples
+
+
+def states_of(document: Document) -> Ints:
+    """A row for each field of the state, and a column for each channel."""
+    numbers = np.frombuffer(zlib.decompress(document["states"]), "<i8")
+    return numbers.reshape(-1, len(_names(document["names"])))
 
 
 @lru_cache(64)

@@ -56,6 +56,8 @@ COLLECTIONS = {
     "packets": _PACKETS,
     "channels": _index("page"),
     "head": _index("seq"),
+    "journal": _index("seq", unique=False),
+    "bookmarks": _index(),
     "schemas": _index("chn"),
     "intervals": _index("idx") + _index("seq", unique=False),
     "replaces": _index("id", "key"),

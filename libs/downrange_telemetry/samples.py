@@ -121,6 +121,11 @@ class Samples:
         key[tied] = [places[text] for text in texts]
         return ordered[np.lexsort((key, ordered.kind, ordered.end, np.cumsum(heads)))]
 
+    def distinct(self) -> Self:
+        """Sorted, with one sample of each channel and instant: the last in `canonical` order."""
+        ordered = self.canonical()
+        return ordered[np.roll(run_heads(ordered.chn, ordered.beg), -1)]
+
     def compacted(self) -> Self:
         """Without the pool's unused values."""
         if not self.pool:

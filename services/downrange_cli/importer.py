@@ -83,7 +83,14 @@ class Import:
                 packets = await self._packet_file(client, file)
             read = packets.read if packets else self._table_reader(file, form)
             replace = self._range(read(), *replacing) if replacing else None
-            receipt = await self._send(client, file, read(), replace)
+            batches, warnings = read(), []
+            if packets and self.xtce:
+                # Before the samples, for its limits to hold for them. But only if it gives any,
+                # so that a wrong XTCE does not replace the one that live packets need.
+                if await asyncio.to_thread(_gives_samples, batches):
+                    warnings = await self._register(client, packets)
+                batches = read()
+            receipt = await self._send(client, file, batches, replace)
         if packets:
             receipt.packets, receipt.warnings = packets.report.counts(), packets.report.warnings()
         if not receipt.stored + receipt.duplicates:
@@ -93,9 +100,7 @@ class Import:
             raise RefusedError(" ".join([f"{self.path} gave no sample.", *receipt.warnings, *kept]))
         if packets and (said := notes.gap_notes(packets.report.gaps)):
             await client.publish(self.vehicle, {NOTIFICATION: said}, stream=self.stream)
-        if packets and self.xtce:
-            # Register last, so that a wrong XTCE does not replace the one that live packets need.
-            receipt.warnings += await self._register(client, packets)
+        receipt.warnings += warnings
         return receipt
 
     async def _register(self, client: Client, packets: _PacketFile) -> list[str]:
@@ -236,6 +241,13 @@ class Import:
                 "Mend the file and import it again; nothing will be stored twice."
             )
         return total
+
+
+def _gives_samples(batches: Batches) -> bool:
+    # Sending meets the same fault, and reports it.
+    with suppress(FormatError):
+        return any(count_samples(frame) for batch in batches for frame in batch)
+    return False
 
 
 def _outcome(total: Receipt) -> str:

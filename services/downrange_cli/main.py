@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from downrange_cli.commands import (
+    alarms,
     archive,
     audit,
     backup,
@@ -18,6 +19,7 @@ from downrange_cli.commands import (
     dead_letters,
     demo,
     importing,
+    limits,
     packets,
     plan,
     product,
@@ -44,7 +46,10 @@ app.add_typer(console.app)
 app.add_typer(backup.app)
 telemetry.app.add_typer(importing.app)
 telemetry.app.add_typer(replay.app)
+telemetry.app.add_typer(limits.latest_app)
 app.add_typer(telemetry.app, name="telemetry")
+app.add_typer(limits.app, name="limits")
+app.add_typer(alarms.app, name="alarms")
 app.add_typer(packets.app, name="packets")
 app.add_typer(archive.app, name="archive")
 app.add_typer(vehicles.app, name="vehicles")

@@ -75,8 +75,8 @@ def time_option(summary: str) -> object:
     return typer.Option(parser=usage(parse_time), metavar="TIME", help=summary)
 
 
-def duration_option(summary: str) -> object:
-    return typer.Option(parser=usage(parse_duration), metavar="DURATION", help=summary)
+def duration_option(summary: str, *names: str) -> object:
+    return typer.Option(*names, parser=usage(parse_duration), metavar="DURATION", help=summary)
 
 
 def _picture(path: Path | None) -> Path | None:

@@ -9,6 +9,7 @@ from downrange_ingest.settings import IngestSettings
 from downrange_ingest.sharing.lanes import QUEUES, Lane
 from downrange_ingest.sharing.moving import route_of
 from downrange_ingest.sharing.replica import Replica
+from downrange_ingest.storage.journal import Trimmer
 from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.service import Service
@@ -34,7 +35,7 @@ async def serve(service: Service) -> None:
 
     announcer = Announcer(service)
     writer = SampleWriter(database, announcer.stored, now_us, head_us=settings.head)
-    definitions = writer.definitions
+    definitions, trimmer = writer.definitions, Trimmer(database, now_us)
 
     async def name_vehicle(request: NameVehicle) -> commands.NamedVehicle:
         await writer.name(request.vehicle, request.name)
@@ -74,12 +75,14 @@ async def serve(service: Service) -> None:
     service.handle(commands.KEEP_XTCE, definitions.keep)
     service.handle(commands.NAME_VEHICLE, name_vehicle)
     service.handle(commands.SETTLE, settle)
+    service.handle(commands.TRIM_JOURNAL, lambda request: trimmer.trim(request.positions))
     service.measure("head_age_seconds", "The age of the oldest sample not in rows.", head_age)
     replica = Replica(service.bus, settings.streams, consumers)
     settling = repeat(settle_due, SETTLE_EVERY_S, writer.settler.wake)
     merging = repeat(writer.merger.step, MERGE_EVERY_S)
     joining = repeat(writer.packets.step, JOIN_EVERY_S)
     retiring = repeat(writer.retirer.run, RETIRE_EVERY_S)
+    expiring = repeat(trimmer.expire, RETIRE_EVERY_S)
     await run_together(
-        replica.run(), settling, merging, joining, retiring, service.answer_commands()
+        replica.run(), settling, merging, joining, retiring, expiring, service.answer_commands()
     )

@@ -3,7 +3,7 @@
 from typing_extensions import TypedDict
 
 from downrange import messages as m
-from downrange_runtime.commands import Command
+from downrange_runtime.commands import Command, Done
 
 
 class Registered(TypedDict):
@@ -51,6 +51,13 @@ NAME_VEHICLE = Command(
     "operate",
     "Give a vehicle a name.",
     route="PUT /vehicles/{vehicle}",
+)
+TRIM_JOURNAL = Command(
+    "ingest.trim_journal",
+    m.TrimJournal,
+    Done,
+    None,
+    "Forget the commits that the alarms service has dealt with.",
 )
 SETTLE = Command(
     "ingest.settle",

@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from downrange_formats import ccsds
 from downrange_formats.errors import quote
 from downrange_formats.packet_frames import definition_version
+from downrange_formats.xtce.alarms import read_limits
 from downrange_formats.xtce.columns import build_frame
 from downrange_formats.xtce.containers import ContainerReader
 from downrange_formats.xtce.decoding import Decoding, Note, Rows, group
@@ -61,6 +62,7 @@ class Decoder:
         self._time.check(survey.channels)
         self.containers = survey.containers
         self.channels = list(survey.channels)
+        self.limits = read_limits(document, parameters.types, survey.channels)
         self.single = SinglePackets(self._root, self._time, self.prefix_bytes)
 
     def decode(self, packets: bytes, report: PacketReport) -> list[pa.Table]:

@@ -48,7 +48,7 @@ _TIME_UNITS_US = {
 }
 
 
-class _Lineage:
+class Lineage:
     """A type and its chain of `baseType`s. What a type does not say, it inherits."""
 
     def __init__(self, document: Document, element: Element) -> None:
@@ -80,7 +80,7 @@ class ParameterReader:
         """`epoch_for` is given the text of a time's Epoch, or None, and has the last word."""
         self._document = document
         self._epoch_for = epoch_for
-        self._types: dict[Element, ParameterType] = {}
+        self.types: dict[Element, ParameterType] = {}
 
     def parameter(self, element: Element, dimensions: Element | None) -> Parameter:
         """`dimensions` is the DimensionList with which an entry overrides that of the type."""
@@ -101,17 +101,17 @@ class ParameterReader:
     def _type(self, element: Element, depth: int) -> ParameterType:
         if depth > MAX_NESTING:
             raise xml.too_deep(element.sourceline, "types")
-        if element not in self._types:
-            lineage = _Lineage(self._document, element)
+        if element not in self.types:
+            lineage = Lineage(self._document, element)
             if element.tag == "ArrayParameterType":
-                self._types[element] = self._array(element, lineage.need("DimensionList"), depth)
+                self.types[element] = self._array(element, lineage.need("DimensionList"), depth)
             elif element.tag == "AggregateParameterType":
-                self._types[element] = self._aggregate(lineage.need("MemberList"), depth)
+                self.types[element] = self._aggregate(lineage.need("MemberList"), depth)
             else:
                 scalar = self._scalar(lineage)
                 description = " ".join(lineage.get("shortDescription").split())
-                self._types[element] = replace(scalar, description=description)
-        return self._types[element]
+                self.types[element] = replace(scalar, description=description)
+        return self.types[element]
 
     def _array(self, element: Element, dimensions: Element, depth: int) -> ParameterType:
         if not len(dimensions):
@@ -136,7 +136,7 @@ class ParameterReader:
             members[name] = Member(name, member_type, _description(element))
         return Aggregate(tuple(members.values()))
 
-    def _scalar(self, lineage: _Lineage) -> Scalar:
+    def _scalar(self, lineage: Lineage) -> Scalar:
         tag = lineage.element.tag
         if tag not in _ENCODINGS_OF:
             raise xml.unsupported(lineage.element)
@@ -185,7 +185,7 @@ class ParameterReader:
         line = Polynomial(((float(offset), 0), (float(scale), 1)))
         return replace(number, kind="float", calibrator=line)
 
-    def _timing(self, lineage: _Lineage) -> Timing:
+    def _timing(self, lineage: Lineage) -> Timing:
         holder = lineage.need("Encoding")
         units = xml.attribute(holder, "units", "seconds")
         if (unit_us := _TIME_UNITS_US.get(units.lower())) is None:
@@ -193,7 +193,7 @@ class ParameterReader:
         tick_us = xml.decimal(holder, "scale", "1") * unit_us
         return Timing(tick_us, xml.decimal(holder, "offset", "0") * unit_us, self._origin(lineage))
 
-    def _origin(self, lineage: _Lineage) -> Epoch | Reference:
+    def _origin(self, lineage: Lineage) -> Epoch | Reference:
         element, text = lineage.element, None
         if (reference_time := lineage.find("ReferenceTime")) is not None:
             element = xml.child(reference_time, "Epoch", "OffsetFrom")
@@ -211,7 +211,7 @@ def _description(element: Element) -> str:
     return " ".join(element.get("shortDescription", "").split())
 
 
-def _units(lineage: _Lineage) -> str:
+def _units(lineage: Lineage) -> str:
     units = []
     for unit in lineage.findall("UnitSet/Unit"):
         if xml.content(unit) and unit.get("form", "calibrated") == "calibrated":

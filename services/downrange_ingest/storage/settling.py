@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from downrange_ingest.storage import journal
 from downrange_ingest.storage.changeset import Changeset
 from downrange_ingest.storage.merging import Merger
 from downrange_ingest.storage.transactions import Transaction, VehicleTransactions
@@ -101,6 +102,7 @@ class Settler:
         taken = max(1, int(np.searchsorted(weights, self._weight)))
         count = await changes.settle([name for name, _ in waiting[:taken]])
         if is_done := taken >= len(waiting):
+            await journal.keep_unread(changes, until)
             await changes.directory.drop_head(until)
         await changes.save(self._clock_us())
         await self._merger.note(changes)

@@ -129,10 +129,23 @@ class VehicleTransactions:
                     self._known.drop(vehicle)
 
     async def outdate(self, vehicle: int) -> None:
-        """Make every process forget what it knows of a vehicle."""
-        if await self._database["vehicles"].find_one({"veh": vehicle}, {"_id": 1}):
-            await self.run(vehicle, lambda _: asyncio.sleep(0))
+        """After a registration: every process forgets what it knows, and the journal says when."""
+        key = {"veh": vehicle}
+
+        async def note(seq: int, session: Session | None) -> None:
+            found = await self._database["definitions"].find_one(
+                key, {"version": 1}, session=session
+            )
+            entry = {"$set": {"definition": found and found.get("version")}}
+            await self._database["journal"].update_one(
+                key | {"seq": seq}, entry, upsert=True, session=session
+            )
+
+        if await self._database["vehicles"].find_one(key, {"_id": 1}):
+            await self.run(vehicle, lambda it: note(it.known.revision, it.session))
             self._known.drop(vehicle)
+        else:
+            await note(0, None)
 
     async def _begin(self, vehicle: int, session: Session) -> Known:
         found = await self._database["vehicles"].find_one_and_update(

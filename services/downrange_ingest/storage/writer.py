@@ -14,7 +14,7 @@ from downrange_ingest.rules.ends import Steps, infer_ends
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.rules.slices import MAX_ROWS, transactions
 from downrange_ingest.rules.summary import Summary
-from downrange_ingest.storage import intervals, schemas
+from downrange_ingest.storage import intervals, journal, schemas
 from downrange_ingest.storage.appending import Appender
 from downrange_ingest.storage.changeset import Changeset
 from downrange_ingest.storage.definitions import Definitions
@@ -228,8 +228,10 @@ class SampleWriter:
     async def _store(self, changes: Changeset, work: _Work) -> Mask:
         samples = work.batch.samples
         is_live = self._is_for_head(work.stream) and not work.batch.replace
+        lasts = [changes.directory[name].last for name in samples.names]
         fresh = await (changes.store_live if is_live and len(samples) else changes.store)(samples)
         added = samples[fresh]
+        await journal.note_samples(changes, work.stream, added, lasts, self._clock_us())
         # Saying an old description again makes it current, but a second delivery must not.
         await schemas.declare(changes, added if work.batch.redelivered else samples)
         await schemas.infer(changes, added, work.batch.hints)

@@ -1,0 +1,1 @@
+"""The alarms service: it checks what is stored against its limits, and keeps the alarms."""

@@ -1,0 +1,117 @@
+"""Checking one vehicle's new samples against its limits, and putting the result on its board."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from downrange.alarm_messages import Kind
+from downrange_alarms.history import History, Lookup
+from downrange_alarms.rules import recorded
+from downrange_alarms.rules.board import Board
+from downrange_alarms.rules.events import alarming_events
+from downrange_alarms.rules.excursions import Excursions, find_excursions
+from downrange_alarms.storage import Storage
+from downrange_runtime import metrics
+from downrange_runtime.tasks import compute
+from downrange_telemetry.alarms.judging import Verdicts
+from downrange_telemetry.journal import Extents
+from downrange_telemetry.samples import LIGHT_NUMBERS, Samples
+from downrange_telemetry.windows import Windows
+
+WINDOW_WEIGHT = 1_000_000
+
+CHECKED = metrics.counter("samples_checked", "Samples checked against their limits.", "data")
+
+
+@dataclass(frozen=True)
+class Checker:
+    storage: Storage
+    history: History
+    board: Board
+
+    async def live(self, samples: Samples) -> None:
+        for name, events in alarming_events(samples).items():
+            for number in range(len(events)):
+                self.board.happen("event", name, events[np.array([number])].worst_of_all())
+        if self.history.judge.has_limits and len(samples):
+            verdicts = await self._judged(samples, await self.history.around_live(samples))
+            await compute(len(samples) < LIGHT_NUMBERS, self.board.follow, samples, verdicts)
+            CHECKED.labels("live").inc(int(np.count_nonzero(verdicts.level >= 0)))
+
+    async def recorded_notes(self, notes: Samples) -> None:
+        await self._report("event", alarming_events(notes))
+
+    async def recorded(self, extents: Extents) -> None:
+        """What is stored there is judged whole, so that an excursion gets its true times."""
+        history, judge = self.history, self.history.judge
+        for name in extents.channels.keys() & history.tails.keys():
+            del history.tails[name]
+        limited = {name: extents.channels[name] for name in judge.limited(extents.channels)}
+        for first, last in extents.spans:
+            if own := {n: (a, b) for n, (a, b) in limited.items() if a <= last and b >= first}:
+                begin = max(first, min(low for low, _ in own.values()))
+                end = min(last, max(high for _, high in own.values())) + 1
+                names = own.keys() | judge.lookbacks(own).keys()
+                windows = Windows(history.database, history.vehicle, names, WINDOW_WEIGHT)
+                async for _, samples in windows.read(begin, end):
+                    await self._window(samples, own)
+
+    async def _window(self, samples: Samples, bounds: Mapping[str, tuple[int, int]]) -> None:
+        verdicts = await self._judged(samples, await self.history.around(samples))
+        CHECKED.labels("recorded").inc(int(np.count_nonzero(verdicts.level >= 0)))
+        violating = np.unique(samples.chn[verdicts.level > 0]).tolist()
+        if not (names := {samples.names[n] for n in violating} & bounds.keys()):
+            return
+        if lookups := _across_edges(samples, verdicts, names):
+            needed = samples[samples.among(names | self.history.judge.lookbacks(names).keys())]
+            samples = Samples.join([needed, await self.history.look_up(lookups)]).sorted()
+            verdicts = await self._judged(samples, await self.history.around(samples))
+        own = {name: bounds[name] for name in names}
+        await self._report("limit", await asyncio.to_thread(_excursions, samples, verdicts, own))
+
+    async def _judged(self, samples: Samples, earlier: Samples) -> Verdicts:
+        return await compute(len(samples) < LIGHT_NUMBERS, self.history.judge, samples, earlier)
+
+    async def _report(self, kind: Kind, found: Mapping[str, Excursions]) -> None:
+        if not found:
+            return
+        first = min(int(each.first[0]) for each in found.values())
+        last = max(int(each.last[-1]) for each in found.values())
+        known = defaultdict(list)
+        for alarm in await self.storage.near(self.board, kind, found.keys(), first, last):
+            known[alarm.channel].append(alarm)
+        room = recorded.OPEN_PER_VEHICLE - await self.storage.count_recorded(self.board)
+        for name, excursions in sorted(found.items()):
+            if kind == "limit":
+                self.board.settle_span(name)
+            room -= recorded.report(self.board, kind, name, excursions, known[name], room)
+
+
+def _across_edges(samples: Samples, verdicts: Verdicts, names: set[str]) -> list[Lookup]:
+    """An excursion near an edge may go on beyond it, where other commits have stored samples."""
+    lookups = []
+    for name, span in samples.spans():
+        if name in names:
+            own, begs = verdicts.of(span), samples.beg[span]
+            reach = int(own.persistence.max()) + int(own.recovery.max()) - 1
+            if (own.level[:reach] > 0).any():
+                lookups.append(Lookup(name, int(begs[0]), reach))
+            if (own.level[-reach:] > 0).any():
+                lookups.append(Lookup(name, int(begs[-1]), -reach))
+    return lookups
+
+
+def _excursions(
+    samples: Samples, verdicts: Verdicts, bounds: Mapping[str, tuple[int, int]]
+) -> dict[str, Excursions]:
+    """Those that lie at least partly within their channel's bounds."""
+    found = {}
+    for name, span in samples.spans():
+        if name in bounds:
+            own, (first, last) = find_excursions(samples[span], verdicts.of(span)), bounds[name]
+            if len(own := own[(own.last >= first) & (own.first <= last)]):
+                found[name] = own
+    return found

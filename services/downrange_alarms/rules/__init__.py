@@ -1,0 +1,1 @@
+"""When an alarm opens, changes and closes. Nothing here does I/O."""
