@@ -100,10 +100,10 @@ class Passage:
 
     @property
     def is_light(self) -> bool:
-        return sum(each.get("samples", 100) for each in self.documents) <= 20_000
+        return sum(each["samples"] for each in self.documents) <= 20_000
 
-    def decode(self) -> tuple[Samples, Samples, Extents]:
-        """The live samples and the recorded notes, both sorted, and all else that was recorded."""
+    def decode(self) -> tuple[list[Samples], Samples, Extents]:
+        """The live samples in sorted lots, the recorded notes, and all else that was recorded."""
         live, notes, extents = list[Samples](), list[Samples](), []
         for document in self.documents:
             if "extents" in document:
@@ -115,7 +115,16 @@ class Passage:
                 late = _late(samples, document)
                 live.append(samples[~late])
                 extents += [Extents.of(samples[late])] if late.any() else []
-        return Samples.join(live).sorted(), Samples.join(notes).sorted(), Extents.join(extents)
+        return _together(live), Samples.join(notes).sorted(), Extents.join(extents)
+
+
+def _together(commits: list[Samples]) -> list[Samples]:
+    """As one, unless a clock has jumped, so that sorting would change a channel's order."""
+    if len(commits) <= 1:
+        return commits
+    joined = Samples.join(commits)
+    joined = joined[np.argsort(joined.chn, kind="stable")] if len(joined) else joined
+    return [joined] if not len(joined) or isinstance(joined.order(), slice) else commits
 
 
 def _late(samples: Samples, document: Document) -> Mask:

@@ -18,6 +18,8 @@ from downrange_runtime import metrics
 from downrange_runtime.tasks import compute
 from downrange_telemetry.alarms.judging import Verdicts
 from downrange_telemetry.journal import Extents
+from downrange_telemetry.latest import read_latest
+from downrange_telemetry.neighbours import Neighbours
 from downrange_telemetry.samples import LIGHT_NUMBERS, Samples
 from downrange_telemetry.windows import Windows
 
@@ -40,6 +42,15 @@ class Checker:
             verdicts = await self._judged(samples, await self.history.around_live(samples))
             await compute(len(samples) < LIGHT_NUMBERS, self.board.follow, samples, verdicts)
             CHECKED.labels("live").inc(int(np.count_nonzero(verdicts.level >= 0)))
+
+    async def reconsider(self, names: set[str]) -> None:
+        """After their limits changed, those recover whose current value is now within them."""
+        if names := names & self.board.streaks.keys():
+            async with Neighbours.open(self.history.database, self.history.vehicle, names) as store:
+                samples = (await read_latest(store, names, self.board.now_us)).samples
+            verdicts = await self._judged(samples, await self.history.around(samples))
+            for number in np.flatnonzero(verdicts.level <= 0).tolist():
+                self.board.forget(samples.names[number])
 
     async def recorded_notes(self, notes: Samples) -> None:
         await self._report("event", alarming_events(notes))

@@ -101,6 +101,7 @@ class Watch:
         """Within `change`."""
         stored = {(e["kind"], e["name"]): e for e in (*self.book.stored, *limits)}
         await self._open_book([each for each in stored.values() if not each["cleared"]])
+        await self._checker().reconsider({each["name"] for each in limits})
         await self._conditions.check(self.board, self.position.seq)
         await self._save(limits)
 
@@ -193,12 +194,16 @@ class Watch:
             else await self._shared.definitions.current(self.vehicle, session)
         )
 
+    def _checker(self) -> Checker:
+        return Checker(self.storage, self._history, self.board)
+
     async def _check(self, passage: journal.Passage) -> None:
         if not passage.documents:
             return
-        checker = Checker(self.storage, self._history, self.board)
+        checker = self._checker()
         live, notes, extents = await compute(passage.is_light, passage.decode)
-        await checker.live(live)
+        for samples in live:
+            await checker.live(samples)
         await checker.recorded_notes(notes)
         if extents.channels:
             async with self._shared.dumps:

@@ -111,7 +111,7 @@ class Board:
             streak.count, streak.worst = 0, None
 
     def forget(self, name: str) -> None:
-        """The channel has no limits any more."""
+        """The limits that the channel violated are gone."""
         self.streaks[name].count = 0
         self._conform(name, self.streaks[name].last, 1)
 

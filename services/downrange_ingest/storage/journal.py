@@ -40,7 +40,9 @@ def _entries(
     if stream == REALTIME:
         late = journal.is_late(added.beg, np.array(lasts, np.int64)[added.chn], now_us)
         whole, recorded = whole | (recorded & ~late), recorded & late
-    entries = [journal.Extents.of(added[recorded]).encode()] if recorded.any() else []
+    entries = []
+    if count := int(np.count_nonzero(recorded)):
+        entries.append(journal.Extents.of(added[recorded]).encode() | {"samples": count})
     if whole.any():
         entries += journal.encode_whole(added[whole], stream != REALTIME)
     return entries
