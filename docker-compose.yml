@@ -129,6 +129,11 @@ services:
     command: [serve, quota]
     deploy: {replicas: "${DOWNRANGE_QUOTA_REPLICAS:-1}"}
 
+  alarms:
+    <<: *service
+    command: [serve, alarms]
+    deploy: {replicas: "${DOWNRANGE_ALARMS_REPLICAS:-1}"}
+
   gateway:
     <<: *service
     build: {context: ., dockerfile: deploy/Dockerfile}

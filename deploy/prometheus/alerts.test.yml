@@ -7,6 +7,7 @@ tests:
       - {series: 'up{job="downrange", service="backfiller", instance="a"}', values: 1x5}
       - {series: 'up{job="downrange", service="planner", instance="a"}', values: 1x5}
       - {series: 'up{job="downrange", service="catalog", instance="a"}', values: 1x5}
+      - {series: 'up{job="downrange", service="alarms", instance="a"}', values: 1x5}
       - {series: 'up{job="downrange", service="gateway", instance="a"}', values: 1x5}
     alert_rule_test:
       - {alertname: DownrangeServiceMissing, eval_time: 1m}
@@ -220,3 +221,21 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: "Live samples are stored, but have not reached their rows in five minutes."
+
+  - interval: 1m
+    input_series:
+      - {series: downrange_alarms_lag_seconds, values: 0+60x12}
+      - {series: 'downrange_webhook_waiting{webhook="pager"}', values: 1x12}
+    alert_rule_test:
+      - {alertname: DownrangeAlarmsLate, eval_time: 4m}
+      - alertname: DownrangeAlarmsLate
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "Stored data has waited for minutes to be checked against its limits."}
+      - {alertname: DownrangeWebhookFailing, eval_time: 9m}
+      - alertname: DownrangeWebhookFailing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, webhook: pager}
+            exp_annotations: {summary: "The webhook pager does not take its alarms. See the service's log."}

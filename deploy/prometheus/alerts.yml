@@ -9,6 +9,7 @@ groups:
             or absent(up{job="downrange", service="planner"})
             or absent(up{job="downrange", service="catalog"})
             or absent(up{job="downrange", service="quota"})
+            or absent(up{job="downrange", service="alarms"})
             or absent(up{job="downrange", service="gateway"})
         for: 2m
         labels: {severity: critical}
@@ -123,6 +124,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The archive's stale intervals keep growing, and are {{ $value }}."
+
+      - alert: DownrangeAlarmsLate
+        expr: max(downrange_alarms_lag_seconds) > 120
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Stored data has waited for minutes to be checked against its limits."
+
+      - alert: DownrangeWebhookFailing
+        expr: max by (webhook) (downrange_webhook_waiting) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The webhook {{ $labels.webhook }} does not take its alarms. See the service's log."
 
       - alert: DownrangeSizesUnsettled
         expr: max(downrange_outstanding_deltas) > 0

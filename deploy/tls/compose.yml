@@ -38,6 +38,7 @@ services:
   planner: *service
   catalog: *service
   quota: *service
+  alarms: *service
 
   gateway:
     environment:

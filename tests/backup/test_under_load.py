@@ -108,7 +108,10 @@ async def test_a_backup_made_under_load_restores_to_data_that_agrees(own_stack, 
     cut.write_bytes(path.read_bytes()[:-1_000])
     assert "cut short" in stack.run("restore", cut, "--overwrite", status=1).stderr
     refusal = stack.run("restore", path, status=1).stderr
-    assert "There is data in service-archive, service-gateway, service-samples" in refusal
+    assert (
+        "There is data in service-alarms, service-archive, service-gateway, service-samples"
+        in refusal
+    )
     assert stack.json("restore", path, "--overwrite")["formats"].keys() > {"samples", "files"}
     stack.run("up", "--detach")
     async with stack.client() as client:

@@ -57,6 +57,7 @@ async def run(folder, pace, seed, seconds):
         "refusals at a quota": load.counts["quota_exceeded"],
         "longest wait for all work, s": round(max(faults.slowest_s.values())),
         **{f"samples {name}": count for name, count in checks.figures.items()},
+        **{f"violations {name}": count for name, count in checks.violations.items()},
     }
     for name, figure in figures.items():
         print(f"{name:<34}{figure:>10,}")

@@ -15,14 +15,14 @@ from downrange import DownrangeError
 from downrange_runtime.database import Database
 from downrange_runtime.dead_letters import DeadLetters
 from downrange_telemetry.layout import CELLS_PER_ROW, REAL, REAL_US, SYN, SYN_US
-from tests.chaos.load import DOWNLINKING, PACKETS, QUOTAS, is_honoured
+from tests.chaos.load import DOWNLINKING, HIGHEST, PACKETS, QUOTAS, is_honoured
 
 
 class Checks:
     def __init__(self, load, client, samples, bad_traces):
         self.load, self.client, self.samples = load, client, samples
         self._bad_traces = set(bad_traces)
-        self.figures = Counter()
+        self.figures, self.violations = Counter(), Counter()
         self.all = (
             self.stored_once,
             self.synthetic_rows,
@@ -34,6 +34,7 @@ class Checks:
             self.sizes,
             self.dead_letters,
             self.tokens,
+            self.alarms,
         )
 
     async def findings(self, check):
@@ -168,6 +169,33 @@ class Checks:
         for token, is_kept in self.load.tokens.items():
             if await is_honoured(self.client, token) != is_kept:
                 yield "a token was lost" if is_kept else "a revoked token works"
+
+    async def alarms(self):
+        """From the database, because asking for a list would make the service catch up."""
+        stored = await self.samples.sibling("service-alarms")["alarms"].find().to_list(None)
+        figures = Counter()
+        for feed, name in self._channels():
+            beg, _, val = await self._real(feed, name)
+            violations = set(beg[val > HIGHEST.get((feed.vehicle, name), np.inf)].tolist())
+            own = [
+                each for each in stored if (each["veh"], each["channel"]) == (feed.vehicle, name)
+            ]
+            told = [first for each in own for first, _ in each["spans"]]
+            # An alarm counts all its excursions, and has the times of the latest.
+            surplus = sum(each["excursions"] for each in own) - len(violations)
+            unlisted = sum(max(0, each["excursions"] - len(each["spans"])) for each in own)
+            wrong = {
+                "missed": max(len(violations - set(told)) - unlisted, -surplus, 0),
+                "doubled": max(len(told) - len(violations & set(told)), surplus, 0),
+            }
+            figures.update({"stored": len(violations)} | wrong)
+            for what, count in wrong.items():
+                if count:
+                    yield f"{count} violations {what} in {name} of vehicle {feed.vehicle}"
+        self.violations = figures
+        kept = {(each["veh"], each["id"]) for each in stored if each["acknowledged_at"]}
+        if lost := self.load.acknowledged - kept:
+            yield f"the acknowledgements of {sorted(lost)} were lost"
 
     def _channels(self):
         return [(feed, name) for feed in self.load.feeds for name in feed.channels]

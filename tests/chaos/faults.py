@@ -39,6 +39,7 @@ class Faults:
             (self.crash_process,),
             (self.kill_in_settling,),
             *[(self.kill_two_replicas_in_settling,)] * bool(seconds),
+            *[(self.kill_two_replicas_of_alarms,)] * bool(seconds),
         ]
         for faults in chance.sample(rounds, len(rounds)):
             await self._suffer(faults, say)
@@ -74,10 +75,7 @@ class Faults:
 
     async def kill_two_replicas_in_settling(self):
         """Whichever settles next dies, and the other takes its vehicles over."""
-        stack = self._rig.stack
-        command = [sys.executable, "-P", "-m", "downrange_cli", "serve", "ingest"]
-        variables = stack.variables | {"DOWNRANGE_CONFIG": str(SETTINGS)}
-        second = Program("ingest", command, stack.home / "logs/ingest-2.log", None, variables)
+        second = self._second("ingest")
         try:
             for _ in range(4):
                 if second.process is None or second.has_exited():
@@ -89,6 +87,30 @@ class Faults:
         finally:
             await asyncio.to_thread(stop, [second.pid])
             second.has_exited()
+
+    async def kill_two_replicas_of_alarms(self):
+        """Both take commands. One is frozen until the other leads, and goes on from old state."""
+        second, home = self._second("alarms"), Home(self._rig.stack.home)
+        try:
+            second.start()
+            await asyncio.sleep(8)
+            (first := home.record().pids["alarms"]).send(signal.SIGSTOP)
+            await asyncio.sleep(12)
+            first.send(signal.SIGCONT)
+            await asyncio.sleep(6)
+            for victim in second.pid, first:
+                victim.send(signal.SIGKILL)
+                self.counts["kills of alarms"] += 1
+                await asyncio.sleep(3)
+        finally:
+            await asyncio.to_thread(stop, [second.pid])
+            second.has_exited()
+
+    def _second(self, name):
+        stack = self._rig.stack
+        command = [sys.executable, "-P", "-m", "downrange_cli", "serve", name]
+        variables = stack.variables | {"DOWNRANGE_CONFIG": str(SETTINGS)}
+        return Program(name, command, stack.home / f"logs/{name}-2.log", None, variables)
 
     async def kill_rabbitmq(self):
         await self._kill_server("rabbitmq")

@@ -30,6 +30,8 @@ S = 10**6
 LIVE, DUMPING, DOWNLINKING, PACKETS = 7001, 7002, 7003, 7004
 XTCE = xtce.document((xtce.integer("N"),), xtce.housekeeping("N"))
 QUOTAS = {"/chaos/small": 600_000, "/chaos/large": 20_000_000}
+# A feed's values are under 1009, and no two in a row are over these.
+HIGHEST = {(LIVE, "volts"): 990, (DUMPING, "amps"): 990, (DUMPING, "x"): 1007}
 DICTIONARY = {"records": [{"id": 1, "name": "counts", "array": True, "type": integer(32)}]}
 PLAN = b"""
 start: 2031-03-01T00:00:00Z
@@ -104,6 +106,8 @@ class Load:
         self.files: list[File] = []
         self.tokens: dict[str, bool] = {}
         """Each named token, and whether it should still work."""
+        self.acknowledged: set[tuple[int, int]] = set()
+        """The vehicle and the id of each such alarm."""
         self.steps = Counter()
         """How often each kind of work has succeeded."""
         self.counts = Counter()
@@ -118,6 +122,7 @@ class Load:
             await self._prepare()
             work = [*map(self._live, self.live), self._answered(), self._dump(), self._downlink()]
             work += [self._packets(), self._tokens(), *(self._store(index) for index in range(2))]
+            work += [self._acknowledge()]
             tasks = [asyncio.create_task(each) for each in work]
             try:
                 yield self
@@ -147,6 +152,8 @@ class Load:
         self._folder.with_suffix(".yaml").write_text(json.dumps(settings))
         for path, quota in QUOTAS.items():
             await self.client.store.set_quota(path, quota)
+        for (vehicle, name), high in HIGHEST.items():
+            await self.client.limits.set(vehicle, name, warning=(None, high))
         await self.client.register_xtce(PACKETS, XTCE)
         await self.client.catalog.build(DOWNLINKING)
         await self.client.plans.submit(DOWNLINKING, "passes", PLAN)
@@ -210,6 +217,14 @@ class Load:
                 # An attempt whose answer was lost has revoked it.
                 assert error.code == "not_found"
             await asyncio.sleep(2)
+
+    async def _acknowledge(self):
+        alarms = self.client.alarms
+        for _ in self._rounds():
+            await asyncio.sleep(5)
+            for each in (await self._insist(alarms.list)).alarms:
+                await self._insist(alarms.ack, each.vehicle, each.id, "chaos")
+                self.acknowledged.add((each.vehicle, each.id))
 
     async def _dump(self):
         """Out of order, so that archived intervals go stale again."""

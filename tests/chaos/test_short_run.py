@@ -4,6 +4,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from downrange_runtime.specs import installed_services
 from downrange_runtime.topology import DEAD_LETTERS, Message
 from tests.chaos.checks import checking
 from tests.chaos.faults import Faults
@@ -23,7 +24,8 @@ async def test_nothing_is_lost_and_nothing_needs_a_hand(tmp_path, caplog):
         async with checking(load, faults.bad_traces) as checks:
             assert [*await checks.at_rest(), *rig.findings()] == []
             assert checks.figures["confirmed"] > 10_000
-            assert len({name for name, _ in rig.deaths()}) == 6
+            assert len({name for name, _ in rig.deaths()}) == len(installed_services())
+            assert checks.violations["stored"] > 10
             await each_check_sees_damage(checks)
 
 
@@ -44,6 +46,14 @@ async def each_check_sees_damage(checks):
 
     async with changed(samples["packets"], {"idx": 0}, {"$set": {"veh": 0}}):
         await finds(checks.packets, "does not have each packet once")
+
+    alarms = samples.sibling("service-alarms")["alarms"]
+    async with changed(alarms, {"channel": "x"}, {"$set": {"channel": "y"}}):
+        await finds(checks.alarms, "violations missed in x")
+    async with changed(alarms, {"channel": "volts"}, {"$inc": {"excursions": 1}}):
+        await finds(checks.alarms, "1 violations doubled in volts")
+    async with changed(alarms, {"comment": "chaos"}, {"$set": {"acknowledged_at": None}}):
+        await finds(checks.alarms, "acknowledgements of")
 
     nodes = samples.sibling("service-quota")["nodes"]
     async with changed(nodes, {"name": "large"}, {"$inc": {"nbytes": 1}}):

@@ -109,6 +109,26 @@ async def use_catalog(client, vehicle, folder):
     assert not (await catalog.clear(vehicle))["built"]
 
 
+async def use_alarms(client, vehicle):
+    limits, alarms = client.limits, client.alarms
+    assert await limits.set(vehicle, "x", warning=(0, 2)) == {"warnings": []}
+    assert (await limits.set_many(vehicle, [{"channel": ODD_NAME, "stale_after": "1s"}]))[
+        "warnings"
+    ]
+    await limits.set_link(vehicle, ODD_NAME, after="1h")
+    await client.publish(vehicle, {"x": [Sample(9 * S, 3)]})
+    assert (await client.latest(vehicle, "x"))[0]["level"] == "warning"
+    [alarm] = (await alarms.list(vehicle)).alarms
+    assert (await alarms.shelve(vehicle, alarm.id, "1h")).shelved
+    assert not (await alarms.unshelve(vehicle, alarm.id)).shelved
+    assert (await alarms.ack(vehicle, alarm.id, ODD_NAME)).comment == ODD_NAME
+    assert await refusal(alarms.ack(vehicle, 99)) == "not_found"
+    for name in "x", ODD_NAME:
+        assert await limits.clear(vehicle, name) == {"warnings": []}
+    await limits.clear_link(vehicle, ODD_NAME)
+    assert await limits.list(vehicle) == {"limits": [], "links": [], "warnings": []}
+
+
 async def use_store(client, vehicle):
     store, top = client.store, f"/declared/{vehicle} ?#%41é"
     assert [await store.mkdir(top), await store.mkdir(top)] == [True, False]
@@ -139,8 +159,11 @@ async def test_every_command_works_the_same_either_way(
     await use_plans(user, vehicle)
     await use_catalog(user, vehicle, stack.home / "products" / str(vehicle))
     await use_store(user, vehicle)
+    await use_alarms(user, vehicle)
     declared = {each.name for each in public_commands()}
-    assert (over_http | over_bus) - {"planner.health"} == declared, "use each command above"
+    assert (over_http | over_bus) - {"planner.health", "alarms.health"} == declared, (
+        "use each command above"
+    )
     of_the_store = {name for name in declared if name.startswith("quota.")}
     assert over_http == (declared if way == "http" else of_the_store)
 

@@ -28,6 +28,7 @@ async def seed(stack, vehicle):
     word, top = WORDS[vehicle], f"/vehicles/{vehicle}"
     async with stack.client() as client, station_at(stack) as station:
         await client.name_vehicle(vehicle, word)
+        await client.limits.set(vehicle, word, states={word: "warning"})
         await client.publish(
             vehicle, {word: [Sample(t * 10**6, word) for t in range(9)]}, stream="dump"
         )
@@ -153,6 +154,14 @@ def test_the_other_vehicle_answers_like_one_that_does_not_exist(world):
     assert world.admin.get(f"/files/{world.other['path']}").text == WORDS[OTHER]
     assert world.admin.get(f"/replays/{world.other['replay']}").json()["state"] == "paused"
     assert letter_of(world.admin, OTHER) == world.other["letter"]
+
+
+def test_the_alarms_of_all_vehicles_are_those_of_the_token(world):
+    def vehicles(http):
+        return {each["vehicle"] for each in http.get("/alarms").json()["alarms"]}
+
+    assert vehicles(world.limited) == {OWN}
+    assert vehicles(world.admin) >= {OWN, OTHER}
 
 
 def test_links_lead_nowhere_else(world):

@@ -12,6 +12,9 @@ def test_the_demo_runs_twice(stack, vehicle, tmp_path):
     assert first["dump"] == {"stored": 11 * (86_400 - 2_160), "duplicates": 11 * 2_160}
     assert [each["samples"] for each in first["fetched"]] == [86_400, 8_640, 1_440, 144, 24, 1]
     assert len({each["lowest"] for each in first["fetched"]}) == 1
+    [alarm] = first["alarms"]
+    assert (alarm["channel"], alarm["recorded"]) == ("BUS_VOLTAGE", True)
+    assert alarm["end"] - alarm["beg"] == 3 * 10**6
     downlink = first["downlink"]
     assert [(each["predicted"], each["actual"]) for each in downlink["passes"]] == [
         (size, size) for size in (81_000, 81_000, 70_875, 121_500)

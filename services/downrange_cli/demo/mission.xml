@@ -18,6 +18,12 @@
             <PolynomialCalibrator><Term coefficient="0.0009765625" exponent="1"/></PolynomialCalibrator>
           </DefaultCalibrator>
         </IntegerDataEncoding>
+        <DefaultAlarm minViolations="2">
+          <StaticAlarmRanges>
+            <WarningRange minInclusive="25.5" maxInclusive="29"/>
+            <CriticalRange minInclusive="24" maxInclusive="30"/>
+          </StaticAlarmRanges>
+        </DefaultAlarm>
       </FloatParameterType>
       <IntegerParameterType name="Milliamps" signed="true">
         <UnitSet><Unit>mA</Unit></UnitSet>

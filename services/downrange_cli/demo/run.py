@@ -9,6 +9,8 @@ from urllib.parse import urlencode
 import numpy as np
 
 from downrange import Client, DownrangeError
+from downrange.alarm_messages import Alarm
+from downrange_cli.commands.alarms import print_alarms
 from downrange_cli.commands.console import console_link
 from downrange_cli.demo import mission, science
 from downrange_cli.demo.day import PLAN, Day
@@ -50,6 +52,7 @@ async def run_demo(client: Client, vehicle: int, plot: Path, as_json: bool, spee
         "dump": day.dump.model_dump(include={"stored", "duplicates"}),
         "seconds": seconds,
         "fetched": fetched,
+        "alarms": [each.model_dump() for each in (await client.alarms.list(vehicle)).alarms],
         "downlink": downlink,
         "archive": job.model_dump(include={"samples", "bytes", "intervals"}),
         "console": f"{console_link()}&{urlencode({'vehicle': vehicle, 'channel': SHOWN}, True)}",
@@ -111,6 +114,9 @@ def _show(found: dict[str, Any], plot: Path) -> None:
     print(f"\n{CHANNEL} came back value for value, and at every resolution:\n")
     header = "min duration", "samples", "ms", "lowest V", "the day"
     print_table(header, (list(each.values()) for each in found["fetched"]))
+    if alarms := found["alarms"]:
+        print("\nThe XTCE's limits caught what happened out of sight:\n")
+        print_alarms([Alarm(**each) for each in alarms])
     each = archive["bytes"] / max(archive["samples"], 1)
     print(f"\nThe archive holds {archive['samples']:,} samples in {each:.2f} bytes each.")
     print(f"A plot is in {plot}. The stack stays up; next, try:\n")
@@ -118,6 +124,8 @@ def _show(found: dict[str, Any], plot: Path) -> None:
         print(f"  downrange plan forecast {PLAN} --vehicle {vehicle}")
         print(f"  downrange product trace {downlink['trace']['file']} --vehicle {vehicle}")
         print(f"  downrange telemetry fetch {science.FIELD} --vehicle {vehicle} --min-duration 10m")
+    for alarm in alarms[:1]:
+        print(f"  downrange alarms ack {alarm['id']} --vehicle {vehicle} --comment 'A latch-up'")
     print("  downrange down")
     print(f"\nThe console: {found['console']}")
 
