@@ -70,9 +70,15 @@ class Import:
             recording = await self._recording(client, file) if form == "ccsds" else None
             read = recording.read if recording else self._table_reader(file, form)
             replace = self._range(read(), *replacing, recording) if replacing else None
+            warnings = []
+            # Before the samples, for its limits to hold for them. But only if it gives any, so that
+            # a wrong definition does not replace the one that live packets need.
+            if recording and self.xtce and await asyncio.to_thread(_gives_samples, read()):
+                warnings = await self._register(client, recording)
             done = Imported(**dict(await self._send(client, file, read(), replace)))
             if recording:
                 await self._conclude(client, recording, done)
+                done.warnings += warnings
             elif not done.stored + done.duplicates:
                 raise RefusedError(f"{self.path} gave no sample.")
         return done
@@ -91,10 +97,6 @@ class Import:
             done.warnings = said + [undefined] * (recording.definition is None)
         if gaps := notes.gap_notes(recording.report.gaps):
             await client.publish(self.vehicle, {NOTIFICATION: gaps}, stream=self.stream)
-        if self.xtce and done.stored + done.duplicates:
-            # Only now, so that a wrong definition does not replace the one that live packets need.
-            done.warnings += await self._register(client, recording)
-        # After the registration, because the products' records need the dictionary.
         files: dict[object, dict[str, Any]] = {}
         for packets in recording.file_packets():
             received = await client.publish_file_packets(self.vehicle, packets)
@@ -250,6 +252,13 @@ class Import:
                 "Mend the file and import it again; nothing will be stored twice."
             )
         return total
+
+
+def _gives_samples(batches: Batches) -> bool:
+    # Sending meets the same fault, and reports it.
+    with suppress(FormatError):
+        return any(count_samples(frame) for batch in batches for frame in batch)
+    return False
 
 
 def _outcome(total: Receipt) -> str:

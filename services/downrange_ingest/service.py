@@ -15,6 +15,7 @@ from downrange_ingest.settings import IngestSettings
 from downrange_ingest.sharing.lanes import QUEUES, Lane
 from downrange_ingest.sharing.moving import route_of
 from downrange_ingest.sharing.replica import Replica
+from downrange_ingest.storage.journal import Trimmer
 from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.service import Service
@@ -46,6 +47,7 @@ async def serve(service: Service) -> None:
     history = CommandHistory(database, tell)
     links = LinkStatuses(database, definitions, history, tell)
     commander = Commander(database, service.bus, definitions, history, tell)
+    trimmer = Trimmer(database, now_us)
 
     async def name_vehicle(request: NameVehicle) -> commands.NamedVehicle:
         await writer.name(request.vehicle, request.name)
@@ -90,17 +92,18 @@ async def serve(service: Service) -> None:
     service.handle(commands.LIST_COMMANDS, commander.list)
     service.handle(commands.FORGET_LINK, links.forget)
     service.measures += link_measures(lambda: read_links(database, now_us()))
+    service.handle(commands.TRIM_JOURNAL, lambda request: trimmer.trim(request.positions))
     service.measure("head_age_seconds", "The age of the oldest sample not in rows.", head_age)
     replica = Replica(service.bus, settings.streams, consumers)
-    settling = repeat(settle_due, SETTLE_EVERY_S, writer.settler.wake)
-    merging = repeat(writer.merger.step, MERGE_EVERY_S)
-    joining = repeat(writer.packets.step, JOIN_EVERY_S)
-    retiring = repeat(writer.retirer.run, RETIRE_EVERY_S)
-    linking = (
+    await run_together(
+        replica.run(),
+        repeat(settle_due, SETTLE_EVERY_S, writer.settler.wake),
+        repeat(writer.merger.step, MERGE_EVERY_S),
+        repeat(writer.packets.step, JOIN_EVERY_S),
+        repeat(writer.retirer.run, RETIRE_EVERY_S),
+        repeat(trimmer.expire, RETIRE_EVERY_S),
         Consumer(service.bus, REPORTS, links, prefetch=16, keep_answered_refusals=False).run(),
         repeat(links.sweep, LINKS_EVERY_S),
         repeat(history.step, LINKS_EVERY_S, history.wake),
-    )
-    await run_together(
-        replica.run(), settling, merging, joining, retiring, *linking, service.answer_commands()
+        service.answer_commands(),
     )

@@ -59,6 +59,13 @@ NAME_VEHICLE = Command(
     "Give a vehicle a name.",
     route="PUT /vehicles/{vehicle}",
 )
+TRIM_JOURNAL = Command(
+    "ingest.trim_journal",
+    m.TrimJournal,
+    Done,
+    None,
+    "Forget the commits that the alarms service has dealt with.",
+)
 SETTLE = Command(
     "ingest.settle",
     m.Settle,
