@@ -10,7 +10,7 @@ import numpy as np
 
 from downrange_formats.limits import INTERNAL, MAX_TIME_US
 from downrange_runtime.database import Database, Document
-from downrange_telemetry import raw_rows, synthetic
+from downrange_telemetry import raw_rows, real_rows, synthetic
 from downrange_telemetry.channels import Channel, Directory
 from downrange_telemetry.layout import (
     BUCKET_US,
@@ -162,6 +162,22 @@ class SampleReader:
             if bucket is not None:
                 high = min(high, (bucket + 1) * width)
         return high
+
+    async def briefest(self, vehicle: int, name: str, begin: int, end: int) -> tuple[Samples, bool]:
+        """The first of a range's samples of the lowest level, and whether they are all of them.
+
+        Instants are among them, and means leave those out.
+        """
+        async with self._database.snapshot() as session:
+            directory = Directory(self._database, vehicle, session)
+            await directory.load([name])
+            wanted = {name: buckets_overlapping(0, begin, end)}
+            finder = RowFinder(self._database, vehicle, session)
+            rows = await finder.find(REAL[0], wanted, limit=self._rows_at_once)
+        stored = await asyncio.to_thread(real_rows.decode, 0, rows)
+        found = Samples.join([stored.samples, directory.unsettled([name])]).only(name)
+        is_kept = found.overlapping(begin, end) & (real_levels(found.beg, found.end) == 0)
+        return found[is_kept], len(rows) < self._rows_at_once
 
     async def channel(self, vehicle: int, name: str) -> Channel:
         async with self._database.snapshot() as session:

@@ -31,7 +31,6 @@ from downrange_telemetry.archive.selection import Choice
 from downrange_telemetry.archive.settings import ArchiveSettings
 from downrange_telemetry.channels import bounds
 from downrange_telemetry.export import MEDIA_TYPES
-from downrange_telemetry.reader import SampleReader
 from downrange_telemetry.samples import LIGHT_NUMBERS, Samples
 
 MAX_PAGE = MAX_POINTS = 100_000
@@ -47,11 +46,19 @@ class ValuesQuery(BlankIsUnset, Span):
     limit: Annotated[int, Field(ge=1, le=MAX_PAGE)] | None = None
     next: str | None = None
     format: Literal["json", "csv", "arrow", "parquet"] = "json"
+    overlap: bool = False
+    """Also give the samples that began before the range and last into it."""
+    times: Literal["us", "utc"] = "us"
+    """With `utc`, a table has timestamps in place of microseconds."""
 
     @model_validator(mode="after")
-    def _pages_have_a_size(self) -> Self:
+    def _options_agree(self) -> Self:
         if self.next and not self.limit:
             raise ValueError("next needs the limit of its page")
+        if self.overlap and (self.limit or self.order == "desc" or not self.channel):
+            raise ValueError("overlap needs named channels, in ascending order and without a limit")
+        if self.times == "utc" and self.format == "json":
+            raise ValueError("times=utc is for the formats csv, arrow and parquet")
         return self
 
 
@@ -136,12 +143,16 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         def read(chosen: Sequence[Choice], first: int = 0) -> AsyncIterator[Chunk]:
             if isinstance(page, Samples):
                 return bodies.once(Chunk(page))
+            if query.overlap:
+                return reader.overlapping(vehicle, chosen, query.begin, query.end)
             span = page.span if page else (begin, end)
             chunks = reader.read(vehicle, chosen, *span, descending=descending)
             return page.cut(chunks, first) if page else chunks
 
         if query.format != "json":
-            body = bodies.table(query.format, choices, read(choices), descending)
+            body = bodies.table(
+                query.format, choices, read(choices), descending, query.times == "utc"
+            )
         elif isinstance(page, Samples):
             body = bodies.once(bodies.page_json(page, descending, following))
         else:
@@ -189,21 +200,11 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     async def ranges(vehicle: VehicleInPath, query: Annotated[RangesQuery, Query()]) -> Response:
         choices = await reader.choose(vehicle, [query.channel])
 
-        async def samples() -> AsyncIterator[Samples]:
-            if query.begin is not None and choices[0].is_plain and not choices[0].derived:
-                # A state that began long before the range still holds in it.
-                holding = SampleReader(archive.store).fetch(
-                    vehicle, query.channel, query.begin, query.begin + 1
-                )
-                async for part in holding:
-                    yield part.samples[part.samples.beg < query.begin].canonical()
-            async for chunk in reader.read(vehicle, choices, query.begin, query.end):
-                yield chunk.samples
-
         async def lots() -> AsyncIterator[views.Entries]:
             runs = views.Ranges(query.max_gap)
-            async for part in samples():
-                for lot in part.in_lots():
+            # A state that began long before the range still holds in it.
+            async for chunk in reader.overlapping(vehicle, choices, query.begin, query.end):
+                for lot in chunk.samples.in_lots():
                     await asyncio.to_thread(runs.add, lot)
                     if done := runs.shed():
                         yield done

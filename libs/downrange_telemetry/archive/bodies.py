@@ -61,7 +61,11 @@ def page_json(page: Samples, descending: bool, following: Cursor | None) -> byte
 
 
 async def table(
-    form: Format, choices: Sequence[Choice], chunks: AsyncIterator[Chunk], descending: bool
+    form: Format,
+    choices: Sequence[Choice],
+    chunks: AsyncIterator[Chunk],
+    descending: bool,
+    in_utc: bool = False,
 ) -> AsyncIterator[bytes]:
     # A short answer gets the types of the values that it holds, and a long one its channels'.
     ahead: list[Samples] = []
@@ -77,7 +81,8 @@ async def table(
             for name, span in samples.spans():
                 held[name] = held.get(name, 0) | int(kinds_of(samples[span])[0])
         kinds |= held
-    writer = TableWriter(form, [(name, export.arrow_type(each)) for name, each in kinds.items()])
+    columns = [(name, export.arrow_type(each)) for name, each in kinds.items()]
+    writer = TableWriter(form, columns, in_utc)
     yield writer.start()
     is_copied = form == "arrow" and len(choices) == 1 and choices[0].is_numeric
     while ahead:

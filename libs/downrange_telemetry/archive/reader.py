@@ -18,6 +18,7 @@ from downrange_telemetry.archive.segments import CorruptError
 from downrange_telemetry.archive.selection import Choice, Stamps, choose, compose
 from downrange_telemetry.channels import Directory, bounds
 from downrange_telemetry.layout import whole_range
+from downrange_telemetry.reader import SampleReader
 from downrange_telemetry.recent import Recent
 from downrange_telemetry.samples import LIGHT_NUMBERS, Samples
 from downrange_telemetry.windows import Windows
@@ -134,6 +135,38 @@ class ArchiveReader:
             derived = [each.derived for each in choices if each.derived]
             async for samples in with_derived(windows, derived, piece.begin, piece.end, descending):
                 yield Chunk(await asyncio.to_thread(compose, choices, samples))
+
+    async def _holding(self, vehicle: int, choices: Sequence[Choice], time: int) -> Chunk:
+        """The samples that began before a time and last past it, which `read` leaves out."""
+        store, parts = SampleReader(self.archive.store), []
+        for choice in choices:
+            held = [
+                part.samples[part.samples.beg < time]
+                for source in choice.sources
+                if source.first < time < source.end
+                async for part in store.fetch(vehicle, source.name, time, time + 1)
+            ]
+            if choice.derived or choice.is_whole:
+                # Their values take more than the samples that hold.
+                begs = sorted({beg for each in held for beg in each.beg.tolist()})
+                held = [
+                    chunk.samples[chunk.samples.end > time]
+                    for beg in begs
+                    async for chunk in self.read(vehicle, [choice], beg, beg + 1)
+                ]
+                parts.append(Samples.join(held).only(choice.name))
+            else:
+                parts.append(choice.make(Samples.join(held).canonical()))
+        return Chunk(Samples.join(parts))
+
+    async def overlapping(
+        self, vehicle: int, choices: Sequence[Choice], begin: int | None, end: int | None
+    ) -> AsyncIterator[Chunk]:
+        """As `read`, after the samples that still hold when the range begins."""
+        if begin is not None and begin != end:
+            yield await self._holding(vehicle, choices, begin)
+        async for chunk in self.read(vehicle, choices, begin, end):
+            yield chunk
 
     async def _look_up(self, vehicle: int, indexes: range, stamps: Stamps) -> list[Interval]:
         intervals = await self.archive.intervals(vehicle, indexes)

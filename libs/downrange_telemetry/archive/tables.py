@@ -47,11 +47,16 @@ class Sink(io.RawIOBase):
 
 
 class TableWriter:
-    def __init__(self, form: Format, columns: Sequence[tuple[str, pa.DataType]]) -> None:
+    def __init__(
+        self, form: Format, columns: Sequence[tuple[str, pa.DataType]], in_utc: bool = False
+    ) -> None:
+        """With `in_utc` the times are timestamps, and otherwise microseconds."""
         self._sink, self._is_csv, self._types = Sink(), form == "csv", [t for _, t in columns]
         if self._is_csv:
             columns = [(export.csv_cell(n), t if _is_bare(t) else pa.string()) for n, t in columns]
         self._schema = make_frame([], [Column(n, pa.nulls(0, t)) for n, t in columns], []).schema
+        for at, name in enumerate(("beg", "end") if in_utc else ()):
+            self._schema = self._schema.set(at, pa.field(name, pa.timestamp("us", "UTC")))
         self._parquet = None
         if form == "parquet":
             from pyarrow import parquet

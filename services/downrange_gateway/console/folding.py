@@ -37,11 +37,12 @@ class NumberFold:
         self._width = width
         self._keys = self._beg = self._end = np.zeros(0, np.int64)
         self._val = self._min = self._max = self._weight = np.zeros(0)
+        # The least and the most of the samples' bits, which are equal in a mark of one integer.
+        self._least = self._most = np.zeros(0, np.int64)
 
     def add(self, samples: Samples, mins: Floats | None = None, maxs: Floats | None = None) -> None:
         """`mins` and `maxs` are the extremes of samples that are means, and otherwise NaN."""
-        val = values.numbers(samples.kind, samples.bits)
-        val = np.where(samples.kind == values.BOOL, samples.bits != 0, val)
+        val = _numbers(samples)
         low = val if mins is None else np.fmin(mins, val)
         high = val if maxs is None else np.fmax(maxs, val)
         lasts = samples.end - samples.beg
@@ -49,15 +50,20 @@ class NumberFold:
         keys = 2 * (samples.beg // self._width) + (lasts > self._width)
         old = self._keys, self._beg, self._end, self._val, self._min, self._max, self._weight
         new = keys, samples.beg, samples.end, val, low, high, np.maximum(lasts, 1)
-        finite = np.isfinite(val)
-        pairs = zip(old, new, strict=True)
+        finite, is_real = np.isfinite(val), samples.kind == values.FLOAT
+        bits = np.where(is_real, 0, samples.bits), np.where(is_real, 1, samples.bits)
+        pairs = zip((*old, self._least, self._most), (*new, *bits), strict=True)
         joined: list[Any] = [np.concatenate([a, b[finite]]) for a, b in pairs]
         order = np.argsort(joined[0], kind="stable")
-        keys, beg, end, val, low, high, weight = (each[order] for each in joined)
+        keys, beg, end, val, low, high, weight, least, most = (each[order] for each in joined)
         starts = run_starts(keys)
         self._keys, self._weight = keys[starts], np.add.reduceat(weight, starts)
-        self._beg, self._min = (np.minimum.reduceat(each, starts) for each in (beg, low))
-        self._end, self._max = (np.maximum.reduceat(each, starts) for each in (end, high))
+        self._beg, self._min, self._least = (
+            np.minimum.reduceat(e, starts) for e in (beg, low, least)
+        )
+        self._end, self._max, self._most = (
+            np.maximum.reduceat(e, starts) for e in (end, high, most)
+        )
         shares = weight / np.repeat(self._weight, np.diff(starts, append=len(keys)))
         with np.errstate(over="ignore"):
             self._val = np.clip(np.add.reduceat(val * shares, starts), self._min, self._max)
@@ -67,6 +73,16 @@ class NumberFold:
         columns = self._beg, self._end, self._val, self._min, self._max
         names = "beg", "end", "val", "min", "max"
         return {name: each[order].tolist() for name, each in zip(names, columns, strict=True)}
+
+    def digits(self) -> list[str | None]:
+        """For each mark that is one integer too large for a double, that integer."""
+        order = np.argsort(self._beg, kind="stable")
+        is_wide = (self._least == self._most) & (np.abs(self._val) >= 2**53)
+        columns = (each[order].tolist() for each in (is_wide, self._least, self._val))
+        return [
+            str(bits % 2**64 if val > 0 else bits) if wide else None
+            for wide, bits, val in zip(*columns, strict=True)
+        ]
 
 
 class StateFold:
@@ -110,6 +126,37 @@ class StateFold:
         return {name: [run[i] for run in runs] for i, name in enumerate(("beg", "end", "val"))}
 
 
+class MixedFold:
+    """All that a channel of numbers may hold. A mean would hide instants, and text has none."""
+
+    kind = "numbers"
+
+    def __init__(self, width: int) -> None:
+        self._lasting, self._instants = NumberFold(width), NumberFold(width)
+        self._others = StateFold(width)
+
+    def add(self, samples: Samples, mins: Floats | None = None, maxs: Floats | None = None) -> None:
+        is_number, lasts = np.isfinite(_numbers(samples)), samples.end > samples.beg
+        if (chosen := is_number & lasts).any():
+            extremes = (None if each is None else each[chosen] for each in (mins, maxs))
+            self._lasting.add(samples[chosen], *extremes)
+        for fold, chosen in (self._instants, is_number & ~lasts), (self._others, ~is_number):
+            if chosen.any():
+                fold.add(samples[chosen])
+
+    def marks(self) -> dict[str, Any]:
+        """`instants` and `digits` refer to marks by their place."""
+        lasting, instants = self._lasting.marks(), self._instants.marks()
+        joined = {name: lasting[name] + instants[name] for name in lasting}
+        digits = self._lasting.digits() + self._instants.digits()
+        order = sorted(range(len(digits)), key=joined["beg"].__getitem__)
+        return {name: [column[i] for i in order] for name, column in joined.items()} | {
+            "instants": [at for at, i in enumerate(order) if i >= len(lasting["beg"])],
+            "digits": {str(at): digits[i] for at, i in enumerate(order) if digits[i]},
+            "others": self._others.marks(),
+        }
+
+
 class NotificationFold:
     """Notifications. After the first `singly`, those of one level in one column are merged."""
 
@@ -134,6 +181,11 @@ class NotificationFold:
 
     def marks(self) -> dict[str, list[Any]]:
         return {"notifications": sorted(self._found.values(), key=lambda each: each["beg"])}
+
+
+def _numbers(samples: Samples) -> Floats:
+    val = values.numbers(samples.kind, samples.bits)
+    return np.where(samples.kind == values.BOOL, samples.bits != 0, val)
 
 
 def _text(value: Any) -> str:

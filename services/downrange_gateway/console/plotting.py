@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from downrange_formats.limits import NOTIFICATION
-from downrange_gateway.console.folding import NotificationFold, NumberFold, StateFold, column_width
+from downrange_gateway.console.folding import MixedFold, NotificationFold, StateFold, column_width
 from downrange_telemetry import layout, values
 from downrange_telemetry.archive.reader import ArchiveReader
 from downrange_telemetry.archive.selection import Choice
@@ -42,23 +42,41 @@ class Plotter:
     async def channel(self, view: View, name: str, kind: str | None) -> dict[str, Any]:
         [choice] = await self.archive.choose(view.vehicle, [name])
         kind = kind or await self._kind(view, choice)
-        fold = NumberFold(view.width) if kind == "numbers" else StateFold(view.width)
-        if not choice.sources or not choice.is_plain or choice.derived:
-            return await folded(view, fold, self._archived(view, choice), self.samples_at_once)
-        [source] = choice.sources
-        if source.count <= FEW_SAMPLES or source.merge or not layout.level_for(view.width):
-            return await folded(view, fold, self._stored(view, name), self.samples_at_once)
-        if kind == "numbers":
-            means = self._stored(view, name, view.width)
-            found = await folded(view, fold, means, self.samples_at_once)
-            if found["beg"]:
-                return found
-        # The store has no means of states, nor of instants, which have no weight.
-        return await folded(view, fold, self._archived(view, choice), self.samples_at_once)
+        parts, omitted = await self._source(view, choice, kind)
+        fold = MixedFold(view.width) if kind == "numbers" else StateFold(view.width)
+        found = await folded(view, fold, parts, self.samples_at_once)
+        member_of = choice.sources[0].name if choice.path else None
+        return found | {"known": bool(choice.sources), "member_of": member_of, "omitted": omitted}
 
     async def notifications(self, view: View) -> dict[str, Any]:
         notes = self._stored(view, NOTIFICATION)
         return await folded(view, NotificationFold(view.width), notes, _NOTES_AT_ONCE)
+
+    async def _source(self, view: View, choice: Choice, kind: str) -> tuple[Parts, list[str]]:
+        """The samples or their means, and which samples those may leave out."""
+        if not choice.sources or not choice.is_plain or choice.derived:
+            return self._archived(view, choice), []
+        [source] = choice.sources
+        if source.count <= FEW_SAMPLES or source.merge or not layout.level_for(view.width):
+            return self._stored(view, choice.name), []
+        # The store has no means of states, nor of text among numbers.
+        if kind != "numbers" or not choice.is_numeric:
+            return self._archived(view, choice), []
+        instants, are_all = Samples.empty(), True
+        if 0 in source.real_levels():
+            brief, are_all = await self.store.briefest(
+                view.vehicle, choice.name, view.begin, view.end
+            )
+            instants = brief[brief.beg == brief.end]
+        if not are_all and (len(instants) or source.count <= self.samples_at_once):
+            return self._archived(view, choice), []
+
+        async def means() -> Parts:
+            yield instants, None, None
+            async for part in self._stored(view, choice.name, view.width):
+                yield part
+
+        return means(), ["not_finite"] if are_all else ["not_finite", "instants"]
 
     async def _kind(self, view: View, choice: Choice) -> str:
         if not choice.path:
@@ -74,18 +92,12 @@ class Plotter:
             yield part.samples, part.min, part.max
 
     async def _archived(self, view: View, choice: Choice) -> Parts:
-        if choice.is_plain and not choice.derived:
-            # The archive gives the samples that begin in the view, but not one that began before.
-            async for part in self.store.fetch(
-                view.vehicle, choice.name, view.begin, view.begin + 1
-            ):
-                yield part.samples[part.samples.beg < view.begin], None, None
-        async for chunk in self.archive.read(view.vehicle, [choice], view.begin, view.end):
+        async for chunk in self.archive.overlapping(view.vehicle, [choice], view.begin, view.end):
             yield chunk.samples, None, None
 
 
 async def folded(
-    view: View, fold: NumberFold | StateFold | NotificationFold, parts: Parts, allowed: int
+    view: View, fold: MixedFold | StateFold | NotificationFold, parts: Parts, allowed: int
 ) -> dict[str, Any]:
     """With too many samples to read at once, `next` is where another request must begin."""
     following = None
