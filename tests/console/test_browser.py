@@ -37,7 +37,8 @@ async def test_every_page_with_a_zoom_and_a_new_priority(stack, client, vehicle,
     await visitor.point("Plot of bus_V", 0.1)
     await page.mouse.down()
     await visitor.point("Plot of bus_V", 0.15)
-    async with page.expect_response(re.compile(r"/plot\?")) as fine:
+    whole = (await coarse.value).url
+    async with page.expect_response(lambda got: "/plot?" in got.url and got.url != whole) as fine:
         await page.mouse.up()
     coarse, fine = [await (await each.value).json() for each in (coarse, fine)]
     assert fine["resolution"] < S < coarse["resolution"]
@@ -126,6 +127,7 @@ async def test_from_a_year_to_a_microsecond_and_then_live(client, vehicle, visit
     await visitor.sees("2025-03-15 00:00:00.123459 UTC burst_A 3 A")
 
     await visitor.press("Export")
+    await page.get_by_role("combobox", name="Times").select_option("us")
     async with page.expect_download() as download:
         await visitor.press("Download")
     rows = (await (await download.value).path()).read_text().splitlines()

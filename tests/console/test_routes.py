@@ -96,6 +96,9 @@ async def test_a_long_read_stops_and_says_where_to_go_on():
         ("vehicles/1/catalog/queue?after=%7B", "after"),
         ("vehicles/1/catalog/queue?limit=1001", "limit"),
         ("events?limit=0", "limit"),
+        ("vehicles/1/archive/values?channel=a&overlap=true&limit=5", "overlap"),
+        ("vehicles/1/archive/values?times=utc", "csv"),
+        ("stream/digest?channel=a", "vehicle"),
     ],
     ids=lambda each: each[:50],
 )

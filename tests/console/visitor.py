@@ -21,11 +21,11 @@ activities:
   - {{at: 20m, type: playback, duration: 10m, name: {name}}}
 """
 
-_COLOURED = """(canvas) => {
+_COLOURED = """(canvas, upper) => {
     const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
     const over = canvas.parentNode.querySelector(".u-over");
     const shares = new Set();
-    for (let i = 0; i < data.length; i += 4) {
+    for (let i = 0; i < upper * data.length; i += 4) {
         const colour = data.slice(i, i + 3);
         if (data[i + 3] > 50 && Math.max(...colour) - Math.min(...colour) > 60) {
             shares.add((i / 4 % canvas.width - over.offsetLeft) / over.clientWidth);
@@ -66,10 +66,10 @@ class Visitor:
     async def settled(self):
         await self.page.wait_for_selector(".timeline:not([aria-busy]) canvas")
 
-    async def coloured(self, chart):
-        """Where a chart has paint, as shares of its width."""
+    async def coloured(self, chart, upper=1):
+        """Where a chart's `upper` part has paint, as shares of its width."""
         canvas = self.page.get_by_role("img", name=chart).locator("canvas")
-        return await canvas.evaluate(_COLOURED)
+        return await canvas.evaluate(_COLOURED, upper)
 
     async def point(self, chart, share):
         area = self.page.get_by_role("img", name=chart).locator(".u-over")

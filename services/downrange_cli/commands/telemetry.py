@@ -94,18 +94,35 @@ def watch(
     as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line a sample.")] = False,
 ) -> None:
     """Print realtime samples as they are stored, or those of replays."""
+    import asyncio
+    from contextlib import suppress
     from fnmatch import fnmatchcase
 
     from downrange.wire import value_to_json
+    from downrange_runtime.errors import DownrangeError
+
+    def matches(name: str, pattern: str) -> bool:
+        # A bracket is part of a name, as in CELL[3], and not of a pattern.
+        return fnmatchcase(name, pattern.replace("[", "[[]"))
 
     def is_wanted(name: str) -> bool:
-        # A bracket is part of a name, as in CELL[3], and not of a pattern.
-        return not names or any(fnmatchcase(name, each.replace("[", "[[]")) for each in names)
+        return not names or any(matches(name, each) for each in names)
+
+    async def warn_of_unknown(client: "Client") -> None:
+        # Watching needs only the broker, and the list of channels needs the gateway.
+        with suppress(DownrangeError, TimeoutError):
+            async with asyncio.timeout(3):
+                known = [each["name"] for each in await client.channels(vehicle)]
+            for pattern in names or ():
+                if not pattern.startswith("_") and not any(matches(n, pattern) for n in known):
+                    say(f"No channel matches {pattern} yet. See `downrange telemetry channels`.")
 
     async def work(client: "Client") -> None:
         shown = 0
         async with client.subscribe(vehicle, stream=stream) as live:
             say(f"Watching vehicle {vehicle}. Ctrl-C stops.")
+            if names:
+                await warn_of_unknown(client)
             async for message in live:
                 wanted = filter(is_wanted, message.channels)
                 samples = [(name, each) for name in wanted for each in message.channels[name]]

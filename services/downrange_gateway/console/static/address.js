@@ -17,18 +17,36 @@ export function current() {
   return { page, parameters: new URLSearchParams(search) };
 }
 
-const latest = new Map();
+/** Tells of each `change` of a page's view. */
+export const views = new EventTarget();
+
+// It lasts as long as the tab does, unless the browser forbids storage.
+const latest = (() => {
+  try {
+    return sessionStorage;
+  } catch {
+    return {};
+  }
+})();
 
 /** A page as it was left, so that a look at another does not cost the view. */
 export function linkBack(page, vehicle) {
-  return latest.get(`${page} ${vehicle}`) ?? link(page, { vehicle });
+  return latest[`view ${page} ${vehicle ?? ""}`] ?? link(page, { vehicle });
 }
 
 /** Records a view that is already shown. With `isStep`, the browser's Back returns from it. */
 export function remember(page, parameters, isStep = false) {
-  const address = link(page, parameters);
-  latest.set(`${page} ${parameters.vehicle}`, address);
+  const [address, key] = [link(page, parameters), `view ${page} ${parameters.vehicle ?? ""}`];
   if (address !== location.hash) history[isStep ? "pushState" : "replaceState"](null, "", address);
+  if (latest[key] === address) return;
+  latest[key] = address;
+  views.dispatchEvent(new Event("change"));
+}
+
+/** The address's `[begin, end]`, or null. */
+export function rangeOf(parameters) {
+  const [begin, end] = ["begin", "end"].map((name) => integer(parameters.get(name)));
+  return begin !== null && end !== null && begin < end ? [begin, end] : null;
 }
 
 /** The token of the link that was opened, which is taken out of the address. */
@@ -38,7 +56,7 @@ export function takeToken() {
   if (token === null) return null;
   parameters.delete("token");
   const rest = parameters.size ? `?${parameters}` : "";
-  history.replaceState(null, "", `${location.pathname}#/${page || "telemetry"}${rest}`);
+  history.replaceState(null, "", `${location.pathname}#/${page}${rest}`);
   return token;
 }
 

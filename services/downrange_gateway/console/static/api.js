@@ -1,23 +1,15 @@
 // Calls to the gateway.
 
 import { query } from "./address.js";
+import { parse } from "./format.js";
+import { session } from "./session.js";
 
 const BASE = new URL("../api/v1", location.href).href;
+// The gateway writes to a quiet stream every 10 s.
+const SILENCE_MS = 25_000;
 
 /** Tells of `unauthorized`, and of the gateway being `away` and `back`. */
 export const gateway = new EventTarget();
-
-/** What lasts between visits. A browser may forbid storage, and then it lasts for this one. */
-export const saved = (() => {
-  try {
-    return localStorage;
-  } catch {
-    return {};
-  }
-})();
-
-/** Who is signed in, as `GET /token` tells it. Empty until it has. */
-export const bearer = {};
 
 export class Problem extends Error {
   constructor(message, code) {
@@ -27,7 +19,8 @@ export class Problem extends Error {
 }
 
 async function request(method, path, { parameters, json, body, signal, isFile } = {}) {
-  const headers = { Authorization: `Bearer ${saved.token}` };
+  const { token } = session;
+  const headers = { Authorization: `Bearer ${token}` };
   if (json !== undefined) [headers["Content-Type"], body] = ["application/json", JSON.stringify(json)];
   let response, content;
   try {
@@ -42,7 +35,7 @@ async function request(method, path, { parameters, json, body, signal, isFile } 
   if (!isOurs && response.status >= 500) throw away();
   gateway.dispatchEvent(new Event("back"));
   if (response.ok) return content;
-  if (response.status === 401) gateway.dispatchEvent(new Event("unauthorized"));
+  if (response.status === 401 && token === session.token) gateway.dispatchEvent(new Event("unauthorized"));
   const problem = isOurs ? JSON.parse(content) : {};
   if (problem.code === "read_only") {
     throw new Problem("This token is read-only. Sign in with another to make changes.", problem.code);
@@ -60,19 +53,47 @@ export function connect(pageSignal) {
   const parsed = async (answer, signal) => {
     const text = await answer;
     signal?.throwIfAborted();
-    return text ? JSON.parse(text) : {};
+    return text ? parse(text) : {};
   };
   return {
     get: (path, parameters, signal = pageSignal) => parsed(request("GET", path, { parameters, signal }), signal),
     /** A change is not given up when the page is left. */
     send: (method, path, options) => parsed(request(method, path, options)),
-    async download(path, parameters, name) {
-      const content = await request("GET", path, { parameters, isFile: true });
+    async download(path, parameters, name, signal) {
+      const content = await request("GET", path, { parameters, signal, isFile: true });
+      signal?.throwIfAborted();
       const href = URL.createObjectURL(new Blob([content], { type: "application/octet-stream" }));
       Object.assign(document.createElement("a"), { href, download: name }).click();
       setTimeout(() => URL.revokeObjectURL(href), 60_000);
     },
   };
+}
+
+/** Server-sent events as `{name, data}`, where a heartbeat has neither. An `EventSource` can send no token. */
+export async function* readStream(path, parameters, signal) {
+  const ending = new AbortController();
+  const watch = () => setTimeout(() => ending.abort(), SILENCE_MS);
+  let [silence, rest] = [watch(), ""];
+  try {
+    const headers = { Authorization: `Bearer ${session.token}` };
+    // The cache would hold up a second tab's request for the same address until the first had ended.
+    const response = await fetch(BASE + path + query(parameters), { headers, cache: "no-store", signal: AbortSignal.any([signal, ending.signal]) });
+    if (!response.ok) return;
+    const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+    for (let read = await reader.read(); !read.done && !signal.aborted; read = await reader.read()) {
+      clearTimeout(silence);
+      silence = watch();
+      const blocks = (rest + read.value).split("\n\n");
+      rest = blocks.pop();
+      for (const block of blocks) {
+        const [, name, data] = block.match(/^event: (\w+)\ndata: (.*)$/s) ?? [];
+        yield { name, data: data && parse(data) };
+      }
+    }
+  } finally {
+    clearTimeout(silence);
+    ending.abort();
+  }
 }
 
 /** A path of the store, as part of an address. */

@@ -1,52 +1,43 @@
-// The frame around the pages: the token, the address, the vehicle and the theme.
+// Signing in, and opening the page and the vehicle that the address names.
 
-import { current, integer, link, linkBack, takeToken } from "./address.js";
-import { bearer, connect, gateway, saved } from "./api.js";
-import { fill, h, isTyping } from "./dom.js";
-import { formatTime, now } from "./time.js";
-import { button, card, code, dialog, empty, field, muted, notice, poll, table } from "./widgets.js";
+import { current, integer, takeToken, views } from "./address.js";
+import { connect, gateway } from "./api.js";
+import { h, isTyping } from "./dom.js";
+import { MAX_VEHICLE, askForVehicle, element, showBearer, showKeys, showPages, showVehicles, titled } from "./frame.js";
+import { bearer, dropToken, keepToken, onSignOut, saved, session, signOutEverywhere, tryToken } from "./session.js";
+import { button, card, code, empty, field, notice, poll, toast } from "./widgets.js";
 
 const PAGES = ["telemetry", "archive", "plans", "catalog", "store", "health", "packets", "tokens", "audit"];
 const FOR_ADMINS = ["tokens", "audit"];
 const OF_ALL_VEHICLES = ["store", "health", ...FOR_ADMINS];
-const MAX_VEHICLE = 2 ** 32 - 1;
-const KEYS = [
-  ["1 … 9", "Go to a page"],
-  ["/", "Search"],
-  ["+ −", "Zoom in and out. With the mouse: drag, or Ctrl and the wheel."],
-  ["← →", "Pan. With the mouse: Shift and the wheel."],
-  [", .", "Move the cursor, and read the values under it"],
-  ["0", "Show everything. With the mouse: double-click."],
-  ["L", "Follow live"],
-];
 
-const element = (id) => document.getElementById(id);
-const titled = (page) => page[0].toUpperCase() + page.slice(1);
 const vehicles = new Map();
 let visit = new AbortController();
-let vehicle = null;
+let [page, vehicle] = [null, null];
 
 function route() {
   const token = takeToken();
-  if (token && saved.token && token !== saved.token) forget();
-  if (token) saved.token = token;
+  if (token && token !== session.token) forget();
+  if (token) tryToken(token);
   leave();
+  if (!session.token) return signIn(false);
+  // No header can carry any other.
+  if (!/^[ -~\xa0-\xff]+$/.test(session.token)) return refuse();
   const { signal } = visit;
-  if (!/^[ -~\xa0-\xff]+$/.test(saved.token ?? "")) return signIn(Boolean(saved.token));
   const { page: named, parameters } = current();
-  const page = PAGES.includes(named) ? named : PAGES[0];
+  page = PAGES.includes(named) ? named : parameters.has("channel") ? "telemetry" : PAGES[0];
   const api = connect(signal);
   const asked = integer(parameters.get("vehicle"));
   if (asked !== null && asked >= 0 && asked <= MAX_VEHICLE) vehicle = asked;
   document.title = `${titled(page)} · Downrange`;
   element("leave").hidden = false;
-  showFrame(page);
+  showFrame();
 
   let isOpen = false;
   async function open() {
     if (isOpen) return;
     const needsOne = vehicle === null && !OF_ALL_VEHICLES.includes(page);
-    if (needsOne) return element("page").replaceChildren(noVehicle(page));
+    if (needsOne) return element("page").replaceChildren(noVehicle());
     isOpen = true;
     const module = await import(`./pages/${page}.js`).catch(() => null);
     if (signal.aborted) return;
@@ -55,43 +46,43 @@ function route() {
       ?? card(null, empty("This page could not be loaded", button("Try again", () => location.reload()))));
   }
   if (vehicle !== null || OF_ALL_VEHICLES.includes(page)) open();
-  const { status } = poll(signal, 5000, async () => {
-    const known = bearer.name || api.get("/token").then((own) => welcome(own, page));
+  const { status } = poll(signal, 2000, async () => {
+    const known = bearer.name || api.get("/token").then(welcome);
     const [listed] = await Promise.all([api.get("/vehicles"), known]);
+    keepToken();
     for (const each of listed.vehicles) vehicles.set(each.id, each.name);
     if (!vehicles.size) await others;
+    if (signal.aborted) return;
     const last = integer(saved.vehicle);
     vehicle ??= vehicles.has(last) ? last : ([...vehicles.keys()][0] ?? null);
-    showFrame(page);
+    showFrame();
     await open();
-  });
+    return vehicle === null;
+  }, { on: [] });
   element("page").append(status);
   // A vehicle may have plans or products, and no telemetry. Their own pages tell of a failure.
   const others = Promise.allSettled([
     api.get("/plans").then(({ plans }) => plans.map((each) => each.vehicle)),
     api.get("/catalogs", {}, AbortSignal.any([signal, AbortSignal.timeout(3000)])).then((found) => found.vehicles),
   ]).then((answers) => {
+    if (signal.aborted) return;
     for (const id of answers.flatMap((each) => each.value ?? [])) vehicles.set(id, vehicles.get(id));
-    if (!signal.aborted) showFrame(page);
+    showFrame();
   });
 }
 
-function welcome(own, page) {
+function welcome(own) {
   Object.assign(bearer, own);
+  keepToken();
   for (const id of own.vehicles ?? []) vehicles.set(id, vehicles.get(id));
-  document.documentElement.dataset.role = own.role;
-  const reach = own.vehicles ? `Only for the vehicles ${own.vehicles.join(", ")}` : "For all vehicles";
-  const title = reach + (own.expires ? `, until ${formatTime(own.expires)} UTC` : "");
-  Object.assign(element("who"), { title, hidden: false });
-  fill(element("who"), h("b", { class: "clip" }, own.name), " ", muted(own.role));
-  showFrame(page);
+  showBearer();
+  showFrame();
 }
 
 /** The next token may be for other vehicles, and must not be shown those of this one. */
 function forget() {
   for (const key of Object.keys(bearer)) delete bearer[key];
-  delete document.documentElement.dataset.role;
-  element("who").hidden = true;
+  showBearer();
   vehicles.clear();
   vehicle = null;
 }
@@ -103,47 +94,39 @@ function leave() {
   element("page").replaceChildren();
 }
 
-function showFrame(page) {
+function showFrame() {
   if (vehicle !== null) saved.vehicle = vehicle;
-  const href = (each) => (OF_ALL_VEHICLES.includes(each) ? link(each) : each === page ? link(each, { vehicle }) : linkBack(each, vehicle));
+  const vehicleOf = (each) => (OF_ALL_VEHICLES.includes(each) ? null : vehicle);
   const managesTokens = bearer.role === "admin" && !bearer.vehicles;
-  fill(element("pages"), PAGES.filter((each) => managesTokens || !FOR_ADMINS.includes(each)).map((each) =>
-    h("a", { href: href(each), "aria-current": each === page && "page" }, titled(each))));
-  const select = element("vehicle");
-  const ids = [...new Set([...vehicles.keys(), vehicle ?? []].flat())].sort((a, b) => a - b);
-  fill(select,
-    ids.map((id) => h("option", { value: id, key: String(id) }, vehicles.get(id) ? `${vehicles.get(id)} (${id})` : `Vehicle ${id}`)),
-    !bearer.vehicles && h("option", { value: "", key: "other" }, "Another vehicle…"));
-  select.value = vehicle;
-  select.hidden = vehicle === null || OF_ALL_VEHICLES.includes(page);
-  select.onchange = () => {
-    if (select.value) return location.assign(linkBack(page, select.value));
-    select.value = vehicle;
-    askForVehicle(page);
-  };
+  showPages(PAGES.filter((each) => page && (managesTokens || !FOR_ADMINS.includes(each))), page, vehicleOf);
+  showVehicles(vehicles, vehicleOf(page), page);
 }
 
-function askForVehicle(page) {
-  const number = field("Number", { name: "vehicle", type: "number", min: 0, max: MAX_VEHICLE, required: true });
-  dialog("Go to a vehicle", number, "Go", (form) => location.assign(link(page, { vehicle: Number(form.vehicle) })));
-}
-
-function noVehicle(page) {
+function noVehicle() {
   const go = h("button", { class: "link", onclick: () => askForVehicle(page) }, "go to a vehicle by its number");
   return h("div", { class: "page" }, card(null, empty("No vehicle has data yet",
     "Run ", code("downrange demo"), ", import a file with ", code("downrange telemetry import"), ", or ", go, ".")));
 }
 
+function refuse() {
+  dropToken();
+  if (!session.token) return signIn(true);
+  toast("The gateway does not accept this token, so you stay signed in as before.", "warn");
+  forget();
+  route();
+}
+
 function signIn(wasRefused) {
   leave();
-  delete saved.token;
   forget();
-  element("vehicle").hidden = element("leave").hidden = true;
-  fill(element("pages"));
+  page = null;
+  showFrame();
+  document.title = "Downrange";
+  element("leave").hidden = element("away").hidden = element("polling").hidden = true;
   function onsubmit(event) {
     event.preventDefault();
     const given = new FormData(event.target).get("token").trim();
-    saved.token = new URLSearchParams(given.match(/^http.*[#?](token=.*)/)?.[1]).get("token") ?? given;
+    tryToken(new URLSearchParams(given.match(/^http.*[#?](token=.*)/)?.[1]).get("token") ?? given);
     route();
   }
   element("page").append(h("form", { class: "card stack sign-in", onsubmit },
@@ -155,30 +138,6 @@ function signIn(wasRefused) {
   element("page").querySelector("input").focus();
 }
 
-const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
-
-function showTheme() {
-  const theme = saved.theme ?? (systemIsDark.matches ? "dark" : "light");
-  const other = theme === "dark" ? "light" : "dark";
-  document.documentElement.dataset.theme = theme;
-  element("theme").textContent = titled(other);
-  element("theme").onclick = () => {
-    saved.theme = other;
-    // Back at the system's theme, the console follows the system again.
-    if ((other === "dark") === systemIsDark.matches) delete saved.theme;
-    showTheme();
-  };
-  dispatchEvent(new Event("theme"));
-}
-
-function showKeys() {
-  dialog("Keys", table(KEYS, [["Key", ([keys]) => h("kbd", {}, keys)], ["Does", ([, does]) => does, "wrap"]]));
-}
-
-function showClock() {
-  element("clock").textContent = `${formatTime(now())} UTC`;
-}
-
 addEventListener("keydown", (event) => {
   if (isTyping(event)) return;
   if (event.key === "?") showKeys();
@@ -188,13 +147,13 @@ addEventListener("keydown", (event) => {
   event.preventDefault();
 });
 addEventListener("hashchange", route);
-gateway.addEventListener("unauthorized", () => signIn(true));
+views.addEventListener("change", showFrame);
+gateway.addEventListener("unauthorized", refuse);
 gateway.addEventListener("away", () => (element("away").hidden = false));
 gateway.addEventListener("back", () => (element("away").hidden = true));
-systemIsDark.addEventListener("change", showTheme);
-element("keys").onclick = showKeys;
-element("leave").onclick = () => signIn(false);
-setInterval(showClock, 1000);
-showClock();
-showTheme();
+onSignOut(() => signIn(false));
+element("leave").onclick = () => {
+  signOutEverywhere();
+  signIn(false);
+};
 route();

@@ -68,8 +68,21 @@ function patch(old, node) {
   return old;
 }
 
-/** Whether a key press is meant for a field or a dialog, and so is no shortcut. */
+/** Runs `draw` at once, and while it is called for again and again, ten times a second. */
+export function throttled(signal, draw) {
+  let [timer, isDue] = [null, false];
+  function run() {
+    [timer, isDue] = [isDue && !signal.aborted ? setTimeout(run, 100) : null, false];
+    if (timer) draw();
+  }
+  return () => {
+    isDue = true;
+    if (!timer) run();
+  };
+}
+
+/** Whether a key press is meant for a field or a dialog. A menu keeps the focus after a choice, so it is none. */
 export function isTyping(event) {
-  const field = "input:not([type=checkbox]), select, textarea, dialog";
+  const field = "input:not([type=checkbox]), textarea, dialog";
   return event.ctrlKey || event.metaKey || event.altKey || Boolean(event.target.closest(field));
 }

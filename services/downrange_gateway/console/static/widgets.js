@@ -2,6 +2,7 @@
 
 import { Problem } from "./api.js";
 import { fill, h } from "./dom.js";
+import { listen, live } from "./live.js";
 
 export const badge = (label, tone) => h("span", { class: `badge ${tone}` }, label);
 export const muted = (...content) => h("span", { class: "muted" }, content);
@@ -90,26 +91,37 @@ export function field(label, attributes, hint) {
   return h("label", { class: "field" }, label, h("input", { autocomplete: "off", ...attributes }), hint && h("small", {}, hint));
 }
 
-/** A modal form. It stays open, with the cause, if `submit` fails. Without `submit` it only shows. */
-export function dialog(title, content, verb, submit) {
-  const failure = h("div", { role: "alert" });
+/**
+ * A modal form. It stays open, with the cause, if `submit(form, signal)` fails. Without `submit` it
+ * only shows. A change that has been sent cannot be called back, so only with `canCancel` does it
+ * go on offering Cancel, which aborts the signal.
+ */
+export function dialog(title, content, verb, submit, { canCancel = false } = {}) {
+  const [failure, closing] = [h("div", { role: "alert" }), new AbortController()];
   const confirm = submit && h("button", { class: "primary" }, verb);
+  const cancel = button(submit ? "Cancel" : "Close", close);
+  function close() {
+    closing.abort();
+    shown.close();
+    shown.remove();
+  }
   async function onsubmit(event) {
     event.preventDefault();
     if (!submit || confirm.ariaBusy) return;
     confirm.ariaBusy = "true";
+    if (!canCancel) cancel.textContent = "Close";
     try {
-      await submit(Object.fromEntries(new FormData(event.target)));
-      shown.close();
+      await submit(Object.fromEntries(new FormData(event.target)), closing.signal);
+      close();
     } catch (error) {
-      if (error.name === "AbortError") shown.close();
-      else fill(failure, notice("bad", explain(error)));
+      if (error.name === "AbortError") close();
+      else if (shown.open) fill(failure, notice("bad", explain(error)));
+      else toast(explain(error), "bad");
     }
-    confirm.ariaBusy = null;
+    [confirm.ariaBusy, cancel.textContent] = [null, "Cancel"];
   }
-  const shown = h("dialog", { "aria-label": title, onclose: () => shown.remove() },
-    h("form", { class: "stack", onsubmit }, h("h2", {}, title), content, failure,
-      h("div", { class: "row actions" }, button(submit ? "Cancel" : "Close", () => shown.close()), confirm)));
+  const shown = h("dialog", { "aria-label": title, onclose: close },
+    h("form", { class: "stack", onsubmit }, h("h2", {}, title), content, failure, h("div", { class: "row actions" }, cancel, confirm)));
   document.body.append(shown);
   shown.showModal();
   shown.querySelector("input")?.select();
@@ -125,24 +137,42 @@ export function page(title, status, content, ...tools) {
 
 /**
  * Runs `step` now, and then every so often while the page is seen. Gives a function that runs it
- * at once, and an element that tells of a failure. A new run aborts the one before.
+ * at once, aborting the run before, and an element that tells of a failure.
+ *
+ * With `on`, a list of event types, it is pushed to: it runs when one comes that is the `vehicle`'s
+ * and `concerns(change)`, after a gap of `gapMs`, or of what that gives for the last run's duration.
+ * Unprompted, it runs only every `restMs`, for what no event tells of. `everyMs` then holds while
+ * the stream is closed, after a failure, and after a step that returns true.
  */
-export function poll(pageSignal, everyMs, step) {
+export function poll(pageSignal, everyMs, step, { on, vehicle, concerns, gapMs = everyMs, restMs = 15_000, runsHidden = false } = {}) {
   const status = h("div", { role: "alert" });
   const seeHealth = [" ", h("a", { href: "#/health" }, "Open Health")];
-  let timer, running;
+  let [timer, running, isDue, readyAt] = [null, null, false, 0];
+
+  function runIn(ms) {
+    clearTimeout(timer);
+    timer = setTimeout(() => (document.hidden && !runsHidden) || refresh(), ms);
+  }
+
+  // A run is left to finish, or under a stream of events none ever would.
+  function onchange() {
+    isDue = true;
+    if (!running) runIn(readyAt - performance.now());
+  }
+
   async function refresh() {
     clearTimeout(timer);
     running?.abort();
     if (pageSignal.aborted) return;
-    running = new AbortController();
+    [running, isDue] = [new AbortController(), false];
     const signal = AbortSignal.any([pageSignal, running.signal]);
     const started = performance.now();
     const slow = setTimeout(() => {
       if (!status.querySelector(".notice")) fill(status, notice("warn", "No answer yet. A service may be busy or away.", seeHealth));
     }, PATIENCE_MS);
+    let canRest = false;
     try {
-      await step(signal);
+      canRest = (await step(signal)) !== true && on && live.state === "open";
       fill(status);
     } catch (error) {
       const isAway = ["unavailable", "timeout", "unroutable"].includes(error.code);
@@ -150,11 +180,16 @@ export function poll(pageSignal, everyMs, step) {
       if (!signal.aborted) fill(status, error.code !== "away" && notice("bad", explain(error), isAway && seeHealth));
     }
     clearTimeout(slow);
+    if (signal.aborted) return;
     // What is slow to answer is asked for less often.
-    const pause = Math.max(everyMs, Math.min(2 * (performance.now() - started), 5 * everyMs));
-    if (!signal.aborted) timer = setTimeout(() => document.hidden || refresh(), pause);
+    const took = performance.now() - started;
+    const slowed = (least) => Math.max(least, Math.min(2 * took, 5 * everyMs));
+    const gap = typeof gapMs === "function" ? gapMs(took) : slowed(gapMs);
+    [running, readyAt] = [null, performance.now() + gap];
+    runIn(isDue ? gap : Math.max(gap, slowed(canRest ? restMs : everyMs)));
   }
-  document.addEventListener("visibilitychange", () => document.hidden || refresh(), { signal: pageSignal });
+  if (on) listen(pageSignal, { types: on, vehicle, concerns, onchange });
+  document.addEventListener("visibilitychange", () => (document.hidden ? runsHidden && onchange() : refresh()), { signal: pageSignal });
   queueMicrotask(refresh);
   return { refresh, status };
 }

@@ -4,6 +4,7 @@
 import { h } from "../dom.js";
 import { number } from "../format.js";
 import { ticks } from "../time.js";
+import { listenForTouch } from "./touch.js";
 
 const GUTTER = 68;
 const MARGIN = 34;
@@ -11,6 +12,8 @@ const AXIS_HEIGHT = 42;
 const LABEL_CHARS = 9;
 const TICK_SPACE = 105;
 const SERIES_COLOURS = 8;
+// Turns of the wheel that are closer than this are one gesture.
+const WHEEL_PAUSE_MS = 600;
 
 export const seriesColour = (index) => `series-${index % SERIES_COLOURS}`;
 
@@ -36,6 +39,7 @@ function short(values) {
 export class Chart {
   #plot;
   #hairline = h("div", { class: "hairline", hidden: true });
+  #wheeledAt = -Infinity;
   #unit = 1;
   #offset = null;
   #range = [0, 1];
@@ -145,11 +149,14 @@ export class Chart {
     over.onmouseenter = () => this.#plot.syncRect(false);
     over.addEventListener("wheel", (event) => {
       const pixels = (event.deltaX || event.deltaY) * (event.deltaMode ? 30 : 1);
-      if (event.ctrlKey || event.metaKey) timeline.zoom(2 ** Math.max(-1, Math.min(1, pixels / 120)), share(event));
-      else if (event.shiftKey || Math.abs(event.deltaX) > Math.abs(event.deltaY)) timeline.pan(pixels / over.clientWidth);
+      const goesOn = event.timeStamp - this.#wheeledAt < WHEEL_PAUSE_MS;
+      if (event.ctrlKey || event.metaKey) timeline.zoom(2 ** Math.max(-1, Math.min(1, pixels / 120)), share(event), goesOn);
+      else if (event.shiftKey || Math.abs(event.deltaX) > Math.abs(event.deltaY)) timeline.pan(pixels / over.clientWidth, goesOn);
       else return;
+      this.#wheeledAt = event.timeStamp;
       event.preventDefault();
     }, { passive: false });
+    listenForTouch(over, timeline);
   }
 
   #select(plot) {

@@ -1,4 +1,4 @@
-// Charts that share a range of time: zooming, panning and the cursor, by mouse and by keyboard.
+// Charts that share a range of time: zooming, panning and the cursor, by mouse, keyboard and touch.
 
 import { fill, h, isTyping } from "../dom.js";
 import { LIMIT, formatTime } from "../time.js";
@@ -6,17 +6,22 @@ import { button, swatch } from "../widgets.js";
 
 const NARROWEST = 10;
 const CURSOR_STEPS = 100;
+const RECORD_MS = 150;
 
 export class Timeline {
   begin = 0;
   end = NARROWEST;
   charts = new Set();
   #cursor = null;
+  #recording = null;
   #readout = h("div", { class: "readout", hidden: true });
 
-  /** `onmove(how)` follows each move of the user's: a `zoom`, a `pan` or a `select`. */
-  constructor(signal, { label, onmove = () => {}, showAll }) {
-    Object.assign(this, { onmove, showAll });
+  /**
+   * `onmove(how)` follows each move of the user's: a `zoom`, a `pan` or a `select`. `record(isStep)`
+   * puts the view into the address. A whole gesture is one step of the history.
+   */
+  constructor(signal, { label, onmove = () => {}, record, showAll }) {
+    Object.assign(this, { onmove, record, showAll });
     this.body = h("div");
     this.element = h("div", {
       class: "timeline", tabindex: 0, role: "group",
@@ -29,6 +34,7 @@ export class Timeline {
     addEventListener("keydown", (event) => this.#press(event), { signal });
     addEventListener("theme", () => this.draw(), { signal });
     signal.addEventListener("abort", () => {
+      clearTimeout(this.#recording);
       resizing.disconnect();
       for (const each of this.charts) each.destroy();
     });
@@ -50,21 +56,27 @@ export class Timeline {
     if (this.#cursor) this.point(...this.#cursor);
   }
 
-  move(begin, end, how) {
+  /** With `goesOn`, it belongs to the gesture of the move before. */
+  move(begin, end, how, goesOn = false) {
+    clearTimeout(this.#recording);
+    if (this.#recording && !goesOn) this.record(false);
     this.show(begin, end);
     this.onmove(how);
+    // A browser limits how often the address may change.
+    this.#recording = goesOn ? setTimeout(() => this.record(false), RECORD_MS) : null;
+    if (!goesOn) this.record(true);
   }
 
   /** The time at the share `at` of the width stays where it is. */
-  zoom(factor, at = 0.5) {
+  zoom(factor, at = 0.5, goesOn = false) {
     const span = Math.max(NARROWEST, Math.round(this.span * factor));
     const begin = this.begin + Math.round((this.span - span) * at);
-    this.move(begin, begin + span, "zoom");
+    this.move(begin, begin + span, "zoom", goesOn);
   }
 
-  pan(share) {
+  pan(share, goesOn = false) {
     const step = Math.sign(share) * Math.ceil(Math.abs(share) * this.span);
-    this.move(this.begin + step, this.end + step, "pan");
+    this.move(this.begin + step, this.end + step, "pan", goesOn);
   }
 
   /** Puts the cursor at a share of the width, and shows what each chart has there. */
@@ -81,7 +93,8 @@ export class Timeline {
       lines.map(([colour, label, value]) => h("div", {}, swatch(colour), h("span", { class: "clip" }, label), h("b", {}, value))));
     const x = left + share * width;
     const room = this.element.clientHeight - this.#readout.offsetHeight;
-    this.#readout.style.left = `${share < 0.5 ? x + 14 : x - 14 - this.#readout.offsetWidth}px`;
+    const beside = share < 0.5 ? x + 14 : x - 14 - this.#readout.offsetWidth;
+    this.#readout.style.left = `${Math.max(0, Math.min(beside, this.element.clientWidth - this.#readout.offsetWidth))}px`;
     this.#readout.style.top = `${Math.min(top, room)}px`;
   }
 
@@ -100,11 +113,11 @@ export class Timeline {
     const at = this.#cursor?.[0] ?? 0.5;
     const step = (by) => this.point(Math.max(0, Math.min(0.999, at + by / CURSOR_STEPS)));
     const action = {
-      "+": () => this.zoom(0.5, at),
-      "=": () => this.zoom(0.5, at),
-      "-": () => this.zoom(2, at),
-      ArrowLeft: () => this.pan(-0.25),
-      ArrowRight: () => this.pan(0.25),
+      "+": () => this.zoom(0.5, at, event.repeat),
+      "=": () => this.zoom(0.5, at, event.repeat),
+      "-": () => this.zoom(2, at, event.repeat),
+      ArrowLeft: () => this.pan(-0.25, event.repeat),
+      ArrowRight: () => this.pan(0.25, event.repeat),
       ",": () => step(-1),
       ".": () => step(1),
       0: () => this.showAll(),

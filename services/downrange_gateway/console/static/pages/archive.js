@@ -1,6 +1,6 @@
 // Archive: a vehicle's intervals on a timeline, fresh or stale and why, and their rebuilds.
 
-import { remember } from "../address.js";
+import { rangeOf, remember } from "../address.js";
 import { Chart } from "../charts/chart.js";
 import { Timeline } from "../charts/timeline.js";
 import { fill, h } from "../dom.js";
@@ -12,6 +12,7 @@ const MOST_LISTED = 100;
 const JOB_TONES = { queued: "plain", running: "busy", done: "good", failed: "bad", cancelled: "plain" };
 const COLOURS = { good: "fresh", warn: "stale", bad: "bad" };
 const sum = (rows, key) => rows.reduce((total, each) => total + each[key], 0);
+const isActive = (job) => ["queued", "running"].includes(job.state);
 const toneOf = ({ stale, reason }) => (!stale ? "good" : reason === "corrupt" ? "bad" : "warn");
 
 function due({ stale, due: time }) {
@@ -20,11 +21,11 @@ function due({ stale, due: time }) {
   return time > now() ? `in ${formatDuration(Math.ceil((time - now()) / 1e6) * 1e6)}` : "now";
 }
 
-export function show({ api, signal, vehicle }) {
+export function show({ api, signal, vehicle, parameters }) {
   const base = `/vehicles/${vehicle}/archive`;
-  let [intervals, showsAll, onlyStale] = [[], true, false];
+  let [intervals, showsAll, onlyStale] = [[], !rangeOf(parameters), parameters.has("stale")];
   const [summary, listed, jobs] = [h("div"), h("div"), h("div")];
-  const timeline = new Timeline(signal, { label: "Intervals", showAll: () => frame(true), onmove: () => frame(false) });
+  const timeline = new Timeline(signal, { label: "Intervals", showAll: () => change(true), onmove: () => frame(false), record });
   const seen = () => intervals.filter((each) => each.end > timeline.begin && each.beg < timeline.end);
   timeline.body.append(new Chart(timeline, { label: "Intervals over time", height: 56, hasTimeAxis: true, paint, read }).element);
   const overview = card("Intervals", [timeline.element, h("div", { class: "legend" },
@@ -56,6 +57,16 @@ export function show({ api, signal, vehicle }) {
     refresh();
   }
 
+  function record(isStep = false) {
+    const range = showsAll ? {} : { begin: timeline.begin, end: timeline.end };
+    remember("archive", { vehicle, ...range, stale: onlyStale ? 1 : null }, isStep);
+  }
+
+  function change(all) {
+    frame(all);
+    record(true);
+  }
+
   function frame(all) {
     showsAll = all;
     if (all && intervals.length) timeline.show(intervals[0].beg, intervals.at(-1).end);
@@ -73,7 +84,7 @@ export function show({ api, signal, vehicle }) {
       ["", (each) => operatorButton("Rebuild", () => rebuild(each.beg, each.end), { "aria-label": `Rebuild interval ${each.index}` }), "end"],
     ], { key: (each) => String(each.index), isShort: true }), checkbox("Only stale", onlyStale, (checked) => {
       onlyStale = checked;
-      frame(showsAll);
+      change(showsAll);
     })));
   }
 
@@ -96,9 +107,12 @@ export function show({ api, signal, vehicle }) {
       ["State", (job) => [badge(job.state, JOB_TONES[job.state]), job.error && muted(" ", job.error)], "wrap"],
       ["Intervals", (job) => [meter(job.rebuilt / job.intervals, JOB_TONES[job.state]), `${count(job.rebuilt)} of ${count(job.intervals)}`]],
       ["Samples", (job) => count(job.samples), "number"],
-      ["", (job) => ["queued", "running"].includes(job.state) && operatorButton("Cancel", () => cancel(job.job)), "end"],
+      ["", (job) => isActive(job) && operatorButton("Cancel", () => cancel(job.job)), "end"],
     ], { key: (job) => job.job, isShort: true })));
-  });
-  remember("archive", { vehicle });
+    // No event tells of a rebuild that is coming due, or has begun.
+    return work.jobs.some(isActive) || intervals.some((each) => each.stale && each.due !== null);
+  }, { on: ["archive.*", "telemetry.stored"], vehicle, gapMs: 1000 });
+  if (!showsAll) timeline.show(...rangeOf(parameters));
+  record();
   return page("Archive", status, [summary, overview, listed, jobs]);
 }

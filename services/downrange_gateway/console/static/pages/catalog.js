@@ -114,7 +114,9 @@ export function show({ api, signal, vehicle, parameters }) {
     const files = state.rejected ? (await api.get(`${base}/rejected`, {}, running)).rejected : [];
     fill(rejected, files.length > 0 && card(files.length < state.rejected ? `The first ${files.length} rejected files` : "Rejected files",
       table(files, [["File", (each) => each.file, "wrap"], ["Why", (each) => each.reason, "wrap"]], { isShort: true })));
-  });
+    // No event tells how far a file has come.
+    return Boolean(state.sending);
+  }, { on: ["catalog.*"], vehicle, gapMs: 300 });
   remember("catalog", { vehicle, ...filter });
   return page("Catalog", status, [summary, queue, rejected], actions);
 }

@@ -1,19 +1,20 @@
 // Health: the services, their queues, the dead letters and the latest events.
 
-import { bearer } from "../api.js";
 import { fill, h } from "../dom.js";
-import { bytes, count, counted, text } from "../format.js";
+import { Wide, bytes, count, counted, text } from "../format.js";
+import { bearer } from "../session.js";
 import { MS, formatTime, parseTime } from "../time.js";
 import { badge, card, checkbox, dialog, empty, muted, operatorButton, page, poll, searchField, table, toast } from "../widgets.js";
 
 const LISTED = 100;
-const TROUBLE = /rejected|refused|corrupt|exceeded|unreadable|incomplete|limit_reached|warning|\.paused/;
+const TROUBLE = /rejected|refused|corrupt|exceeded|unreadable|incomplete|limit_reached|warning|alarm\.raised|disconnected|\.paused/;
 const TIMES = ["beg", "begin", "end", "time", "created", "modified", "plan_time"];
+const ROUTINE = ["telemetry.stored", "archive.rebuilt", "artifact.recorded"];
 const MOST_FIELDS = 5;
 
 function gist(data) {
   if (data === null || typeof data !== "object") return text(data);
-  const fields = Object.entries(data).filter(([, value]) => value !== null && typeof value !== "object");
+  const fields = Object.entries(data).filter(([, value]) => value !== null && (typeof value !== "object" || value instanceof Wide));
   const telling = ["vehicle", "file", "path", "plan", "name", "reason", "cause", "ending", "state"];
   const rank = ([name]) => (telling.includes(name) ? telling.indexOf(name) : telling.length);
   const said = (name, value) => (TIMES.includes(name) && Number.isSafeInteger(value) ? formatTime(value) : String(value).slice(0, 80));
@@ -76,7 +77,7 @@ export function show({ api, signal }) {
       ["Type", (each) => badge(each.type.slice(0, 60), TROUBLE.test(each.type) ? "warn" : "plain")],
       ["Data", (each) => h("details", {}, h("summary", {}, gist(each.data)), h("pre", {}, JSON.stringify(each.data, null, 2))), "wrap"],
     ], { key: (each) => `${each.type} ${each.id} ${each.received}` }) : empty(filter.type ? "No such event" : "No event yet", `This gateway has listened since ${formatTime(since)} UTC.`));
-  });
+  }, { on: ["#"], concerns: ({ type }) => type.startsWith(filter.type) && (filter.routine || !ROUTINE.includes(type)), gapMs: 1000 });
 
   function narrow(change) {
     Object.assign(filter, change);

@@ -37,7 +37,7 @@ export function show({ api, signal, vehicle }) {
       ], "end"],
     ], { key: (each) => String(each.apid) }), button("Download all", () => download(undefined, "")))
       : card(null, empty("No packets yet", "Every packet that is published or imported is kept here, as with ", code("downrange telemetry import"), ".")));
-  });
+  }, { on: ["telemetry.*"], vehicle, gapMs: 2000 });
   remember("packets", { vehicle });
   return page("Packets", status, [listed]);
 }

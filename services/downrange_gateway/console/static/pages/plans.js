@@ -1,6 +1,6 @@
 // Plans: a vehicle's plans, and uploading one.
 
-import { integer, link, remember } from "../address.js";
+import { integer, link, rangeOf, remember } from "../address.js";
 import { Problem } from "../api.js";
 import { fill, h } from "../dom.js";
 import { bits } from "../format.js";
@@ -36,7 +36,8 @@ export function show(context) {
     if (isShown) return;
     isShown = Boolean(chosen);
     const revision = integer(parameters.get("revision"));
-    remember("plans", { vehicle, plan: chosen, revision });
+    const [begin, end] = rangeOf(parameters) ?? [];
+    remember("plans", { vehicle, plan: chosen, revision, begin, end });
     shown.replaceChildren(chosen ? detail(context, chosen, revision) : card(null, empty(`Vehicle ${vehicle} has no plan`,
       "Upload one to see what the recorder holds and loses, or use ", code("downrange plan submit"), ".")));
   });

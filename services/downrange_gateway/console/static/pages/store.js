@@ -1,9 +1,10 @@
 // Store: the tree of containers, with each one's size against its quota.
 
 import { link } from "../address.js";
-import { bearer, escaped } from "../api.js";
+import { escaped } from "../api.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, percent } from "../format.js";
+import { bearer } from "../session.js";
 import { formatTime } from "../time.js";
 import { badge, button, card, code, dialog, empty, field, meter, muted, operatorButton, page, poll, table } from "../widgets.js";
 
@@ -85,6 +86,7 @@ export function show({ api, signal, parameters }) {
         ["", (row) => (row.kind === "container" ? quotaButton(row) : row.kind === "data" && row.sha256 && !row.outside
           && button("Download", () => api.download(`/files${escaped(row.path)}`, {}, row.name), { "aria-label": `Download ${row.name}` })), "end"],
       ], { key: (row) => `${row.kind} ${row.path}` })));
-  });
+    // No event tells of a new quota, or that the sizes have settled.
+  }, { on: ["artifact.*", "quota.*"], gapMs: 1000, restMs: 5000 });
   return page("Store", status, [limits, tree]);
 }

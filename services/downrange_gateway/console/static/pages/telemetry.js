@@ -1,47 +1,52 @@
 // Telemetry: which channels are plotted over which time, and fetching what that takes.
 
-import { integer, remember } from "../address.js";
+import { integer, rangeOf, remember } from "../address.js";
 import { seriesColour } from "../charts/chart.js";
 import { Timeline } from "../charts/timeline.js";
-import { fill, h, isTyping } from "../dom.js";
-import { count, counted, text } from "../format.js";
+import { fill, h, isTyping, throttled } from "../dom.js";
+import { text } from "../format.js";
+import { listen } from "../live.js";
+import { askForExport } from "../telemetry/export.js";
+import { addPushed, marksOf, parts, withPushed } from "../telemetry/marks.js";
+import { NOTES_SHOWN, loadNotes, noteList } from "../telemetry/notes.js";
 import { Panes } from "../telemetry/panes.js";
 import { picker } from "../telemetry/picker.js";
 import { toolbar } from "../telemetry/toolbar.js";
-import { HOUR, MINUTE, SECOND, exactTime, formatDuration, formatTime, now } from "../time.js";
-import { badge, button, card, checkbox, code, empty, poll, table, toast } from "../widgets.js";
+import { HOUR, MINUTE, SECOND, formatDuration, formatTime, now } from "../time.js";
+import { card, checkbox, choice, code, empty, poll, toast } from "../widgets.js";
 
 const MOST_PLOTTED = 16;
-const MOST_NOTES_LISTED = 200;
 const LIVE_SPAN = 10 * MINUTE;
 const SETTLE_MS = 120;
-const TONES = { info: "busy", warning: "warn", error: "bad" };
+const PUSHED_AT_ONCE = 100;
+const NO_MARKS = { marks: [], others: [] };
 
 export function show({ api, signal, vehicle, parameters }) {
   const base = `/vehicles/${vehicle}`;
-  const [begin, end] = ["begin", "end"].map((name) => integer(parameters.get(name)));
   const kinds = new Map(["states", "numbers"].flatMap((kind) => parameters.getAll(kind).map((name) => [name, kind])));
   let traces = [];
   let channels = null;
-  let liveSpan = integer(parameters.get("live"));
-  let isPlaced = begin !== null && end !== null && begin < end;
+  let liveSpan = Math.max(0, integer(parameters.get("live"))) || null;
+  // Until the range is placed, it is to be the `lastSpan` up to the newest sample, or else everything.
+  let [isPlaced, lastSpan] = [Boolean(rangeOf(parameters)), null];
   let sharesUnits = !parameters.has("apart");
-  let [newest, resolution, settling, fetched] = [null, null, null, null];
+  let notesShown = NOTES_SHOWN.find(([each]) => each === parameters.get("notes"))?.[0] ?? "all";
+  let [newest, resolution, settling, isFetched, isStepDue] = [null, null, null, false, false];
 
-  const timeline = new Timeline(signal, { label: "Plots", onmove, showAll });
+  const timeline = new Timeline(signal, { label: "Plots", onmove, record, showAll: () => showLast(null) });
   const panes = new Panes(timeline, { remove: (trace) => toggle(trace.name), switchKind });
-  const tools = toolbar(timeline, { showLast, toggleLive, exportAs, record });
+  const tools = toolbar(timeline, { showLast, toggleLive, askForExport: () => askForExport(api, vehicle, names(), timeline) });
   const list = picker(toggle);
   const [nothing, caption, notes] = [h("div"), h("span", { class: "grow" }), h("div")];
   const plots = card(null, [tools.element, timeline.element, h("div", { class: "row caption" }, caption,
+    choice("Notes", NOTES_SHOWN, notesShown, (shown) => change(() => (notesShown = shown))),
     checkbox("One pane for each unit", sharesUnits, (checked) => change(() => (sharesUnits = checked))))]);
 
   const names = () => traces.map((each) => each.name);
-  const extent = (running) => api.get(`${base}/plot/extent`, { channel: names() }, running);
 
   function add(name) {
     const free = [...Array(MOST_PLOTTED).keys()].find((i) => traces.every((each) => each.place !== i));
-    traces.push({ name, place: free, colour: seriesColour(free), marks: [], remark: "Loading…" });
+    traces.push({ name, place: free, colour: seriesColour(free), fetched: NO_MARKS, pushed: [], remark: "Loading…" });
   }
 
   function toggle(name) {
@@ -57,41 +62,44 @@ export function show({ api, signal, vehicle, parameters }) {
   function switchKind(trace) {
     change(() => {
       kinds.set(trace.name, trace.kind === "numbers" ? "states" : "numbers");
-      Object.assign(trace, { kind: kinds.get(trace.name), marks: [], remark: "Loading…" });
+      Object.assign(trace, { kind: kinds.get(trace.name), fetched: NO_MARKS, remark: "Loading…" });
     });
   }
 
   function toggleLive() {
-    change(() => (liveSpan = liveSpan ? null : timeline.span > HOUR ? LIVE_SPAN : Math.max(timeline.span, 10 * SECOND)));
+    change(() => {
+      lastSpan = liveSpan;
+      liveSpan = liveSpan ? null : timeline.span > HOUR || !isPlaced ? LIVE_SPAN : Math.max(timeline.span, 10 * SECOND);
+    });
   }
 
-  function showAll() {
-    change(() => ([isPlaced, liveSpan] = [false, null]));
-  }
-
-  async function showLast(span) {
-    const last = (await extent().catch(() => ({ end: newest }))).end ?? now();
-    if (signal.aborted) return;
-    timeline.move(last - span, last, "zoom");
+  function showLast(span) {
+    [isPlaced, lastSpan, liveSpan] = [false, span, liveSpan && span];
+    // Only the answer tells whether this is another view, and so a step of the history.
+    isStepDue = true;
+    reload();
   }
 
   function onmove(how) {
-    [isPlaced, liveSpan] = [true, liveSpan && how === "zoom" ? timeline.span : null];
+    [isPlaced, isStepDue, liveSpan] = [true, false, liveSpan && how === "zoom" ? timeline.span : null];
     tools.show(Boolean(liveSpan));
     timeline.element.ariaBusy = "true";
     clearTimeout(settling);
-    settling = setTimeout(() => {
-      settling = null;
-      if (!signal.aborted) change(() => {});
-    }, SETTLE_MS);
+    settling = setTimeout(() => signal.aborted || reload(), SETTLE_MS);
   }
 
   /** A step of the user's, from which Back returns. */
   function change(step) {
     step();
     record(true);
+    reload();
+  }
+
+  function reload() {
+    clearTimeout(settling);
+    [settling, isFetched] = [null, false];
+    pushes.watch(liveSpan ? names() : []);
     render();
-    fetched = null;
     loading.refresh();
   }
 
@@ -99,60 +107,53 @@ export function show({ api, signal, vehicle, parameters }) {
     const range = liveSpan ? { live: liveSpan } : isPlaced ? { begin: timeline.begin, end: timeline.end } : {};
     const forced = (kind) => names().filter((name) => kinds.get(name) === kind);
     const view = { channel: names(), ...range, states: forced("states"), numbers: forced("numbers") };
-    remember("telemetry", { vehicle, ...view, apart: sharesUnits ? null : 1 }, isStep);
+    remember("telemetry", { vehicle, ...view, apart: sharesUnits ? null : 1, notes: notesShown === "all" ? null : notesShown }, isStep);
   }
 
-  function exportAs(format) {
-    const name = `vehicle-${vehicle}-${formatTime(timeline.begin).replace(/[-:]/g, "").replace(" ", "T")}Z.${format}`;
-    return api.download(`${base}/archive/values`, { channel: names(), begin: timeline.begin, end: timeline.end, format }, name);
-  }
-
-  /** Runs every second. A view that stands still is fetched again only to show late data. */
   async function load(running) {
-    const patience = fetched && (liveSpan ? 3 * fetched.took : Math.max(10_000, 20 * fetched.took));
-    if (!traces.length || settling || (fetched && performance.now() - fetched.at < patience)) return;
+    if (!traces.length || settling) return;
     const started = performance.now();
-    if (!fetched) timeline.element.ariaBusy = "true";
-    if (liveSpan || !isPlaced) place(await extent(running));
+    if (!isFetched) timeline.element.ariaBusy = "true";
+    if (liveSpan || !isPlaced) {
+      const { beg, end } = await api.get(`${base}/plot/extent`, { channel: names() }, running);
+      if (settling) return;
+      const pushed = traces.flatMap((each) => each.pushed).filter((each) => each.at > started);
+      place(beg, pushed.reduce((last, each) => Math.max(last, each.end), end));
+      record(isStepDue);
+      isStepDue = false;
+    }
     const view = { begin: timeline.begin, end: timeline.end, points: Math.max(200, Math.min(4000, timeline.element.clientWidth - 96)) };
-    const answers = await Promise.allSettled([...traces.map((each) => loadTrace(each, view, running)), loadNotes(view, running)]);
+    const answers = await Promise.allSettled([...traces.map((each) => loadTrace(each, view, started, running)), showNotes(view, running)]);
     running.throwIfAborted();
     if (!settling) timeline.element.ariaBusy = null;
     const failure = answers.find((each) => each.reason)?.reason;
     if (failure) throw failure;
-    fetched = { at: performance.now(), took: performance.now() - started };
+    isFetched = true;
   }
 
-  function place({ beg, end }) {
-    if (settling) return;
+  function place(beg, end) {
     newest = end;
     const [first, last] = end === null ? [now() - HOUR, now()] : [beg, end];
+    const span = liveSpan ?? lastSpan;
     // The margin keeps a sample at either end off the frame.
-    const margin = Math.ceil((liveSpan ?? last - first) / 100) || SECOND;
+    const margin = Math.ceil((span ?? last - first) / 100) || SECOND;
     const round = 10 ** Math.min(6, Math.floor(Math.log10(margin)));
     const right = Math.ceil((last + margin) / round) * round;
-    timeline.show(liveSpan ? right - liveSpan : Math.floor((first - margin) / round) * round, right);
-    if (!liveSpan && end !== null) isPlaced = true;
-    record();
+    timeline.show(span ? right - span : Math.floor((first - margin) / round) * round, right);
+    isPlaced = end !== null || span !== null;
+    if (isPlaced) lastSpan = null;
   }
 
-  /** An answer that has `next` is the first part of the range. */
-  async function* parts(path, view, running) {
-    for (let from = view.begin; from !== null; ) {
-      const points = Math.ceil((view.points * (view.end - from)) / (view.end - view.begin));
-      const part = await api.get(path, { ...view, begin: from, points }, running);
-      from = part.next;
-      yield part;
-    }
-  }
-
-  async function loadTrace(trace, view, running) {
-    const marks = [];
+  async function loadTrace(trace, view, started, running) {
+    let fetched = NO_MARKS;
     try {
-      for await (const part of parts(`${base}/plot`, { ...view, channel: trace.name, kind: kinds.get(trace.name) }, running)) {
-        marks.push(...part.beg.map((beg, i) => ({ beg, end: part.end[i], val: part.val[i], min: part.min?.[i], max: part.max?.[i] })));
-        if (part.next !== null && fetched) continue;
-        Object.assign(trace, { kind: part.kind, marks, remark: part.next === null ? null : "Loading…" });
+      for await (const part of parts(api, `${base}/plot`, { ...view, channel: trace.name, kind: kinds.get(trace.name) }, running)) {
+        const { marks, others } = marksOf(part);
+        fetched = { marks: fetched.marks.concat(marks), others: fetched.others.concat(others) };
+        if (part.next !== null && isFetched) continue;
+        const { kind, known: isKnown, member_of: memberOf, omitted } = part;
+        const pushed = trace.pushed.filter((each) => each.at > started);
+        Object.assign(trace, { kind, fetched, pushed, isKnown, memberOf, omitted, remark: part.next === null ? null : "Loading…" });
         resolution = part.resolution;
         render();
       }
@@ -163,12 +164,22 @@ export function show({ api, signal, vehicle, parameters }) {
     }
   }
 
-  async function loadNotes(view, running) {
-    const found = [];
-    for await (const part of parts(`${base}/plot/notifications`, view, running)) found.push(...part.notifications);
-    panes.notes = found;
+  async function showNotes(view, running) {
+    const loaded = await loadNotes(api, vehicle, view, notesShown, running);
+    panes.notes = loaded.found;
     timeline.draw();
-    fill(notes, found.length > 0 && noteList(found, timeline));
+    fill(notes, noteList(loaded, timeline));
+  }
+
+  const follow = throttled(signal, () => {
+    const last = traces.reduce((found, each) => Math.max(found, each.pushed.at(-1)?.end ?? found), newest);
+    if (liveSpan && !settling && newest !== null && last > newest) place(null, last);
+    render();
+  });
+
+  function onsamples(pushed) {
+    for (const trace of traces) if (Object.hasOwn(pushed, trace.name)) addPushed(trace, pushed[trace.name]);
+    follow();
   }
 
   function render() {
@@ -177,48 +188,46 @@ export function show({ api, signal, vehicle, parameters }) {
       ? empty("Pick a channel to plot", "Tick channels in the list, or press ", h("kbd", {}, "/"), " to search.")
       : empty(`Vehicle ${vehicle} has no telemetry`, "Import a file with ", code(`downrange telemetry import FILE --vehicle ${vehicle}`), ".")));
     for (const trace of traces) {
-      const { units, type, labels } = channels?.find((each) => each.name === trace.name) ?? {};
-      Object.assign(trace, { units: text(units ?? ""), labels, canSwitch: kinds.has(trace.name) || /int|bool/i.test(text(type ?? "")) });
+      const listed = channels?.find((each) => each.name === trace.name);
+      Object.assign(trace, withPushed(trace), {
+        units: text(listed?.units ?? ""),
+        labels: listed?.labels,
+        canSwitch: kinds.has(trace.name) || /int|bool/i.test(text(listed?.type ?? "")),
+        isUnknown: trace.isKnown === false && channels !== null && !listed,
+      });
     }
     panes.show(traces.filter((each) => each.kind), sharesUnits);
     tools.show(Boolean(liveSpan));
     fill(caption, resolution ? [
       `${formatDuration(timeline.span)} at a resolution of ${formatDuration(resolution)}. `,
       liveSpan && newest !== null ? `Following the newest sample, at ${formatTime(newest)}.`
-        : "Lines are means, and bands reach from minimum to maximum. Drag to zoom.",
+        : "Lines are means, and bands reach from minimum to maximum.",
     ] : "Loading…");
   }
 
   for (const name of [...new Set(parameters.getAll("channel"))].filter(Boolean).slice(0, MOST_PLOTTED)) add(name);
-  if (isPlaced) timeline.show(begin, end);
-  if (liveSpan <= 0) liveSpan = null;
-  const loading = poll(signal, 1000, load);
+  if (isPlaced) timeline.show(...rangeOf(parameters));
+  const on = ["telemetry.stored"];
+  // A view that stands still changes only if what was stored lies in it.
+  const concerns = ({ beg, end }) => Boolean(liveSpan) || !isPlaced || !(beg >= timeline.end || end < timeline.begin);
+  const gapMs = (took) => Math.max(1000, isFetched ? (liveSpan ? 3 : 20) * took : 0);
+  const loading = poll(signal, 1000, load, { on, vehicle, concerns, gapMs, restMs: 60_000 });
+  const pushes = listen(signal, { vehicle, last: PUSHED_AT_ONCE, onsamples });
   const listing = poll(signal, 15_000, async (running) => {
     const [real, { derived }] = await Promise.all(["channels", "plot/derived"].map((path) => api.get(`${base}/${path}`, {}, running)));
     const made = derived.filter(({ name }) => real.channels.every((each) => each.name !== name));
     channels = [...real.channels, ...made.map((each) => ({ name: each.name, type: "derived", description: `${each.function} of ${each.source}` }))];
     list.show(channels, names());
     render();
-  });
-  addEventListener("keydown", (event) => !isTyping(event) && event.key.toLowerCase() === "l" && traces.length && toggleLive(), { signal });
+  }, { on, vehicle, gapMs: 5000, restMs: 60_000 });
+  addEventListener("keydown", (event) => {
+    if (isTyping(event) || event.key.toLowerCase() !== "l" || !traces.length) return;
+    event.preventDefault();
+    if (!event.repeat) toggleLive();
+  }, { signal });
+  pushes.watch(liveSpan ? names() : []);
   record();
   render();
   return h("div", { class: "sided" }, h("h1", { class: "unseen" }, "Telemetry"), list.element,
     h("div", { class: "stack" }, listing.status, loading.status, nothing, plots, notes));
-}
-
-function noteList(found, timeline) {
-  const zoomTo = ({ beg, end }) => {
-    const margin = Math.max(end - beg, MINUTE);
-    timeline.move(beg - margin, end + margin, "select");
-    timeline.element.focus();
-  };
-  const total = found.reduce((sum, each) => sum + each.count, 0);
-  const title = `${counted(total, "notification")}${found.length > MOST_NOTES_LISTED ? ", of which the latest are listed" : ""}`;
-  return card(title, table(found.slice(-MOST_NOTES_LISTED).reverse(), [
-    ["Time (UTC)", (note) => button(exactTime(note.beg), () => zoomTo(note), { class: "link", title: "Zoom to it" })],
-    ["Severity", (note) => badge(note.severity.slice(0, 20) || note.level, TONES[note.level])],
-    ["Source", (note) => note.source, "wrap"],
-    ["Text", (note) => [note.text, note.count > 1 && h("span", { class: "muted" }, ` and ${count(note.count - 1)} more close by`)], "wrap"],
-  ], { isShort: true }));
 }

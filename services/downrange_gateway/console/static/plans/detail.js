@@ -1,6 +1,6 @@
 // One revision of a plan: its report, its forecast, and playing it.
 
-import { link } from "../address.js";
+import { link, rangeOf, remember } from "../address.js";
 import { fill, h } from "../dom.js";
 import { number, percent } from "../format.js";
 import { SECOND, formatTime } from "../time.js";
@@ -11,10 +11,10 @@ import { arrivals, binsAndLosses, passes, totals } from "./tables.js";
 const PLAY_TONES = { playing: "busy", stopping: "warn", stopped: "plain", finished: "good", failed: "bad" };
 const isActive = (play) => ["playing", "stopping"].includes(play?.state);
 
-export function detail({ api, signal, vehicle }, name, asked) {
+export function detail({ api, signal, vehicle, parameters }, name, asked) {
   const path = `/vehicles/${vehicle}/plans/${encodeURIComponent(name)}`;
   const [title, playing, figures, compared, books, forecast] = [0, 1, 2, 3, 4, 5].map(() => h("div"));
-  const chart = recorder(signal);
+  const chart = recorder(signal, (range, isStep) => remember("plans", { vehicle, plan: name, revision: asked, ...range }, isStep));
   let [plan, report, play] = [null, null, null];
   chart.element.hidden = true;
 
@@ -40,13 +40,13 @@ export function detail({ api, signal, vehicle }, name, asked) {
     plan = await api.get(path, { revision: asked }, running);
     showTitle();
     fill(figures, card(null, empty("Simulating…")));
-    const parameters = { revision: plan.revision, profile: profileNames(plan.plan.bins) };
-    report = await api.get(`${path}/report`, parameters, running).finally(() => fill(figures));
+    const wanted = { revision: plan.revision, profile: profileNames(plan.plan.bins) };
+    report = await api.get(`${path}/report`, wanted, running).finally(() => fill(figures));
     fill(figures, totals(report));
     fill(books, binsAndLosses(report));
     fill(compared, passes(report, [], vehicle));
     chart.element.hidden = false;
-    chart.show(report);
+    chart.show(report, rangeOf(parameters));
     for (const each of [following, comparing, forecasting]) each.refresh();
   });
 
@@ -64,7 +64,9 @@ export function detail({ api, signal, vehicle }, name, asked) {
     ]));
     chart.playAt(isActive(play) && isOurs() ? play.t : null);
     if (before && (before.id !== play.id || before.state !== play.state)) forecasting.refresh();
-  });
+    // No event tells that a play has begun, or where its clock stands.
+    return isActive(play);
+  }, { on: ["playback.*"], vehicle, restMs: 3000 });
 
   const comparing = poll(signal, 2000, async (running) => {
     if (!report) return;
@@ -72,7 +74,8 @@ export function detail({ api, signal, vehicle }, name, asked) {
     const own = found.passes.filter((each) => each.revision === plan.revision);
     const latest = isOurs() ? play.id : own.at(-1)?.play;
     fill(compared, passes(report, own.filter((each) => each.play === latest), vehicle));
-  });
+    return own.some((each) => each.state !== "closed");
+  }, { on: ["playback.*", "catalog.*"], vehicle, gapMs: 1000 });
 
   // Each forecast is a simulation, so it is asked for seldom.
   const forecasting = poll(signal, 30_000, async (running) => {

@@ -30,13 +30,20 @@ function valueAt({ t, initial, rate }, seconds, isBefore = false) {
   return t.length ? initial[low] + rate[low] * (seconds - t[low]) : 0;
 }
 
-/** `show(report)` takes a report that has the profiles. `playAt(seconds)` marks where a play is. */
-export function recorder(signal) {
+/**
+ * `show(report, range)` takes a report that has the profiles. `playAt(seconds)` marks where a play
+ * is. `remember(range, isStep)` puts the range in view into the address.
+ */
+export function recorder(signal, remember) {
   let [report, layers, corners, playing] = [null, [], [], null];
   const timeOf = (seconds) => report.plan.start + seconds * SECOND;
   const secondsOf = (time) => (time - report.plan.start) / SECOND;
-  const showAll = () => timeline.show(timeOf(0), timeOf(report.plan.duration));
-  const timeline = new Timeline(signal, { label: "The recorder", showAll });
+  const whole = () => [timeOf(0), timeOf(report.plan.duration)];
+  const record = (isStep) => remember({ begin: timeline.begin, end: timeline.end }, isStep);
+  const timeline = new Timeline(signal, { label: "The recorder", record, showAll() {
+    timeline.show(...whole());
+    remember({}, true);
+  } });
   const legend = h("div", { class: "legend" });
   const near = (list, time, reach) => list.filter((each) => timeOf(each.beg) - reach <= time && time <= timeOf(each.end) + reach).slice(0, 4);
 
@@ -126,7 +133,7 @@ export function recorder(signal) {
 
   return {
     element: card("On board", [legend, timeline.element], timeline.buttons()),
-    show(given) {
+    show(given, range) {
       report = given;
       const { bins, profiles } = report;
       layers = bins.slice(0, drawnSingly(bins.length)).map(({ bin, name }) =>
@@ -138,7 +145,7 @@ export function recorder(signal) {
       fill(legend, [...layers, { name: "pass, filled as far as it is used", colour: "muted" }, { name: "loss", colour: "bad" }]
         .map(({ name, colour }) => h("span", {}, swatch(colour), h("span", { class: "clip" }, name))), h("span", {}, "╌ capacity"));
       if (!timeline.charts.size) timeline.body.append(...charts.map((each) => new Chart(timeline, each).element));
-      showAll();
+      timeline.show(...(range ?? whole()));
     },
     playAt(seconds) {
       if (seconds === playing) return;

@@ -17,7 +17,35 @@ function stretches(marks, x) {
 }
 
 /** `sharing` is how many channels the pane has. */
-export function paintNumbers({ ctx, x, y, height, use }, marks, colour, sharing) {
+export function paintNumbers(pen, marks, colour, sharing) {
+  const [main, inner] = [[], []];
+  let reached = -Infinity;
+  for (const mark of marks.filter((each) => !each.isInstant)) {
+    // What lies within a longer sample must not end that one's line.
+    (mark.end < reached ? inner : main).push(mark);
+    reached = Math.max(reached, mark.end);
+  }
+  paintLine(pen, main, colour, 0.12 / sharing);
+  paintLine(pen, inner, colour, 0);
+  paintInstants(pen, marks.filter((each) => each.isInstant), colour);
+}
+
+function dot(path, x, y, radius = 2.5) {
+  path.moveTo(x + radius, y);
+  path.arc(x, y, radius, 0, 2 * Math.PI);
+}
+
+function paintInstants({ x, y, use }, marks, colour) {
+  const [dots, band] = [new Path2D(), new Path2D()];
+  for (const { beg, end, min, max } of marks) {
+    band.rect(x(beg) - 0.75, y(max), x(end) - x(beg) + 1.5, y(min) - y(max));
+    for (const each of new Set([min, max])) dot(dots, x(beg), y(each));
+  }
+  use(colour, 0.3).fill(band);
+  use(colour).fill(dots);
+}
+
+function paintLine({ ctx, x, y, height, use }, marks, colour, shade) {
   const [line, band, dots, gaps] = [new Path2D(), new Path2D(), new Path2D(), new Path2D()];
   let lineEnd = null;
   for (const stretch of stretches(marks, x)) {
@@ -30,8 +58,7 @@ export function paintNumbers({ ctx, x, y, height, use }, marks, colour, sharing)
       const [from, to] = [x(beg), x(Math.min(end, stretch[i + 1]?.beg ?? end))];
       if (min < max) band.rect(from - 0.75, y(max), x(end) - from + 1.5, y(min) - y(max));
       if (isDot) {
-        dots.moveTo(from + 2.5, y(val));
-        dots.arc(from, y(val), 2.5, 0, 2 * Math.PI);
+        for (const each of new Set([min, max])) dot(dots, from, y(each));
       } else if (to - from < DOT && i && i < stretch.length - 1) {
         line.lineTo((from + to) / 2, y(val));
       } else {
@@ -40,11 +67,28 @@ export function paintNumbers({ ctx, x, y, height, use }, marks, colour, sharing)
       }
     }
   }
-  use("muted", 0.12 / sharing).fill(gaps);
+  use("muted", shade).fill(gaps);
   use(colour, 0.3).fill(band);
   use(colour).fill(dots);
   ctx.lineWidth = 1.4;
   ctx.stroke(line);
+}
+
+/** What is no number has no place on the axis, so it lies along the pane's foot. */
+export function paintOthers({ ctx, x, width, height, use, box }, marks, colour) {
+  let written = -Infinity;
+  for (const { beg, end, val } of marks) {
+    use(colour, 0.15);
+    box(beg, end, 0, height);
+    use(colour);
+    box(beg, end, height - 5, 5, DOT);
+    const label = val.slice(0, 20);
+    const half = ctx.measureText(label).width / 2 + 4;
+    const middle = Math.max(half, Math.min(width - half, (Math.max(0, x(beg)) + Math.min(width, x(end))) / 2));
+    if (middle - half < written) continue;
+    use("text").fillText(label, middle, height - 14);
+    written = middle + half;
+  }
 }
 
 export function paintStates({ ctx, x, width, height, use, box }, marks, colourOf, labelOf) {
@@ -73,7 +117,15 @@ export function paintStates({ ctx, x, width, height, use, box }, marks, colourOf
 export function paintNotes({ ctx, x, width, height, use, box }, notes) {
   use("line").fillRect(0, height - 1, width, 1);
   for (const [level, colour] of Object.entries(LEVEL_COLOURS)) {
-    for (const { beg, end } of notes.filter((each) => each.level === level)) {
+    const own = notes.filter((each) => each.level === level);
+    // Flags that run together say nothing, and hide the graver ones among them.
+    const isCrowded = level !== "error" && own.length > width / 25;
+    for (const { beg, end } of own) {
+      if (isCrowded) {
+        const tall = level === "info" ? 4 : 9;
+        use(colour, level === "info" ? 0.35 : 1).fillRect(x(beg), height - tall, 1, tall);
+        continue;
+      }
       use(colour, 0.45);
       box(beg, end, height - 4, 4, 0);
       ctx.beginPath();

@@ -3,19 +3,19 @@
 
 import { Chart, seriesColour } from "../charts/chart.js";
 import { fill, h } from "../dom.js";
-import { count, number } from "../format.js";
-import { button, swatch } from "../widgets.js";
-import { LEVEL_COLOURS, paintNotes, paintNumbers, paintRemark, paintStates } from "./painting.js";
+import { count } from "../format.js";
+import { badge, button, swatch } from "../widgets.js";
+import { LEVEL_COLOURS, paintNotes, paintNumbers, paintOthers, paintRemark, paintStates } from "./painting.js";
+import { marksAt, notesNear, numbersAt } from "./readout.js";
 
 const LANE = 30;
 const LEGEND = 26;
 const MOST_STATES_NAMED = 8;
 
-/** The marks at a time or, failing that, the nearest within reach. */
-function marksAt(marks, time, reach) {
-  const distance = ({ beg, end }) => Math.max(0, beg - time, time - Math.max(beg, end - 1));
-  const least = marks.reduce((found, each) => Math.min(found, distance(each)), reach);
-  return marks.filter((each) => distance(each) === least);
+function absence({ remark, isUnknown, memberOf, omitted }) {
+  if (remark) return remark;
+  if (isUnknown) return "This vehicle has no channel of that name";
+  return memberOf ? `No sample of ${memberOf} in this range has that member` : `No ${omitted?.length ? "finite numbers" : "samples"} in this range`;
 }
 
 export class Panes {
@@ -29,7 +29,7 @@ export class Panes {
     Object.assign(this, { timeline, actions });
   }
 
-  /** A trace is `{name, units, labels, colour, kind, marks, remark, canSwitch}`. */
+  /** A trace is `{name, units, labels, colour, kind, marks, others, remark, canSwitch}`. */
   show(traces, sharesUnits) {
     const groups = new Map();
     for (const trace of traces) {
@@ -62,7 +62,7 @@ export class Panes {
       height: 20,
       hasTimeAxis: true,
       paint: (pen) => paintNotes(pen, this.#seen(this.notes)),
-      read: (time, reach) => marksAt(this.notes, time, 2 * reach).slice(0, 3).map((note) =>
+      read: (time, reach) => notesNear(this.notes, time, 2 * reach).map((note) =>
         [LEVEL_COLOURS[note.level], note.source || note.level, note.text + (note.count > 1 ? ` (and ${count(note.count - 1)} more)` : "")]),
     });
     this.timeline.body.replaceChildren(...this.#panes.flatMap((each) => [each.legend, each.chart.element]), axis.element ?? "");
@@ -74,8 +74,8 @@ export class Panes {
   }
 
   #remark(pen, traces) {
-    if (traces.some((each) => this.#seen(each.marks).length)) return;
-    paintRemark(pen, traces.find((each) => each.remark)?.remark ?? "No samples in this range");
+    if (traces.some((each) => this.#seen(each.marks).length || this.#seen(each.others).length)) return;
+    paintRemark(pen, absence(traces.find((each) => each.remark) ?? traces[0]));
   }
 
   #numbers(pane) {
@@ -86,16 +86,11 @@ export class Panes {
         return marks.length ? marks.reduce(widened, [Infinity, -Infinity]) : null;
       },
       paint: (pen) => {
+        for (const each of pane.traces) paintOthers(pen, this.#seen(each.others), each.colour);
         for (const each of pane.traces) paintNumbers(pen, this.#seen(each.marks), each.colour, pane.traces.length);
         this.#remark(pen, pane.traces);
       },
-      read: (time, reach) => pane.traces.map(({ name, units, colour, marks }) => {
-        const mark = marksAt(marks, time, reach).at(-1);
-        if (!mark) return [colour, name, "no data"];
-        const isMean = mark.min < mark.max;
-        const spread = isMean ? ` (${number(mark.min, 5)} to ${number(mark.max, 5)})` : "";
-        return [colour, name, `${number(mark.val, isMean ? 5 : 10)} ${units}${spread}`];
-      }),
+      read: (time, reach) => pane.traces.flatMap((each) => numbersAt(each, time, reach)),
     };
   }
 
@@ -127,13 +122,16 @@ export class Panes {
   }
 
   #named(trace) {
-    const { name, units, colour, kind, marks, remark } = trace;
+    const { name, units, colour, kind, marks, remark, isUnknown, memberOf, omitted } = trace;
     const other = kind === "numbers" ? "states" : "numbers";
     return h("span", { key: name },
       kind === "numbers" && swatch(colour),
       h("b", { class: "clip", title: name }, name),
       units && h("span", { class: "muted clip" }, units),
       remark && marks.length > 0 && h("span", { class: "muted clip" }, remark),
+      isUnknown && badge("no such channel", "warn"),
+      memberOf && !remark && !marks.length && !trace.others.length && badge("no such member here", "warn"),
+      omitted?.includes("instants") && h("span", { class: "muted clip" }, "zoom in to see any instants"),
       trace.canSwitch && button(`as ${other}`, () => this.actions.switchKind(trace), { class: "quiet", "aria-label": `Show ${name} as ${other}` }),
       button("×", () => this.actions.remove(trace), { class: "quiet", "aria-label": `Remove ${name}`, title: "Remove" }));
   }
