@@ -10,4 +10,4 @@ archive:
     streamUpdateFillPolicy:
       - {dataAge: 0, fillFrequency: -1, quietThreshold: 1}
   derived:
-    - {name: speed, source: distance, function: rate, vehicles: [8000]}
+    - {name: speed, source: distance, function: rate, vehicles: [8000, 8001]}

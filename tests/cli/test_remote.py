@@ -198,6 +198,22 @@ def test_watching_shows_what_is_imported(colleague, vehicle):
             watch.kill()
 
 
+async def test_watching_takes_only_a_read_token_and_ends_with_it(client, colleague, vehicle, run):
+    token = await asyncio.to_thread(run, "tokens", "create", "watcher", "--role=read")
+    watching = "telemetry", "watch", "x", "--vehicle", vehicle
+    with colleague.start(*watching, DOWNRANGE_TOKEN=token["token"]) as watch:
+        try:
+            assert "Watching" in watch.stderr.readline()
+            assert "No channel matches x yet" in watch.stderr.readline()
+            await client.publish(vehicle, {"x": [{"beg": 0, "val": 1456401618.275}]})
+            assert watch.stdout.readline().split()[1:] == ["x", "1456401618.275"]
+            await asyncio.to_thread(run, "tokens", "revoke", "watcher")
+            said = watch.communicate(timeout=60)[1]
+            assert watch.returncode == 1 and "revoked" in said and "Traceback" not in said
+        finally:
+            watch.kill()
+
+
 def test_dead_letters_are_listed_shown_retried_and_dropped(stack, run, vehicle):
     def own():
         listed = run("dead-letters", "list", "--code=no_xtce", "--limit=5000")["dead_letters"]

@@ -45,13 +45,13 @@ async def test_means_hide_neither_an_instant_nor_text(client, vehicle, http):
 
 async def test_a_range_inside_a_sample_has_it(client, http):
     # The settings derive this vehicle's `speed` from its `distance`.
-    base, t = "/vehicles/8000", -5_000 * DAY
+    base, t = "/vehicles/8001", -5_000 * DAY
     inside = {"begin": t + 4 * S, "end": t + 5 * S}
     values = {"nav": {"wheels": [1, 2, 3]}, "pos.x": 4, "distance": 10.0, "ended": 0}
     channels = {name: [Sample(t, val, t + 9 * S)] for name, val in values.items()}
     channels["ended"] = [Sample(t, 0, t + 4 * S)]
     channels["distance"].insert(0, Sample(t - 2 * S, 0.0, t))
-    await client.publish(8000, channels, stream="dump")
+    await client.publish(8001, channels, stream="dump")
     wanted = {"nav.wheels[2]": [3], "pos": [{"x": 4}], "speed": [5], "ended": [], "none": []}
     asked = inside | {"channel": list(wanted), "overlap": True}
     found = (await http.get(f"{base}/archive/values", params=asked)).json()["channels"]

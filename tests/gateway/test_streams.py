@@ -45,7 +45,7 @@ def test_a_digest_keeps_the_newest_and_is_bounded():
 
     kept = digest.Digest(last=2)
     for t in range(9):
-        kept.add_samples({"x": [{"beg": t, "end": t, "val": "a" * 99 * t}, 5, {"beg": 1}], "y": 3})
+        kept.add_samples({"x": [{"beg": 1}, {"beg": t, "end": t, "val": "a" * 99 * t}], "y": 3, "z": [5]})
     cut = "a" * digest.TEXT_CHARS + "…"
     assert taken() == {"channels": {"x": [{"beg": t, "end": t, "val": cut} for t in (7, 8)]}}
     for data in {"vehicle": 1, "beg": 5, "end": 6}, {"vehicle": 1, "beg": 2, "end": 3}, None:

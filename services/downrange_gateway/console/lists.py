@@ -13,7 +13,6 @@ from downrange_gateway.rights import needs
 from downrange_plans import plan_store
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
-from downrange_runtime.service import Service
 from downrange_runtime.validation import Strict, validate
 
 _STATES = {"all": (), "waiting": ("pending", "partial"), "sent": ("sent",)}
@@ -28,9 +27,8 @@ class QueueQuery(BlankIsUnset, Strict):
     limit: Limit = 100
 
 
-async def routes(service: Service, requester: Requester) -> APIRouter:
-    database = await service.readable(plan_store.DATABASE, plan_store.FORMAT_VERSION)
-    plans, router = plan_store.PlanReader(database), APIRouter()
+def routes(plans: plan_store.PlanReader, requester: Requester) -> APIRouter:
+    router = APIRouter()
 
     @router.get("/vehicles/{vehicle}/catalog/queue")
     @needs("read")

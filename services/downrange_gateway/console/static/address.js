@@ -8,6 +8,11 @@ export function query(parameters = {}) {
   return pairs.length ? `?${new URLSearchParams(pairs)}` : "";
 }
 
+/** The first of these channels, as many as an address can name. Proxies commonly allow 8 kB. */
+export function namesThatFit(names) {
+  return names.filter((_, i) => !i || query({ channel: names.slice(0, i + 1) }).length < 6000);
+}
+
 export function link(page, parameters) {
   return `#/${page}${query(parameters)}`;
 }

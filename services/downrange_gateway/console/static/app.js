@@ -1,15 +1,16 @@
 // Signing in, and opening the page and the vehicle that the address names.
 
 import { current, integer, takeToken, views } from "./address.js";
+import { countAlarms } from "./alarms/open.js";
 import { connect, gateway } from "./api.js";
 import { h, isTyping } from "./dom.js";
 import { MAX_VEHICLE, askForVehicle, element, showBearer, showKeys, showPages, showVehicles, titled } from "./frame.js";
 import { bearer, dropToken, keepToken, onSignOut, saved, session, signOutEverywhere, tryToken } from "./session.js";
 import { button, card, code, empty, field, notice, poll, toast } from "./widgets.js";
 
-const PAGES = ["telemetry", "archive", "plans", "catalog", "store", "health", "packets", "tokens", "audit"];
+const PAGES = ["overview", "telemetry", "alarms", "archive", "plans", "catalog", "store", "health", "packets", "tokens", "audit"];
 const FOR_ADMINS = ["tokens", "audit"];
-const OF_ALL_VEHICLES = ["store", "health", ...FOR_ADMINS];
+const OF_ALL_VEHICLES = ["alarms", "store", "health", ...FOR_ADMINS];
 
 const vehicles = new Map();
 let visit = new AbortController();
@@ -30,6 +31,7 @@ function route() {
   const asked = integer(parameters.get("vehicle"));
   if (asked !== null && asked >= 0 && asked <= MAX_VEHICLE) vehicle = asked;
   document.title = `${titled(page)} · Downrange`;
+  countAlarms({ api, signal }, element("alarms"), document.title);
   element("leave").hidden = false;
   showFrame();
 
@@ -83,6 +85,7 @@ function welcome(own) {
 function forget() {
   for (const key of Object.keys(bearer)) delete bearer[key];
   showBearer();
+  element("alarms").hidden = true;
   vehicles.clear();
   vehicle = null;
 }

@@ -1,11 +1,9 @@
 // The tab's one stream from the gateway, which tells the page of new samples and of what changed.
 
-import { query } from "./address.js";
+import { namesThatFit } from "./address.js";
 import { readStream } from "./api.js";
 
 const RETRY_MS = [250, 1000, 2000, 5000];
-// Proxies commonly refuse an address of more than 8 kB.
-const MOST_CHARS = 6000;
 // A browser opens six connections to a host. If streams took them all, no request would get through.
 const MOST_TABS = 4;
 
@@ -56,8 +54,7 @@ function wishes() {
   const type = [...new Set([...listeners].flatMap((each) => each.types))].sort();
   const { vehicle, channels = [], last } = [...listeners].find((each) => each.channels.length) ?? {};
   // The others are fetched when `telemetry.stored` tells of them, which takes a little longer.
-  const channel = channels.filter((_, i) => query({ channel: channels.slice(0, i + 1) }).length < MOST_CHARS);
-  return { type, vehicle, channel, last };
+  return { type, vehicle, channel: namesThatFit(channels), last };
 }
 
 async function read(parameters, signal) {

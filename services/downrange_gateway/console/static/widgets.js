@@ -94,7 +94,7 @@ export function field(label, attributes, hint) {
 /**
  * A modal form. It stays open, with the cause, if `submit(form, signal)` fails. Without `submit` it
  * only shows. A change that has been sent cannot be called back, so only with `canCancel` does it
- * go on offering Cancel, which aborts the signal.
+ * go on offering Cancel, which aborts the signal. Gives a function that closes it.
  */
 export function dialog(title, content, verb, submit, { canCancel = false } = {}) {
   const [failure, closing] = [h("div", { role: "alert" }), new AbortController()];
@@ -125,6 +125,7 @@ export function dialog(title, content, verb, submit, { canCancel = false } = {})
   document.body.append(shown);
   shown.showModal();
   shown.querySelector("input")?.select();
+  return close;
 }
 
 const PATIENCE_MS = 6000;

@@ -190,8 +190,8 @@ export class Chart {
     Object.assign(ctx, { font: this.#font, textAlign: "center", textBaseline: "middle", lineJoin: "round" });
     ctx.setLineDash([]);
     this.paint({ ctx, x, y, width, height, use, box });
-    ctx.textAlign = "left";
-    if (this.#offset) use("muted").fillText(`Counted from ${this.#offset}`, 4, 9);
+    ctx.textAlign = "right";
+    if (this.#offset) use("muted").fillText(`Counted from ${this.#offset}`, width - 4, 9);
     ctx.restore();
   }
 }

@@ -1,6 +1,7 @@
 // Telemetry: which channels are plotted over which time, and fetching what that takes.
 
 import { integer, rangeOf, remember } from "../address.js";
+import { showLimits } from "../alarms/limits.js";
 import { seriesColour } from "../charts/chart.js";
 import { Timeline } from "../charts/timeline.js";
 import { fill, h, isTyping, throttled } from "../dom.js";
@@ -34,7 +35,7 @@ export function show({ api, signal, vehicle, parameters }) {
   let [newest, resolution, settling, isFetched, isStepDue] = [null, null, null, false, false];
 
   const timeline = new Timeline(signal, { label: "Plots", onmove, record, showAll: () => showLast(null) });
-  const panes = new Panes(timeline, { remove: (trace) => toggle(trace.name), switchKind });
+  const panes = new Panes(timeline, { remove: (trace) => toggle(trace.name), switchKind, showLimits: ({ name }) => showLimits(api, vehicle, name, limiting.refresh) });
   const tools = toolbar(timeline, { showLast, toggleLive, askForExport: () => askForExport(api, vehicle, names(), timeline) });
   const list = picker(toggle);
   const [nothing, caption, notes] = [h("div"), h("span", { class: "grow" }), h("div")];
@@ -57,6 +58,7 @@ export function show({ api, signal, vehicle, parameters }) {
       isPlaced &&= traces.length > 0;
     });
     list.show(channels ?? [], names());
+    limiting.refresh();
   }
 
   function switchKind(trace) {
@@ -193,6 +195,7 @@ export function show({ api, signal, vehicle, parameters }) {
         units: text(listed?.units ?? ""),
         labels: listed?.labels,
         canSwitch: kinds.has(trace.name) || /int|bool/i.test(text(listed?.type ?? "")),
+        canHaveLimits: Boolean(listed) && listed.type !== "derived",
         isUnknown: trace.isKnown === false && channels !== null && !listed,
       });
     }
@@ -220,6 +223,13 @@ export function show({ api, signal, vehicle, parameters }) {
     list.show(channels, names());
     render();
   }, { on, vehicle, gapMs: 5000, restMs: 60_000 });
+  // No event tells of new limits, or that another context holds.
+  const limiting = poll(signal, 5000, async (running) => {
+    if (!traces.length) return;
+    const { limits } = await api.get(`${base}/limits`, { channel: names() }, running);
+    for (const trace of traces) trace.limits = limits.find((each) => each.channel === trace.name);
+    render();
+  }, { on: ["alarm.*"], vehicle, gapMs: 1000, restMs: 10_000 });
   addEventListener("keydown", (event) => {
     if (isTyping(event) || event.key.toLowerCase() !== "l" || !traces.length) return;
     event.preventDefault();
@@ -229,5 +239,5 @@ export function show({ api, signal, vehicle, parameters }) {
   record();
   render();
   return h("div", { class: "sided" }, h("h1", { class: "unseen" }, "Telemetry"), list.element,
-    h("div", { class: "stack" }, listing.status, loading.status, nothing, plots, notes));
+    h("div", { class: "stack" }, listing.status, loading.status, limiting.status, nothing, plots, notes));
 }

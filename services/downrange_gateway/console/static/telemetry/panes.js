@@ -1,10 +1,12 @@
 // The stack of charts on the telemetry page: a pane for each unit, a lane for each state channel,
 // and the notifications on the time axis.
 
+import { levelBadge, rank } from "../alarms/levels.js";
 import { Chart, seriesColour } from "../charts/chart.js";
 import { fill, h } from "../dom.js";
 import { count } from "../format.js";
 import { badge, button, swatch } from "../widgets.js";
+import { limitLines, paintLimits, rangeWithLimits } from "./limits.js";
 import { LEVEL_COLOURS, paintNotes, paintNumbers, paintOthers, paintRemark, paintStates } from "./painting.js";
 import { marksAt, notesNear, numbersAt } from "./readout.js";
 
@@ -24,12 +26,12 @@ export class Panes {
   #layout = "";
   #stateColours = new Map();
 
-  /** `actions` are `remove(trace)` and `switchKind(trace)`. */
+  /** `actions` are `remove(trace)`, `switchKind(trace)` and `showLimits(trace)`. */
   constructor(timeline, actions) {
     Object.assign(this, { timeline, actions });
   }
 
-  /** A trace is `{name, units, labels, colour, kind, marks, others, remark, canSwitch}`. */
+  /** A trace is `{name, units, labels, colour, kind, marks, others, limits, remark, canSwitch}`. */
   show(traces, sharesUnits) {
     const groups = new Map();
     for (const trace of traces) {
@@ -83,9 +85,10 @@ export class Panes {
       range: () => {
         const marks = pane.traces.flatMap((each) => this.#seen(each.marks));
         const widened = ([low, high], { min, max }) => [Math.min(low, min), Math.max(high, max)];
-        return marks.length ? marks.reduce(widened, [Infinity, -Infinity]) : null;
+        return marks.length ? rangeWithLimits(marks.reduce(widened, [Infinity, -Infinity]), limitLines(pane.traces)) : null;
       },
       paint: (pen) => {
+        if (!pane.chart.isBlank) paintLimits(pen, limitLines(pane.traces));
         for (const each of pane.traces) paintOthers(pen, this.#seen(each.others), each.colour);
         for (const each of pane.traces) paintNumbers(pen, this.#seen(each.marks), each.colour, pane.traces.length);
         this.#remark(pen, pane.traces);
@@ -132,6 +135,7 @@ export class Panes {
       isUnknown && badge("no such channel", "warn"),
       memberOf && !remark && !marks.length && !trace.others.length && badge("no such member here", "warn"),
       omitted?.includes("instants") && h("span", { class: "muted clip" }, "zoom in to see any instants"),
+      trace.canHaveLimits && button("limits", () => this.actions.showLimits(trace), { class: "quiet", "aria-label": `Limits of ${name}` }),
       trace.canSwitch && button(`as ${other}`, () => this.actions.switchKind(trace), { class: "quiet", "aria-label": `Show ${name} as ${other}` }),
       button("×", () => this.actions.remove(trace), { class: "quiet", "aria-label": `Remove ${name}`, title: "Remove" }));
   }
@@ -141,10 +145,17 @@ export class Panes {
     const more = values.length - MOST_STATES_NAMED;
     return [
       values.slice(0, MOST_STATES_NAMED).map((val) =>
-        h("span", { class: "state" }, swatch(this.#colour(trace, val)), h("span", { class: "clip" }, labelOf(trace, val)))),
+        h("span", { class: "state" }, swatch(this.#colour(trace, val)), h("span", { class: "clip" }, labelOf(trace, val)), levelOf(trace, val))),
       more > 0 && h("span", { class: "state" }, `and ${count(more)} more`),
     ];
   }
+}
+
+function levelOf(trace, val) {
+  const { states = {}, other_states: other } = trace.limits ?? {};
+  const listed = [val, labelOf(trace, val)].find((each) => Object.hasOwn(states, each));
+  const level = listed === undefined ? other : states[listed];
+  return rank(level) >= 0 && levelBadge(level);
 }
 
 function labelOf({ labels }, val) {
