@@ -27,7 +27,9 @@ async def test_every_page_with_a_zoom_and_a_new_priority(stack, client, vehicle,
     put_on_board(stack, vehicle, ["a.fdp", "b.fdp", "c.fdp"])
     await page.goto(f"{stack.json('console')['url']}&vehicle={vehicle}")
 
-    await page.get_by_label("Search channels").fill("bus")
+    await visitor.sees("Current values")
+    await visitor.go_to("Telemetry")
+    await page.get_by_role("complementary").get_by_label("Search channels").fill("bus")
     async with page.expect_response(re.compile(r"/plot\?")) as coarse:
         await page.keyboard.press("Enter")
     await visitor.settled()
@@ -215,7 +217,7 @@ async def test_signing_in_empty_pages_and_outages(vehicle, visitor):
 
     await page.goto(f"{visitor.origin}/console/#/telemetry?vehicle={vehicle}")
     await visitor.sees("has no telemetry")
-    for key, words in ("2", "Nothing to archive"), ("3", "has no plan"), ("4", "is not built"):
+    for key, words in ("4", "Nothing to archive"), ("5", "has no plan"), ("6", "is not built"):
         await page.keyboard.press(key)
         await visitor.sees(words)
     await visitor.press("Dark")

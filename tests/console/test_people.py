@@ -38,6 +38,8 @@ async def test_an_admin_lets_a_reader_in_and_out(stack, client, new_vehicle, vis
     await expect(page.locator("#vehicle option")).to_have_text([f"Vehicle {own}"])
     await expect(page.get_by_role("link", name="Tokens")).to_have_count(0)
     for title, shown in (
+        ("Overview", "1 channel"),
+        ("Alarms", "No open alarms"),
         ("Catalog", "a.fdp"),
         ("Archive", "Intervals"),
         ("Plans", "Plans"),
@@ -67,3 +69,30 @@ async def test_an_admin_lets_a_reader_in_and_out(stack, client, new_vehicle, vis
     # The page's other requests may still be failing.
     await page.goto("about:blank")
     visitor.expect_failures("400", "401")
+
+
+async def test_a_link_changes_no_other_tab(stack, vehicle, visitor):
+    first, admin = visitor.page, "DOWNRANGE_TOKEN admin"
+    await visitor.open("health")
+    await expect(first.locator("#who")).to_have_text(admin)
+    second = await first.context.new_page()
+    await second.goto(f"{visitor.origin}/console/#/store?token=old")
+    await expect(second.locator("#toasts")).to_contain_text("does not accept this token")
+    await expect(second.locator("#who")).to_have_text(admin)
+    await first.reload()
+    await expect(first.locator("#who")).to_have_text(admin)
+
+    await visitor.become("read", vehicle)
+    await second.goto(f"{visitor.origin}/console/#token={visitor.token}")
+    await expect(second.locator("#who")).to_have_text(f"{visitor.name} read")
+    await visitor.go_to("Tokens")
+    await visitor.press(f"Revoke {visitor.name}")
+    await visitor.press("Revoke")
+    await expect(second.get_by_label("Token", exact=True)).to_be_visible()
+    await visitor.go_to("Audit")
+    await visitor.sees(f"DELETE /tokens/{visitor.name}")
+
+    await second.get_by_label("Token", exact=True).fill(stack.connection("TOKEN"))
+    await second.keyboard.press("Enter")
+    await second.get_by_role("button", name="Sign out").click()
+    await expect(first.get_by_label("Token", exact=True)).to_be_visible()

@@ -16,7 +16,7 @@ from downrange_gateway.console.files import listed_files
 from downrange_gateway.console.folding import StateFold
 from downrange_gateway.console.plotting import FEW_SAMPLES, View, folded
 from downrange_telemetry.samples import Samples
-from tests.console.visitor import DAY, START, S
+from tests.console.visitor import DAY, PLAN, START, S
 
 ROOT = Path(__file__).parents[2]
 
@@ -106,3 +106,24 @@ async def test_bad_input_is_refused_with_its_cause(http, address, cause):
     answer = await http.get(f"/{address}")
     assert answer.status_code == 400
     assert cause in answer.json()["detail"]
+
+
+async def test_the_next_pass_is_on_the_calendar_or_on_a_plays_clock(client, vehicle, http):
+    async def coming():
+        return (await http.get(f"/vehicles/{vehicle}/passes/next")).json()
+
+    plan = PLAN.format(bin="science", name="dawn")
+    await client.plans.submit(vehicle, "past", plan.encode())
+    assert (await coming())["pass"] is None
+    for year in "2101", "2100":
+        await client.plans.submit(vehicle, year, plan.replace("2025", year).encode())
+    found, start = (await coming())["pass"], 4_102_444_800 * S
+    assert (found["plan"], found["beg"], found["end"]) == (
+        "2100",
+        start + 1200 * S,
+        start + 1800 * S,
+    )
+    await client.plans.play(vehicle, "past", speed=0.5)
+    found, play = await coming(), (await http.get(f"/vehicles/{vehicle}/play")).json()
+    await client.plans.stop(vehicle)
+    assert (found["playing"], found["pass"]["beg"]) == (True, play["started"] + 2400 * S)

@@ -5,6 +5,8 @@ from urllib.parse import parse_qs, urlencode
 from playwright.async_api import expect
 
 from tests.catalog.making import product
+from tests.gateway.calling import http_client
+from tests.gateway.walking import new_token
 
 S = 10**6
 DAY = 86_400 * S
@@ -49,6 +51,12 @@ class Visitor:
         page.on("pageerror", lambda error: self.errors.append(str(error)))
         page.on("console", lambda said: said.type == "error" and self.errors.append(said.text))
         page.on("request", lambda request: self.requests.append(request.url))
+
+    async def become(self, role, vehicle):
+        """With a token for one vehicle, the other tests' alarms are not counted."""
+        with http_client(self.origin, self.token) as admin:
+            created = new_token(admin, role, [vehicle])
+        self.name, self.token = created["name"], created["token"]
 
     async def open(self, page, **view):
         query = urlencode(view | {"token": self.token}, doseq=True)

@@ -45,7 +45,9 @@ def test_a_digest_keeps_the_newest_and_is_bounded():
 
     kept = digest.Digest(last=2)
     for t in range(9):
-        kept.add_samples({"x": [{"beg": 1}, {"beg": t, "end": t, "val": "a" * 99 * t}], "y": 3, "z": [5]})
+        kept.add_samples(
+            {"x": [{"beg": 1}, {"beg": t, "end": t, "val": "a" * 99 * t}], "y": 3, "z": [5]}
+        )
     cut = "a" * digest.TEXT_CHARS + "…"
     assert taken() == {"channels": {"x": [{"beg": t, "end": t, "val": cut} for t in (7, 8)]}}
     for data in {"vehicle": 1, "beg": 5, "end": 6}, {"vehicle": 1, "beg": 2, "end": 3}, None:
@@ -65,7 +67,9 @@ async def test_a_digest_has_only_what_its_token_sees(stack, client, http, new_ve
     own, other = new_vehicle(), new_vehicle()
     with holding(stack, new_token(http, "read", [own])) as reader:
         assert reader.get(f"/stream/digest?vehicle={other}&channel=x").status_code == 403
-        with reader.stream("GET", f"/stream/digest?vehicle={own}&channel=x&type=telemetry.*") as got:
+        with reader.stream(
+            "GET", f"/stream/digest?vehicle={own}&channel=x&type=telemetry.*"
+        ) as got:
             for vehicle in other, own:
                 await client.publish(vehicle, {name: [Sample(0, vehicle, 1)] for name in "xy"})
             lines = got.iter_lines()
