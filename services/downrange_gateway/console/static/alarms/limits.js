@@ -5,13 +5,15 @@ import { h } from "../dom.js";
 import { bearer } from "../session.js";
 import { formatDuration, formatTime } from "../time.js";
 import { button, dialog, field, muted, notice, toast } from "../widgets.js";
-import { LEVELS, levelBadge } from "./levels.js";
+import { LEVELS, levelBadge, rank } from "./levels.js";
 
 function described(limits) {
   if (!limits) return h("p", { class: "muted" }, "This channel has no limits.");
-  const { source, rules, set_by: by, set_at: at, persistence, stale, stale_after: after } = limits;
+  const { source, rules, set_by: by, set_at: at, persistence, recovery, stale, stale_after: after } = limits;
   return h("div", {}, muted(source === "user" ? `Set by ${by} at ${formatTime(at)} UTC:` : "From the vehicle's definition:"),
-    h("ul", { class: "rules" }, [...rules, persistence > 1 && `after ${persistence} violations in a row`,
+    h("ul", { class: "rules" }, [...rules,
+      persistence > 1 && `raised by ${persistence} violations in a row`,
+      recovery > 1 && `ended by ${recovery} good values in a row`,
       stale && `${stale} once it is stale${after ? `, after ${formatDuration(after)}` : ""}`].filter(Boolean).map((each) => h("li", {}, each))));
 }
 
@@ -36,6 +38,12 @@ function stateRows(states) {
   }
   for (const each of Object.entries(states)) add(each);
   return [rows, h("div", {}, button("Add a state", () => add(), { class: "link" }))];
+}
+
+/** A user who sets only a persistence keeps the definition's rules, which may be of any kind. */
+function fitsForm({ simple, ranges, other_states: other }) {
+  const isPlain = (each) => !each.inside && (each.low === null || each.low_inclusive) && (each.high === null || each.high_inclusive);
+  return simple && ranges.every(isPlain) && new Set(ranges.map((each) => each.level)).size === ranges.length && rank(other) < 0;
 }
 
 function asRequest(form) {
@@ -63,16 +71,16 @@ export async function showLimits(api, vehicle, channel, refresh) {
     refresh();
   }
 
-  // Only what a user has set is filled in. A copy of the definition's would outlast its next version.
-  const own = limits?.own ?? {};
-  const ranges = Object.entries(own.ranges ?? {}).map(([level, bounds]) => ({ level, ...bounds }));
-  const count = (label, name) => field(label, { name, type: "number", min: 1, placeholder: limits?.[name] ?? 1, value: own[name] });
+  // The definition's are not filled in, because a copy of them would outlast its next version.
+  const own = limits?.source === "user" ? limits : {};
+  const { ranges = [], states = {} } = own.source && fitsForm(own) ? own : {};
+  const count = (label, name) => field(label, { name, type: "number", min: 1, placeholder: limits?.[name] ?? 1, value: own[name] > 1 && own[name] });
   const close = dialog(title, [
     described(limits),
-    limits?.source === "definition" && notice("plain", "Ranges or states that you set replace all of these."),
+    limits && !(own.source && fitsForm(own)) && notice("plain", "Ranges or states that you set replace all of these."),
     muted("A value below the low limit, or above the high one, raises that level."),
     rangeRows(ranges),
-    stateRows(own.states ?? {}),
+    stateRows(states),
     h("div", { class: "bounds pairs" },
       count("Violations in a row to raise", "persistence"), count("Good values in a row to end", "recovery"),
       h("label", { class: "field" }, "Alarm when stale", levelMenu("stale", "Alarm when stale", own.stale, "none")),
