@@ -54,8 +54,11 @@ export function mean(value, min, max) {
   return exact(Math.max(min, Math.min(max, Number(value.toPrecision(Math.max(4, Math.min(17, digits || 0)))))));
 }
 
-/** A sample's value of any type. */
-export const reading = (value) => (typeof value === "number" || value instanceof Wide ? exact(value) : text(value));
+/** A sample's value of any type. Only a long text is cut. */
+export function reading(value) {
+  const whole = typeof value === "number" || value instanceof Wide ? exact(value) : text(value);
+  return whole.length > 200 ? `${whole.slice(0, 200)}…` : whole;
+}
 
 /** Any value of an answer, as text. */
 export const text = (value) => (typeof value === "string" ? value : JSON.stringify(value));

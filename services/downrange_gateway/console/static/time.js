@@ -47,6 +47,14 @@ export function formatDuration(span) {
   return `${Number((span / size).toPrecision(3)).toLocaleString("en")} ${name}`;
 }
 
+/** As a clock counts, in whole seconds and at most two units: `2 h 31 min`. */
+export function formatWait(span) {
+  const at = UNITS.findIndex(([size]) => span >= size || size === SECOND);
+  const [[large, name], [small, smallName]] = UNITS.slice(at);
+  const rest = large > SECOND && Math.floor((span % large) / small);
+  return `${Math.floor(Math.max(0, span) / large).toLocaleString("en")} ${name}${rest ? ` ${rest} ${smallName}` : ""}`;
+}
+
 const MONTH = 30 * DAY;
 const STEPS = [
   ...[1, 10, 100, MS, 10 * MS, 100 * MS].flatMap((unit) => [unit, 2 * unit, 5 * unit]),

@@ -24,7 +24,7 @@ function levelMenu(name, label, chosen, none) {
 
 function rangeRows(ranges) {
   const bound = (level, side) => h("input", {
-    name: `${level} ${side}`, "aria-label": `${level} ${side}`, placeholder: `no ${side} limit`, type: "number", step: "any",
+    name: `${level} ${side}`, "aria-label": `${level} ${side}`, placeholder: side, type: "number", step: "any",
     value: ranges.find((each) => each.level === level)?.[side],
   });
   return h("div", { class: "bounds" }, LEVELS.map((level) => [h("span", {}, levelBadge(level)), bound(level, "low"), bound(level, "high")]));

@@ -6,11 +6,10 @@ import { showLimits } from "../alarms/limits.js";
 import { fill, h, throttled } from "../dom.js";
 import { count, counted, reading, text } from "../format.js";
 import { listen } from "../live.js";
-import { MINUTE, MS, SECOND, exactTime, formatDuration, formatTime } from "../time.js";
+import { MINUTE, MS, exactTime, formatTime, formatWait } from "../time.js";
 import { badge, button, card, checkbox, code, empty, muted, poll, searchField, table } from "../widgets.js";
 
 const PAGE = 50;
-const MOST_CHARS = 200;
 const LIVE_SPAN = 10 * MINUTE;
 
 const ageOf = ({ silent, at }) => silent + (performance.now() - at) * MS;
@@ -60,8 +59,7 @@ export function currentValues({ api, signal, vehicle }, view, record) {
   }
 
   function valueOf(row) {
-    const whole = reading(row.val);
-    return h("b", { class: isStale(row) ? "muted" : rank(row.level) >= 0 ? `toned level-${row.level}` : null }, whole.length > MOST_CHARS ? `${whole.slice(0, MOST_CHARS)}…` : whole);
+    return h("b", { class: isStale(row) ? "muted" : rank(row.level) >= 0 ? `toned level-${row.level}` : null }, reading(row.val));
   }
 
   const draw = throttled(signal, () => {
@@ -74,7 +72,7 @@ export function currentValues({ api, signal, vehicle }, view, record) {
       ["Value", valueOf, "wrap number"],
       ["Units", (row) => muted(text(row.units ?? "")), "wrap units"],
       ["State", (row) => h("span", { class: "marks" }, row.level && levelBadge(row.level), !row.valid && badge("invalid", "warn"), isStale(row) && badge("stale", "plain"))],
-      ["Age", (row) => (ageOf(row) < SECOND ? "< 1 s" : formatDuration(Math.floor(ageOf(row) / SECOND) * SECOND)), "number"],
+      ["Age", (row) => formatWait(ageOf(row)), "number"],
       ["Time (UTC)", (row) => h("span", { class: "muted", title: exactTime(row.beg) }, formatTime(row.beg)), "optional"],
       ["", ({ name }) => button("Limits…", () => showLimits(api, vehicle, name, refresh), { class: "quiet", "aria-label": `Limits of ${name}` }), "end"],
     ], { key: (row) => row.name }),

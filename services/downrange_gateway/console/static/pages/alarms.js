@@ -1,12 +1,12 @@
 // Alarms: the open ones of all vehicles, and the history.
 
 import { integer, remember } from "../address.js";
-import { MOST_ALARMS, followAlarms, mostUrgentFirst, uncheckedNotice } from "../alarms/open.js";
-import { alarmTable } from "../alarms/table.js";
+import { MOST_ALARMS, followAlarms, mostUrgentFirst, needsAttention, uncheckedNotice } from "../alarms/open.js";
+import { alarmTable, askToAcknowledge } from "../alarms/table.js";
 import { fill, h } from "../dom.js";
 import { counted } from "../format.js";
 import { rangeFields } from "../range.js";
-import { card, choice, empty, muted, page, searchField } from "../widgets.js";
+import { card, choice, empty, muted, operatorButton, page, searchField } from "../widgets.js";
 
 const SHOWN = [["open", "Open alarms"], ["all", "History"]];
 
@@ -29,11 +29,13 @@ export function show(context) {
   function render() {
     const words = view.contains.toLowerCase().split(/\s+/);
     const matching = found.alarms.filter(({ channel, level, vehicle }) => words.every((word) => `${channel} ${level} ${vehicle}`.toLowerCase().includes(word)));
+    const fresh = matching.filter((each) => each.open && needsAttention(each));
     const title = counted(matching.length, view.show ? "alarm" : "open alarm");
     const more = found.more && h("b", { class: "toned warn" }, `Only the latest ${MOST_ALARMS} are ${view.contains ? "searched" : "listed"}. History finds the others by their time.`);
     const none = view.contains || (view.show && (view.begin ?? view.end) !== null) ? "No alarm matches" : view.show ? "No alarm yet" : "No open alarms";
     fill(list, uncheckedNotice(found), matching.length
-      ? card(title, alarmTable(api, view.show ? matching : matching.sort(mostUrgentFirst), refresh, { hasVehicles: true }), more)
+      ? card(title, alarmTable(api, view.show ? matching : matching.sort(mostUrgentFirst), refresh, { hasVehicles: true }), more,
+        fresh.length > 1 && operatorButton(`Acknowledge the ${fresh.length} new…`, () => askToAcknowledge(api, fresh, refresh)))
       : card(null, empty(none, more || "An alarm stays open until it has recovered and has been acknowledged. Set limits on the Overview.")));
   }
 
@@ -47,6 +49,6 @@ export function show(context) {
   range.show(view.begin, view.end);
   remember("alarms", view);
   return page("Alarms", status, [times, list],
-    searchField("Channel, level or vehicle", view.contains, (contains) => narrow({ contains }, false)),
+    searchField("Search alarms", view.contains, (contains) => narrow({ contains }, false)),
     choice("Show", SHOWN, view.show ?? "open", (which) => narrow({ show: which === "all" ? which : null })));
 }

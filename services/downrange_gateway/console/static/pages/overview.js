@@ -6,7 +6,7 @@ import { alarmTable } from "../alarms/table.js";
 import { fill, h } from "../dom.js";
 import { bits, count } from "../format.js";
 import { currentValues } from "../overview/values.js";
-import { MS, SECOND, formatDuration, formatTime } from "../time.js";
+import { MS, SECOND, formatDuration, formatTime, formatWait } from "../time.js";
 import { badge, card, muted, poll, table } from "../widgets.js";
 
 const MOST_ALARMS_LISTED = 5;
@@ -58,7 +58,7 @@ function nextPass({ api, signal, vehicle }) {
     if (!found) return;
     const { pass, playing } = found;
     if (!pass) return fill(shown, muted(playing ? "The plan that is playing has no pass left." : "No plan has a pass ahead."));
-    const until = (time) => formatDuration(Math.max(0, Math.ceil((time - clock()) / SECOND) * SECOND));
+    const until = (time) => formatWait(time - clock());
     fill(shown,
       h("div", { class: "headline" }, pass.beg > clock() ? `In ${until(pass.beg)}` : `Open now, for another ${until(pass.end)}`),
       h("div", {}, `${pass.name || `Pass ${pass.id}`}: ${formatTime(pass.beg)} UTC, ${formatDuration(pass.end - pass.beg)}, ${bits(pass.volume)}`),

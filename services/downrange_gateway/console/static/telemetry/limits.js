@@ -3,8 +3,8 @@
 import { rank } from "../alarms/levels.js";
 import { exact } from "../format.js";
 
-// The samples keep at least this share of a pane's height.
-const LEAST_SHARE = 0.1;
+// The share of a pane's height that the samples keep, beside the nearest limit and beside the others.
+const LEAST_SHARES = [0.1, 0.25];
 const LABEL_HEIGHT = 13;
 
 /** Each is `{value, level, label}`, the gravest first. In a shared pane, the label names its channels. */
@@ -26,9 +26,9 @@ export function limitLines(traces) {
 export function rangeWithLimits([low, high], lines) {
   const distance = (value) => Math.max(low - value, value - high);
   let [from, to] = [low, high];
-  for (const value of lines.map((each) => each.value).sort((a, b) => distance(a) - distance(b))) {
+  for (const [i, value] of lines.map((each) => each.value).sort((a, b) => distance(a) - distance(b)).entries()) {
     const wider = [Math.min(from, value), Math.max(to, value)];
-    if (low === high || high - low >= LEAST_SHARE * (wider[1] - wider[0])) [from, to] = wider;
+    if (low === high || high - low >= LEAST_SHARES[Math.min(i, 1)] * (wider[1] - wider[0])) [from, to] = wider;
   }
   return [from, to];
 }

@@ -12,7 +12,8 @@ export function marksAt(marks, time, reach) {
 
 export function notesNear(notes, time, reach) {
   const near = notes.filter(({ beg, end }) => beg - reach <= time && time <= end + reach);
-  return near.sort((a, b) => gravestFirst(a, b) || Math.abs(a.beg - time) - Math.abs(b.beg - time)).slice(0, 3);
+  return near.sort((a, b) => gravestFirst(a, b) || Math.abs(a.beg - time) - Math.abs(b.beg - time)).slice(0, 3)
+    .filter((each, i) => !i || each.level !== "info");
 }
 
 /** A sample is given exactly, and a mean is called one. */

@@ -16,6 +16,7 @@ export function toolbar(timeline, actions) {
     timeline.element.focus({ preventScroll: true });
     actions.showLast(Number(span));
   });
+  last.classList.add("spans");
 
   async function copyLink() {
     try {
@@ -29,7 +30,7 @@ export function toolbar(timeline, actions) {
 
   return {
     element: h("div", { class: "row" }, range.element, h("span", { class: "muted" }, "UTC"), timeline.buttons(), last, live,
-      h("span", { class: "grow" }), button("Export", actions.askForExport), button("Copy link", copyLink)),
+      h("span", { class: "row actions grow whole" }, button("Export", actions.askForExport), button("Copy link", copyLink))),
     show(isLive) {
       range.show(timeline.begin, timeline.end);
       live.ariaPressed = String(isLive);
