@@ -1,4 +1,4 @@
-# Only the broker and the gateway are published, and on loopback unless DOWNRANGE_BIND is set.
+# Only the broker, the gateway and the links are published, and on loopback unless told otherwise.
 # docs/deploying.md lists the variables.
 name: downrange
 
@@ -134,6 +134,17 @@ services:
     command: [serve, alarms]
     deploy: {replicas: "${DOWNRANGE_ALARMS_REPLICAS:-1}"}
 
+  # It runs the `links:` of the settings, which must listen on 0.0.0.0 and on one of these ports.
+  link:
+    <<: *service
+    command: [serve, link]
+    volumes:
+      - *settings
+      - spool:/home/downrange/spool
+    ports:
+      - "${DOWNRANGE_LINK_BIND:-127.0.0.1}:${DOWNRANGE_LINK_PORTS:-50000-50003}:50000-50003/tcp"
+      - "${DOWNRANGE_LINK_BIND:-127.0.0.1}:${DOWNRANGE_LINK_PORTS:-50000-50003}:50000-50003/udp"
+
   gateway:
     <<: *service
     build: {context: ., dockerfile: deploy/Dockerfile}
@@ -152,5 +163,6 @@ networks:
 
 volumes:
   products:
+  spool:
   mongodb:
   rabbitmq:

@@ -11,8 +11,9 @@ COPY services services
 RUN python -m pip wheel --no-cache-dir --no-deps --wheel-dir dist .
 
 FROM $PYTHON
-# The files in a `products` volume belong to this number.
-RUN useradd --uid 1000 --create-home downrange && install -d -o 1000 -g 1000 /home/downrange/products
+# The files in the volumes `products` and `spool` belong to this number.
+RUN useradd --uid 1000 --create-home downrange \
+    && install -d -o 1000 -g 1000 /home/downrange/products /home/downrange/spool
 # The dependencies have a layer of their own, which a change to the code leaves as it is.
 COPY --from=build /source/requirements.txt /tmp/
 COPY constraints.txt /tmp/

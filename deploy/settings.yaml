@@ -2,3 +2,7 @@
 gateway:
   host: 0.0.0.0
   port: 8080
+
+# Whoever reaches a link's port can send it data: see docs/links.md.
+# links:
+#   flatsat: {vehicle: 1, listen: "tcp://0.0.0.0:50000", framing: tm, uplink: true}

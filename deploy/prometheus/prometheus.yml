@@ -8,7 +8,7 @@ rule_files: [alerts.yml]
 scrape_configs:
   - job_name: downrange
     dns_sd_configs:
-      - names: [ingest, backfiller, planner, catalog, quota, alarms, gateway]
+      - names: [ingest, backfiller, planner, catalog, quota, link, alarms, gateway]
         type: A
         port: 9464
     relabel_configs:

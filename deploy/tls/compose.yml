@@ -38,6 +38,7 @@ services:
   planner: *service
   catalog: *service
   quota: *service
+  link: *service
   alarms: *service
 
   gateway:

@@ -73,7 +73,8 @@ class Import:
             warnings = []
             # Before the samples, for its limits to hold for them. But only if it gives any, so that
             # a wrong definition does not replace the one that live packets need.
-            if recording and self.xtce and await asyncio.to_thread(_gives_samples, read()):
+            is_new = bool(self.xtce) and await asyncio.to_thread(_gives_samples, read())
+            if recording and is_new:
                 warnings = await self._register(client, recording)
             done = Imported(**dict(await self._send(client, file, read(), replace)))
             if recording:

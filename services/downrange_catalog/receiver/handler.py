@@ -121,7 +121,7 @@ class _Batch(ExitStack):
         )
 
     async def _store_whole(self) -> None:
-        whole = list(self._whole.values())
+        whole: list[tuple[Assembly, Arrival]] = [*self._whole.values()]
         self._whole.clear()
         await self._receiver.storer.store([arrival for _, arrival in whole])
         for assembly, arrival in whole:

@@ -8,9 +8,9 @@ import { MAX_VEHICLE, askForVehicle, element, showBearer, showKeys, showPages, s
 import { bearer, dropToken, keepToken, onSignOut, saved, session, signOutEverywhere, tryToken } from "./session.js";
 import { button, card, code, empty, field, notice, poll, toast } from "./widgets.js";
 
-const PAGES = ["overview", "telemetry", "alarms", "archive", "plans", "catalog", "store", "health", "packets", "tokens", "audit"];
+const PAGES = ["overview", "telemetry", "alarms", "log", "commands", "links", "archive", "plans", "catalog", "store", "health", "packets", "tokens", "audit"];
 const FOR_ADMINS = ["tokens", "audit"];
-const OF_ALL_VEHICLES = ["alarms", "store", "health", ...FOR_ADMINS];
+const OF_ALL_VEHICLES = ["alarms", "links", "store", "health", ...FOR_ADMINS];
 
 const vehicles = new Map();
 let visit = new AbortController();
