@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, RootModel, ValidationError
 
 from downrange_formats.errors import quote
 from downrange_formats.json_size import has_more_values
@@ -60,7 +60,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def _keys(model: type[BaseModel], path: Iterable[int | str]) -> list[str]:
     fields = {field.alias or name: field for name, field in model.model_fields.items()}
-    steps = list(path)
+    steps = [*(["root"] if issubclass(model, RootModel) else []), *path]
     for index, step in enumerate(steps):
         # A step that is not a field is a list index or a map key.
         if step in fields:

@@ -60,8 +60,8 @@ class Assembly(BaseModel):
     earlier: Ranges = []
     """What the earlier attempts brought."""
     sure_start: bool = False
-    overtaken: bool = False
-    """Packets came before its START. They may be the rest of a file that lost its own."""
+    overtaken: int = 0
+    """So many packets came before its START. They may be the rest of a file that lost its own."""
     ended: bool = False
     """This attempt has had an END or a CANCEL that was not a repeat."""
     doubted: bool = False
@@ -118,11 +118,11 @@ class Assembly(BaseModel):
             self.checksums = [*self.checksums[: REMEMBERED_CHECKSUMS - 1], self.checksum]
             self.is_spanned |= self.span == (0, self.size)
         self.sure, self.attempt, self.checksum = [], [], None
-        self.ended = self.tried = self.overtaken = False
+        self.ended, self.tried, self.overtaken = False, False, 0
 
     def distrust(self) -> None:
         """Its packets so far came before its START, and count only if the checksum holds."""
-        self.overtaken = bool(self.sure or self.ended)
+        self.overtaken = len(self.digests) if self.sure or self.ended else 0
         self.sure, self.attempt, self.earlier, self.checksums = [], [], [], []
         self.ended = self.is_spanned = self.doubted = False
 
@@ -143,7 +143,8 @@ class Assembly(BaseModel):
             case End(checksum) if self.checksum is None or not (repeat and self.ended):
                 if self.overtaken and not repeat and self.checksum not in (None, checksum):
                     # They had an END of their own, so they were another file's.
-                    self.have, self.overtaken = [*self.attempt], False
+                    self.digests = self.digests[self.overtaken :]
+                    self.have, self.overtaken = [*self.attempt], 0
                 self.checksum = checksum
         self.ended |= not repeat and isinstance(packet, End | Cancel)
         self.result = None
@@ -159,7 +160,7 @@ class Assembly(BaseModel):
     def report(self) -> Reception:
         have = self.sure if self.doubted else self.have
         if self.tried and not self.doubted:
-            have = ranges.union(self.earlier, self.sure)
+            have = ranges.union(self.earlier, self.attempt)
         have = have if self.size is None else ranges.clip(have, self.size)
         return self.result or Reception(
             vehicle=self.vehicle,

@@ -121,11 +121,10 @@ class _Batch(ExitStack):
         )
 
     async def _store_whole(self) -> None:
-        whole: list[tuple[Assembly, Arrival]] = [*self._whole.values()]
-        self._whole.clear()
-        await self._receiver.storer.store([arrival for _, arrival in whole])
-        for assembly, arrival in whole:
+        await self._receiver.storer.store([arrival for _, arrival in self._whole.values()])
+        for assembly, arrival in self._whole.values():
             self._note_stored(assembly, arrival)
+        self._whole.clear()
 
     async def _take_named(
         self, vehicle: int, transfer: str, packet: Packet, sender: str | None
