@@ -1,4 +1,4 @@
-"""A vehicle's definition, which is an XTCE document or an F Prime dictionary, plain or gzipped."""
+"""A vehicle's definition, which is XTCE in one file or several, or an F Prime dictionary."""
 
 import gzip
 import re
@@ -29,7 +29,14 @@ def load_decoder(content: bytes, options: "DecodeOptions") -> AnyDecoder:
     from downrange_formats.xtce import Decoder
 
     content = plain(content)
-    return FprimeDecoder(content, options) if is_dictionary(content) else Decoder(content, options)
+    if not is_dictionary(content):
+        return Decoder(content, options)
+    if options.raw_counts or options.checksum or options.ignore_sequence_flags:
+        raise FormatError(
+            "--raw-counts, --checksum and --ignore-sequence-flags are for an XTCE, "
+            "not an F Prime dictionary"
+        )
+    return FprimeDecoder(content, options)
 
 
 def packed(content: bytes) -> bytes:

@@ -9,6 +9,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
+from itertools import chain, pairwise
 from typing import BinaryIO
 
 from downrange_formats.errors import FormatError, quote
@@ -130,8 +131,12 @@ def _transcode(stream: BinaryIO, encoding: str) -> Iterator[bytes]:
 
 def _cut(chunks: Iterator[bytes]) -> Iterator[bytes]:
     rest = b""
-    for chunk in chunks:
-        data = rest + chunk
+    for chunk, following in pairwise(chain(chunks, [None])):
+        data = rest + (chunk or b"")
+        if following is None:
+            # A last line without its line end stays with the lines above it.
+            yield from filter(None, [data])
+            return
         # A CR at the very end may be half of a CRLF.
         end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
         if not end and len(data) > MAX_LINE_BYTES + 4:
@@ -141,8 +146,6 @@ def _cut(chunks: Iterator[bytes]) -> Iterator[bytes]:
         if end:
             yield data[:end]
         rest = data[end:]
-    if rest:
-        yield rest
 
 
 def _is_utf8(data: bytes) -> bool:

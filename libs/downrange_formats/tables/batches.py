@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.frames import count_samples
+from downrange_formats.tables.findings import Findings
 
 BATCH_SAMPLES = 250_000
 BATCH_BYTES = 8 * 2**20
@@ -39,18 +40,20 @@ def refuse(bad: pa.Array, cells: pa.Array, cause: str, column: str | int | None 
         raise BadRow(row, cause.replace("{}", quote(cells[row].as_py())), column)
 
 
-def good_rows(rows: int, convert: Callable[[int], list[pa.Table]]) -> Iterator[list[pa.Table]]:
+def good_rows(
+    rows: int, convert: Callable[[int], list[pa.Table]], findings: Findings
+) -> Iterator[list[pa.Table]]:
     """Batches of the rows above the first bad one, then its BadRow.
 
     `convert(n)` makes frames of the first n rows. It works by column, so the fault that it meets
     first need not be the topmost: it is asked again with fewer rows until it finds none.
     """
-    fault = None
+    fault, order = None, dict(findings.order)
     while rows:
         try:
             frames = convert(rows)
         except BadRow as error:
-            fault, rows = error, error.row
+            fault, rows, findings.order = error, error.row, dict(order)
         else:
             yield from _pack(frames)
             break
@@ -59,12 +62,13 @@ def good_rows(rows: int, convert: Callable[[int], list[pa.Table]]) -> Iterator[l
 
 
 def good_lines(
-    blocks: Iterable[R], convert: Callable[[R, int], list[pa.Table]]
+    blocks: Iterable[R], convert: Callable[[R, int], list[pa.Table]], findings: Findings
 ) -> Iterator[list[pa.Table]]:
     """`good_rows` for each block of a text file. The fault names its row's line."""
     for rows in blocks:
+        findings.lines = rows.lines
         try:
-            yield from good_rows(len(rows.lines), partial(convert, rows))
+            yield from good_rows(len(rows.lines), partial(convert, rows), findings)
         except BadRow as bad:
             raise FormatError(bad.cause, line=rows.lines[bad.row], column=bad.column) from None
 

@@ -3,11 +3,13 @@
 import calendar
 import re
 from collections.abc import Callable
-from datetime import date, datetime, timedelta, tzinfo
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import lru_cache
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.tables.options import parse_offset
+from downrange_formats.times import EPOCH
 
 _MONTHS = "january february march april may june july august september october november december"
 _DATE = (
@@ -25,8 +27,63 @@ _SLASHED = re.compile(r"(\d\d?)[-/](\d\d?)[-/]\d{4}", re.ASCII)
 _DAY_1970 = date(1970, 1, 1).toordinal()
 
 
+class RepeatedTimeError(FormatError):
+    """A local time that came twice: at `first_us`, and `shift_us` later."""
+
+    first_us = shift_us = 0
+
+
 def is_date(text: str) -> bool:
     return bool(_MOMENT.fullmatch(text))
+
+
+def is_time(text: str, time_format: str | None) -> bool:
+    """As `is_date`, or in the format that the user gave."""
+    with suppress(FormatError):
+        return bool(parse_formatted(text, time_format)) if time_format else is_date(text)
+    return False
+
+
+def has_zone(text: str) -> bool:
+    return bool((match := _MOMENT.fullmatch(text)) and match["zone"])
+
+
+def parse_formatted(text: str, time_format: str) -> datetime:
+    """By `strptime`, which takes at most six digits of a second, and no leap second."""
+    plain, extra = re.sub(r"(?<=[.,]\d{6})\d+", "", text), timedelta()
+    if time_format.endswith("%L") and (match := re.search(r"[0-9]{1,3}$", plain)):
+        plain, extra = plain[: match.start()], timedelta(milliseconds=int(match[0]))
+    try:
+        return datetime.strptime(plain, time_format.removesuffix("%L")) + extra  # noqa: DTZ007
+    except (ValueError, OverflowError):
+        raise FormatError(
+            f"{quote(text)} does not fit --time-format {quote(time_format)}"
+        ) from None
+
+
+def wall_micros(moment: datetime) -> int:
+    """What a calendar and a clock show, counted from 1970."""
+    return (moment.replace(tzinfo=UTC) - EPOCH) // timedelta(microseconds=1)
+
+
+def to_utc(wall_us: int, zone: tzinfo, text: str) -> int:
+    if (offset := zone.utcoffset(None)) is None:
+        local = (EPOCH + timedelta(microseconds=wall_us)).replace(tzinfo=zone)
+        offset, later = (local.replace(fold=fold).utcoffset() or timedelta() for fold in (0, 1))
+        if offset < later:
+            raise FormatError(
+                f"{quote(text)} never came in {zone}, as the clocks were put forward: "
+                "if the logger's were not, give --timezone its offset"
+            )
+        if offset > later:
+            error = RepeatedTimeError(
+                f"{quote(text)} came twice in {zone}, as the clocks changed, and the order of the "
+                "rows does not tell which is meant: write the offset in the cell"
+            )
+            error.first_us = wall_us - int(offset.total_seconds()) * 10**6
+            error.shift_us = int((offset - later).total_seconds()) * 10**6
+            raise error
+    return wall_us - int(offset.total_seconds()) * 10**6
 
 
 def shown_order(text: str) -> str | None:
@@ -50,7 +107,8 @@ def parse_date(
     if not (match := _MOMENT.fullmatch(text.replace("\u202f", " "))):
         raise FormatError(
             f"{quote(text)} is not a time: write it as 2025-01-31T12:00:00Z, as "
-            "2025-031T12:00:00 or as Unix seconds, or name another column with --time-column"
+            "2025-031T12:00:00 or as Unix seconds, describe it with --time-format, or name another "
+            "column with --time-column"
         )
     written, hours, minutes, secs, fraction, half, offset = match.groups()
     try:
@@ -67,13 +125,13 @@ def parse_date(
         seconds = hour * 3600 + int(minutes or 0) * 60 + int(secs or 0)
         if hour > 23 and seconds != 86_400:
             raise ValueError(text)
-        seconds -= _offset_seconds(text, day, seconds, offset, zone)
+        wall_us = ((day.toordinal() - _DAY_1970) * 86_400 + seconds) * 10**6 + _micros(fraction)
+        return to_utc(wall_us, _zone_of(text, offset, zone), text)
     except FormatError:
         raise
     except (ValueError, OverflowError):
         hint = f" with --date-order {order}" if order else ""
         raise FormatError(f"{quote(text)} is not a date and time that exists{hint}") from None
-    return ((day.toordinal() - _DAY_1970) * 86_400 + seconds) * 10**6 + _micros(fraction)
 
 
 def _micros(fraction: str | None) -> int:
@@ -113,22 +171,14 @@ def _parse_day(text: str, order: str | None) -> date | None:
     return date(year, second, first) if order == "dmy" else date(year, first, second)
 
 
-def _offset_seconds(text: str, day: date, seconds: int, written: str | None, zone: tzinfo) -> int:
+def _zone_of(text: str, written: str | None, zone: tzinfo) -> tzinfo:
     given = _cached_offset(written) if written else zone
     if given is None:
         raise FormatError(
             f"the zone of {quote(text)} is not known: write an offset such as +01:00, "
             "or leave it out and give --timezone"
         )
-    if (offset := given.utcoffset(None)) is None:
-        local = datetime.combine(day, datetime.min.time(), given) + timedelta(seconds=seconds)
-        offset = local.utcoffset() or timedelta()
-        if offset != local.replace(fold=1).utcoffset():
-            raise FormatError(
-                f"{quote(text)} came twice or never in {given}, as the clocks changed: "
-                "write the offset in the cell, or give --timezone an offset"
-            )
-    return int(offset.total_seconds())
+    return given
 
 
 _cached_offset = lru_cache(maxsize=256)(parse_offset)

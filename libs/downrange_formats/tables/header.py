@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, auto
 from itertools import islice
 
 from downrange_formats.errors import FormatError, quote
-from downrange_formats.tables.dates import is_date
+from downrange_formats.tables.dates import is_date, is_time
 from downrange_formats.tables.options import TableOptions, is_delimiter
 from downrange_formats.tables.records import Dialect, is_comment, line_end, record_end
 from downrange_formats.tables.roles import is_plain_time_name, named_times, unit_of
@@ -44,9 +44,13 @@ class Header:
     record: CsvRecord
     above: Sequence[CsvRecord]
     below: Sequence[CsvRecord]
+    given: Sequence[str] = ()
+    """Those of `--names`. If the file has no header, `record` is empty."""
 
     @property
     def names(self) -> list[str]:
+        if self.given:
+            return [name.strip() for name in self.given]
         # numpy and gnuplot write the header as a comment.
         first, *rest = self.record.cells
         return [re.sub(r"^#\s*(?=\S)", "", first), *rest]
@@ -54,9 +58,6 @@ class Header:
     def column(self, index: int) -> list[str]:
         """The first few cells of a column that are not empty."""
         return [cell for row in self.below for cell in row.cells[index : index + 1] if cell]
-
-    def holds_times(self, index: int) -> bool:
-        return any(map(is_date, self.column(index)))
 
     def units_row(self, time: int) -> CsvRecord | None:
         """The row below the header, if it holds units and not samples."""
@@ -78,6 +79,8 @@ def find_header(blocks: Iterable[tuple[int, bytes]], options: TableOptions) -> H
     delimiters = options.separator() or _DELIMITERS
     if stated and not options.delimiter and is_delimiter(char := stated[1].decode("latin-1")):
         delimiters = char
+    if options.names and (named := _named(data, delimiters, options)):
+        return named
     found: list[tuple[_Fit, int, int, Header]] = []
     for delimiter in delimiters:
         records = list(_records(data, delimiter, options.header_line))
@@ -92,13 +95,13 @@ def find_header(blocks: Iterable[tuple[int, bytes]], options: TableOptions) -> H
                 break
     if found and (min(found)[0] < _Fit.NONE or not fault):
         header = min(found)[3]
-        if not options.header_line and any(map(is_date, header.names)):
+        if not options.header_line and _is_data(header.names, options):
             raise FormatError(
-                "there is no header above the data: add a line that names the columns, "
-                "or point to it with --header-line",
+                "there is no header above the data: name the columns with --names, as "
+                "time,volts,amps, or point to their line with --header-line",
                 line=header.record.line,
             )
-        return header
+        return replace(header, given=options.names)
     if fault:
         raise fault
     if not data.strip():
@@ -111,6 +114,51 @@ def find_header(blocks: Iterable[tuple[int, bytes]], options: TableOptions) -> H
         "check --delimiter and --header-line",
         line=options.header_line or 1,
     )
+
+
+def _named(data: bytes, delimiters: str, options: TableOptions) -> Header | None:
+    """With `--names`, the data begins at the first row that has a time."""
+    if options.header_line:
+        return None
+    names, wanted, found = options.names, options.time_column or "", []
+    times = named_times(names, options.time_column)
+    at = times[0] if times else int(wanted) - 1 if re.fullmatch("[1-9][0-9]?", wanted) else 0
+    for delimiter in delimiters + " " * (delimiters == _DELIMITERS):
+        records = list(_records(data, delimiter, None))
+        for number, record in enumerate(records):
+            cell = "".join(record.cells[at : at + 1])
+            is_timed = _is_datum(cell) or is_time(cell, options.time_format)
+            if is_timed and len(record.cells) > 1 and not is_comment(record.cells):
+                empty = CsvRecord(record.line, record.line, [])
+                below = records[number : number + _LOOK_AHEAD]
+                header = Header(delimiter, empty, records[:number], below, names)
+                found.append((len(record.cells) != len(names), record.line, len(found), header))
+                break
+    if not found:
+        raise FormatError(
+            f"no row has a time in the column {quote(names[min(at, len(names) - 1)])}: "
+            "check --names, --time-column, --time-format and --delimiter"
+        )
+    header = min(found)[3]
+    # A name too many would shift the others without a word.
+    if (width := max(len(each.cells) for each in header.below)) < len(names):
+        cause = f"--names gives {len(names)} names, and the rows have {width} cells"
+        raise FormatError(cause, line=header.record.line)
+    return header
+
+
+def _is_data(cells: Sequence[str], options: TableOptions) -> bool:
+    if any(is_date(cell) or is_time(cell, options.time_format) for cell in cells):
+        return True
+    # pandas numbers the columns that have no names.
+    is_numbering = list(cells) == list(map(str, range(len(cells))))
+    if is_numbering or any(
+        not _is_datum(cells[i]) for i in named_times(cells, options.time_column)
+    ):
+        return False
+    wanted = options.time_column or ""
+    at = int(wanted) - 1 if re.fullmatch("[1-9][0-9]?", wanted) else 0
+    return any(map(_is_datum, cells[at : at + 1]))
 
 
 def _fit(header: Header, options: TableOptions) -> _Fit:

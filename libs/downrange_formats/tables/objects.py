@@ -1,8 +1,9 @@
 """JSON rows. Each object is a table of one row, so its keys may differ from the next one's."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -13,16 +14,17 @@ from downrange_formats.errors import FormatError, quote
 from downrange_formats.tables import batches
 from downrange_formats.tables.batches import BadRow, good_lines, refuse
 from downrange_formats.tables.cells import trim
-from downrange_formats.tables.dates import is_date
 from downrange_formats.tables.documents import exact, parse, read_objects
+from downrange_formats.tables.findings import Findings
 from downrange_formats.tables.options import TableOptions
-from downrange_formats.tables.roles import ColumnRoles, find_roles, is_channel_name
+from downrange_formats.tables.roles import ColumnRoles, find_roles, is_channel_name, is_tag_name
 from downrange_formats.tables.samples import Framer, check_sizes, long_frames
+from downrange_formats.tables.series import SeriesWatch
 from downrange_formats.tables.values import typed
 from downrange_formats.text import BLOCK_BYTES
 
-# The keys of the time, the date and the end. Rows that agree in them are converted together.
-_TimeKeys = tuple[str, str | None, str | None]
+# The keys of the time's parts, and of the end. Rows that agree in them are converted together.
+_TimeKeys = tuple[tuple[str, ...], str | None]
 _MAX_SHAPES = 1000
 
 
@@ -36,6 +38,8 @@ class _Shape:
     # The keys that hold samples, and their channel names. In a long row, the names are suffixes.
     keys: list[str]
     names: list[str]
+    series: list[str]
+    tags: list[str]
 
 
 @dataclass(slots=True)
@@ -43,23 +47,26 @@ class _Rows:
     # For each row.
     lines: list[int] = field(default_factory=list)
     counts: list[int] = field(default_factory=list)
-    times: dict[_TimeKeys, list[tuple[int, str | None, str | None, str | None]]] = field(
-        default_factory=dict
-    )
+    # Its number and its series, then the cells of its time.
+    times: dict[_TimeKeys, list[tuple[Any, ...]]] = field(default_factory=dict)
+    tags: dict[str, set[str]] = field(default_factory=dict)
     # For each sample.
     names: list[str | None] = field(default_factory=list)
     values: list[Any] = field(default_factory=list)
     units: dict[int, str | None] = field(default_factory=dict)
 
 
-def read_json(stream: BinaryIO, options: TableOptions) -> Iterator[list[pa.Table]]:
-    table = _Table(stream, options)
-    yield from good_lines(table.rows(), table.frames)
+def read_json(
+    stream: BinaryIO, options: TableOptions, findings: Findings
+) -> Iterator[list[pa.Table]]:
+    table = _Table(stream, options, findings)
+    yield from good_lines(table.rows(), table.frames, findings)
 
 
 class _Table:
-    def __init__(self, stream: BinaryIO, options: TableOptions) -> None:
-        self._stream, self._options = stream, options
+    def __init__(self, stream: BinaryIO, options: TableOptions, findings: Findings) -> None:
+        self._stream, self._options, self._findings = stream, options, findings
+        self._watches: dict[str, SeriesWatch] = {}
         self._shapes: dict[tuple[str, ...], _Shape] = {}
         self._framers: dict[_TimeKeys, Framer] = {}
 
@@ -82,20 +89,22 @@ class _Table:
 
     def _add(self, rows: _Rows, row: dict[str, Any], text: bytes, line: int) -> None:
         shape = self._shapes.get(tuple(row)) or self._shape(row, line)
-        time, date, end = shape.times
-        cells = (
-            len(rows.lines),
-            _cell(row, time, text, line),
-            date and _cell(row, date, text, line),
-            end and _cell(row, end, text, line),
-        )
+        (timing, end), series = shape.times, ""
+        for key in shape.series:
+            series += f"{part}." if (part := (_cell(row, key, text, line) or "").strip()) else ""
+        for key in shape.tags:
+            if isinstance(row[key], str | int):
+                rows.tags.setdefault(key, set()).add(str(row[key]))
         if shape.channel is None:
-            rows.names += shape.names
+            rows.names += [series + name for name in shape.names] if series else shape.names
         else:
             channel = (_cell(row, shape.channel, text, line) or "").strip()
             if shape.units is not None:
                 rows.units[len(rows.values)] = _cell(row, shape.units, text, line)
-            rows.names += [channel + suffix if channel else None for suffix in shape.names]
+            series += channel
+            rows.names += [series + suffix if channel else None for suffix in shape.names]
+        times = [_cell(row, key, text, line) for key in timing]
+        cells = len(rows.lines), series, *times, end and _cell(row, end, text, line)
         rows.values += map(row.__getitem__, shape.keys)
         rows.times.setdefault(shape.times, []).append(cells)
         rows.counts.append(len(shape.keys))
@@ -106,7 +115,10 @@ class _Table:
         names = [key.strip() for key in keys]
         try:
             roles = find_roles(
-                names, self._options, lambda i: isinstance(values[i], str) and is_date(values[i])
+                names,
+                self._options,
+                lambda i: [values[i]] if isinstance(values[i], str) else [],
+                self._findings,
             )
         except FormatError as error:
             raise FormatError(error.cause, line=line) from None
@@ -114,19 +126,27 @@ class _Table:
         def key(column: int | None) -> str | None:
             return None if column is None else keys[column]
 
-        held = {keys[i]: names[i] for i in roles.others}
+        held = {keys[i]: roles.names[i] for i in roles.others}
         if roles.value is not None:
             held = {keys[roles.value]: ""} | {key: f".{name}" for key, name in held.items()}
         elif len(held) == 1 and not self._options.layout and is_channel_name(*held):
             held = {}  # A long row that leaves out its empty value.
-        times = (keys[roles.time], key(roles.date), key(roles.end))
+        times = tuple(keys[i] for i in roles.timing), key(roles.end)
+        series = [keys[i] for i in roles.series]
+        tags = [keys[i] for i in roles.others if is_tag_name(names[i]) and not series]
         if len(self._shapes) >= _MAX_SHAPES:
             self._shapes.clear()
-        shape = _Shape(times, key(roles.channel), key(roles.units), [*held], [*held.values()])
+        shape = _Shape(
+            times, key(roles.channel), key(roles.units), [*held], [*held.values()], series, tags
+        )
         return self._shapes.setdefault(tuple(keys), shape)
 
     def frames(self, rows: _Rows, count: int) -> list[pa.Table]:
         beg, end = self._times(rows, count)
+        self._findings.saw(beg)
+        for key, seen in rows.tags.items():
+            watch = self._watches.setdefault(key, SeriesWatch(key, self._findings))
+            watch.see(pa.array(seen, pa.string()))
         owners = np.repeat(np.arange(count), rows.counts[:count])
         samples = len(owners)
         beg, end = beg.take(owners), None if end.null_count == count else end.take(owners)
@@ -165,21 +185,23 @@ class _Table:
 
     def _framer(self, keys: _TimeKeys) -> Framer:
         if keys not in self._framers:
-            date, end = 1 if keys[1] else None, 2 if keys[2] else None
-            roles = ColumnRoles(
-                [(key or "").strip() for key in keys], 0, date, end, None, None, None, []
-            )
-            self._framers[keys] = Framer(roles, self._options, self._survey)
+            timing, end = keys
+            names, last = [(key or "").strip() for key in ("", *timing, end)], len(timing)
+            date, parts = 1 if last == 2 else None, range(1, last + 1) if last > 2 else ()
+            ends = None if end is None else last + 1
+            roles = ColumnRoles(names, last, date, ends, 0, None, None, [], parts=parts)
+            whole = partial(self._survey, keys)
+            self._framers[keys] = Framer(roles, self._options, self._findings, whole)
         return self._framers[keys]
 
-    def _survey(self, column: int) -> Iterator[pa.Array]:
+    def _survey(self, keys: _TimeKeys, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
         """The times or dates of the whole file, without disturbing the reading of it."""
         position = self._stream.tell()
         # A fault is reported when the reading itself comes to it.
         with suppress(FormatError):
             for rows in self.rows():
-                for group in rows.times.values():
-                    yield pa.array([cells[1 + column] for cells in group], pa.string())
+                group = rows.times.get(keys, [])
+                yield [trim(pa.array([row[1 + i] for row in group], pa.string())) for i in columns]
         self._stream.seek(position)
 
 

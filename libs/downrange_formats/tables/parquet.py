@@ -1,7 +1,7 @@
 """Parquet."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
 from operator import mul
@@ -17,7 +17,7 @@ from downrange_formats.limits import MAX_VALUE_BYTES
 from downrange_formats.tables import batches
 from downrange_formats.tables.batches import BadRow, good_rows
 from downrange_formats.tables.cells import NumberFormat, read_values, trim
-from downrange_formats.tables.dates import is_date
+from downrange_formats.tables.findings import Findings
 from downrange_formats.tables.options import UNIT_NS, TableOptions
 from downrange_formats.tables.roles import ColumnRoles, find_roles
 from downrange_formats.tables.samples import Framer, Parts
@@ -29,13 +29,15 @@ _UNREADABLE = (pa.ArrowException, OSError, ValueError, OverflowError, LookupErro
 MAX_PACKED_GROUP_BYTES, MAX_PACKING = 256 * 2**20, 500
 
 
-def read_parquet(stream: BinaryIO, options: TableOptions) -> Iterator[list[pa.Table]]:
+def read_parquet(
+    stream: BinaryIO, options: TableOptions, findings: Findings
+) -> Iterator[list[pa.Table]]:
     done = 0
     try:
-        roles = _find_roles(stream, options)
-        framer = Framer(roles, options, partial(_whole, stream))
+        roles = _find_roles(stream, options, findings)
+        framer = Framer(roles, options, findings, partial(_whole, stream))
         for rows in _batches(stream):
-            yield from good_rows(len(rows), partial(_frames, rows, roles, framer))
+            yield from good_rows(len(rows), partial(_frames, rows, roles, framer), findings)
             done += len(rows)
     except BadRow as bad:
         raise FormatError(f"row {done + bad.row + 1}: {bad.cause}", column=bad.column) from None
@@ -120,30 +122,36 @@ def _longest_entries(array: pa.Array) -> Iterator[int]:
         yield int(sizes(entries).max(initial=0))
 
 
-def _whole(stream: BinaryIO, column: int) -> Iterator[pa.Array]:
-    return (rows.column(column) for rows in _batches(stream))
+def _whole(stream: BinaryIO, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
+    return ([_cells(rows.column(i)) for i in columns] for rows in _batches(stream))
 
 
-def _find_roles(stream: BinaryIO, options: TableOptions) -> ColumnRoles:
+def _cells(column: pa.Array) -> pa.Array:
+    column = _plain(column)
+    return trim(column) if column.type == pa.string() else column
+
+
+def _find_roles(stream: BinaryIO, options: TableOptions, findings: Findings) -> ColumnRoles:
     schema, first = _open(stream).schema_arrow, next(_batches(stream), None)
 
-    def holds_times(column: int) -> bool:
+    def peek(column: int) -> list[str]:
         kind = schema.field(column).type
         if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-            return True
+            return ["1970-01-01"]
         cells = pa.nulls(0) if first is None else _plain(first.column(column))
-        return cells.type == pa.string() and any(map(is_date, cells.drop_null()[:5].to_pylist()))
+        is_text = cells.type == pa.string() or pa.types.is_time(cells.type)
+        return list(cells.drop_null()[:5].cast(pa.string()).to_pylist()) if is_text else []
 
     # This is what pandas calls an index that has no name.
     names = [re.sub(r"^__index_level_\d+__$", "", name.strip()) for name in schema.names]
-    return find_roles(names, options, holds_times)
+    return find_roles(names, options, peek, findings)
 
 
 def _frames(rows: pa.RecordBatch, roles: ColumnRoles, framer: Framer, count: int) -> list[pa.Table]:
-    cells, values = {}, {}
+    cells, values, describing = {}, {}, set(roles.describing)
     for i, column in enumerate(map(_plain, rows.slice(0, count).columns)):
-        if i in (roles.time, roles.date, roles.end, roles.channel, roles.units):
-            cells[i] = trim(column) if column.type == pa.string() else column
+        if i in describing:
+            cells[i] = _cells(column)
         elif roles.names[i] or not pa.types.is_integer(column.type):
             try:
                 values[i] = _values(column)

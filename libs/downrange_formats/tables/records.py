@@ -92,6 +92,18 @@ def read_rows(blocks: Iterable[tuple[int, bytes]], dialect: Dialect, width: int)
             yield Rows(lines[at : at + step], [column[at : at + step] for column in columns])
 
 
+def read_records(
+    blocks: Iterable[tuple[int, bytes]], dialect: Dialect
+) -> Iterator[tuple[int, list[str]]]:
+    """Those that are not empty, one at a time with their lines, for rows of differing widths."""
+    for first, data in _whole_records(blocks, dialect.delimiter):
+        reader, line = dialect.reader(data), first
+        for cells in reader:
+            if "".join(cells).strip(PADDING):
+                yield line, cells
+            line = first + reader.line_num
+
+
 def _whole_records(
     blocks: Iterable[tuple[int, bytes]], delimiter: str
 ) -> Iterator[tuple[int, bytes]]:

@@ -11,9 +11,11 @@ from downrange_formats.errors import FormatError
 from downrange_formats.frames import Column, make_frame
 from downrange_formats.limits import MAX_VALUE_BYTES, check_channel_name
 from downrange_formats.tables.batches import BATCH_BYTES, BadRow, refuse
-from downrange_formats.tables.instants import TimeColumn, join_date
+from downrange_formats.tables.findings import Findings
+from downrange_formats.tables.instants import TimeColumn, join_date, join_parts
 from downrange_formats.tables.options import TableOptions
-from downrange_formats.tables.roles import ColumnRoles
+from downrange_formats.tables.roles import ColumnRoles, has_day_of_year, is_tag_name
+from downrange_formats.tables.series import SeriesWatch, joined
 
 # A column's values: an array for each type, all of one length, and at most one set in each row.
 Parts = Sequence[pa.Array]
@@ -22,23 +24,28 @@ _FRAME_COLUMNS = 5_000
 
 
 class Framer:
-    """Makes frames of a table's rows. `whole(column)` gives all of a column's cells again."""
+    """Makes frames of a table's rows. `whole(columns)` gives all the cells of those again."""
 
     def __init__(
         self,
         roles: ColumnRoles,
         options: TableOptions,
-        whole: Callable[[int], Iterable[pa.Array]],
+        findings: Findings,
+        whole: Callable[[Sequence[int]], Iterable[Sequence[pa.Array]]],
         units: Mapping[int, str] | None = None,
-        time_unit: str | None = None,
     ) -> None:
-        self._roles, self._units = roles, units or {}
+        self._roles, self._options, self._findings = roles, options, findings
+        self._whole, self._units = whole, units or {}
         time, end = roles.time, roles.end
-        days = partial(whole, time if roles.date is None else roles.date)
-        self._beg = TimeColumn(roles.names[time], roles.label(time), options, days, time_unit)
+        name = "+".join(roles.names[i] for i in roles.timing)
+        again, below = partial(self._again, time), self._units.get(time, "")
+        self._beg = TimeColumn(name, roles.label(time), options, findings, again, below)
         self._end = None
         if end is not None:
-            self._end = self._beg.for_ends(roles.names[end], roles.label(end), days)
+            again = partial(self._again, end)
+            self._end = self._beg.for_ends(roles.names[end], roles.label(end), again)
+        tags = (i for i in roles.others if is_tag_name(roles.names[i]) and not roles.series)
+        self._watches = {i: SeriesWatch(roles.names[i], findings) for i in tags}
 
     def frames(self, cells: Mapping[int, pa.Array], values: Mapping[int, Parts]) -> list[pa.Table]:
         """`values` has the columns that hold samples, and `cells` the others."""
@@ -53,29 +60,50 @@ class Framer:
                         cause = "{} stands in a column that has no name: name it in the header"
                         refuse(part.is_valid(), part, cause, i + 1)
             check_sizes(parts, roles.label(i))
+        for i in self._watches.keys() & values.keys():
+            for part in values[i]:
+                self._watches[i].see(part)
         beg, end = self.times(cells)
+        self._findings.saw(beg)
         if beg.null_count:
             for part in (part for parts in values.values() for part in parts):
                 timeless = pc.and_(beg.is_null(), part.is_valid())
                 refuse(timeless, part, "the value {} has no time", roles.label(roles.time))
-        if roles.channel is None:
+        if roles.channel is None and not roles.series:
             return list(self._wide(beg, end, values))
-        return list(self._long(beg, end, cells, values, roles.channel))
+        return list(self._long(beg, end, cells, values))
 
     def times(self, cells: Mapping[int, pa.Array]) -> tuple[pa.Array, pa.Array | None]:
-        roles = self._roles
-
-        def dated(column: int) -> pa.Array:
-            if roles.date is None or pa.types.is_timestamp(cells[column].type):
-                return cells[column]
-            return join_date(cells[roles.date], cells[column])
-
-        beg = self._beg.read(dated(roles.time))
+        roles, series = self._roles, self._series(cells)
+        beg = self._beg.read(self._dated(cells, roles.time), series)
         if roles.end is None or self._end is None:
             return beg, None
-        end = self._end.read(dated(roles.end))
+        end = self._end.read(self._dated(cells, roles.end), series)
         check_ends(beg, end, roles.label(roles.end))
         return beg, end
+
+    def _dated(self, cells: Mapping[int, pa.Array], column: int) -> pa.Array:
+        roles = self._roles
+        if len(roles.timing) == 1 or pa.types.is_timestamp(cells[column].type):
+            return cells[column]
+        parts = [*(cells[i] for i in roles.timing[:-1]), cells[column]]
+        if self._options.time_format:
+            return pc.binary_join_element_wise(*(part.cast(pa.string()) for part in parts), " ")
+        return join_parts(parts, has_day_of_year(roles)) if roles.parts else join_date(*parts)
+
+    def _series(self, cells: Mapping[int, pa.Array]) -> pa.Array | None:
+        """The start of the names of each row's channels, unless that is the same for all."""
+        roles = self._roles
+        columns = [i for i in (*roles.series, roles.channel) if i is not None]
+        if len(columns) == 1 and not roles.series:
+            return cells[columns[0]].cast(pa.string())
+        return joined([cells[i] for i in columns]) if columns else None
+
+    def _again(self, column: int) -> Iterator[tuple[pa.Array, pa.Array | None]]:
+        wanted = self._roles.describing
+        for block in self._whole(wanted):
+            cells = dict(zip(wanted, block, strict=True))
+            yield self._dated(cells, column), self._series(cells)
 
     def _wide(
         self, beg: pa.Array, end: pa.Array | None, values: Mapping[int, Parts]
@@ -107,17 +135,23 @@ class Framer:
         end: pa.Array | None,
         cells: Mapping[int, pa.Array],
         values: Mapping[int, Parts],
-        channel: int,
     ) -> Iterator[pa.Table]:
-        roles = self._roles
-        names = cells[channel].cast(pa.string())
+        roles, names = self._roles, self._series(cells)
+        assert names is not None
+        label = roles.label(roles.series[0] if roles.channel is None else roles.channel)
+        if roles.channel is not None:
+            names = pc.if_else(cells[roles.channel].is_valid(), names, None)
         units = None if roles.units is None else cells[roles.units].cast(pa.string())
         for i, parts in values.items():
             if i == roles.value:
-                yield from long_frames(beg, end, names, units, parts, roles.label(channel))
+                yield from long_frames(beg, end, names, units, parts, label)
+            elif roles.channel is None:
+                own = joined([*(cells[each] for each in roles.series), roles.names[i]])
+                unit = pa.repeat(self._units.get(i, ""), len(own))
+                yield from long_frames(beg, end, own, unit, parts, label)
             else:
                 extra = pc.binary_join_element_wise(names, roles.names[i], ".")
-                yield from long_frames(beg, end, extra, None, parts, roles.label(channel))
+                yield from long_frames(beg, end, extra, None, parts, label)
 
 
 def _longest(part: pa.Array) -> int:

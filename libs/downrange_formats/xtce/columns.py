@@ -52,7 +52,8 @@ def _schema(channels: tuple[Channel, ...], types: tuple[pa.DataType, ...]) -> pa
 
 def describe(channel: Channel) -> dict[str, Any]:
     scalar = channel.type
-    labels = scalar.labels if scalar.kind == "enum" else ()
+    is_plain_boolean = [each.text.lower() for each in scalar.labels[:3]] == ["false", "true"]
+    labels = () if scalar.kind == "bool" and is_plain_boolean else scalar.labels
     schema = {
         "type": scalar.kind,
         "units": scalar.units,
@@ -72,5 +73,5 @@ def _to_arrow(values: Values, scalar: Scalar) -> pa.Array:
     return pa.array(texts, pa.string()).take(coded.indices)
 
 
-def label(number: int, scalar: Scalar) -> str:
+def label(number: float, scalar: Scalar) -> str:
     return next((text for low, high, text in scalar.labels if low <= number <= high), str(number))

@@ -1,7 +1,7 @@
 """Sorts packets into groups that share a layout, and decodes each group into a frame."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 
@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from downrange_formats import ccsds
 from downrange_formats.errors import quote
 from downrange_formats.packet_frames import definition_version
+from downrange_formats.xtce import screening
 from downrange_formats.xtce.alarms import read_limits
 from downrange_formats.xtce.columns import build_frame
 from downrange_formats.xtce.containers import ContainerReader
@@ -28,11 +29,12 @@ from downrange_formats.xtce.layout import (
 from downrange_formats.xtce.model import Channel, Container, Field, TimeScale, UndecodableError
 from downrange_formats.xtce.packet_time import PacketTime
 from downrange_formats.xtce.parameter_types import ParameterReader
+from downrange_formats.xtce.pruning import usable_part
 from downrange_formats.xtce.raw import ByColumn, OneByOne, Packets
 from downrange_formats.xtce.report import PacketReport, Trouble
 from downrange_formats.xtce.single import SinglePackets
-from downrange_formats.xtce.survey import Survey
-from downrange_formats.xtce.values import Evaluator, Values
+from downrange_formats.xtce.summary import find_warnings, naming_left_out
+from downrange_formats.xtce.values import Evaluator, Mask, Values
 
 
 @dataclass(frozen=True)
@@ -45,47 +47,68 @@ class DecodeOptions:
     root: str | None = None
     prefix_bytes: int = 0
     reception_time: bool = False
+    raw_counts: bool = False
+    checksum: screening.ChecksumName | None = None
+    ignore_sequence_flags: bool = False
 
 
 class Decoder:
-    """One XTCE document, ready to decode with. Threads may share it."""
+    """One XTCE document or a `bundle` of them, ready to decode with. Threads may share it."""
 
     def __init__(self, xtce: bytes, options: DecodeOptions) -> None:
-        """Raises FormatError for whatever is wrong or unsupported in the XTCE or the options."""
+        """Raises FormatError for whatever is wrong in the XTCE or the options."""
         ccsds.check_prefix(options.prefix_bytes)
         self.prefix_bytes = options.prefix_bytes
         self.version, self.options = definition_version(xtce, asdict(options)), options
         self._time = PacketTime(
             options.time, options.epoch, options.time_scale, options.reception_time
         )
+        self._checksum = screening.find_checksum(options.checksum)
         document = Document(xtce)
-        parameters = ParameterReader(document, self._time.epoch_for)
-        self._root = ContainerReader(document, parameters).root(options.root)
-        survey = Survey(self._root)
-        self._time.check(survey.channels)
-        self.containers = survey.containers
-        self.channels = list(survey.channels)
+        parameters = ParameterReader(document, self._time.epoch_for, options.raw_counts)
+        self._roots, survey = usable_part(ContainerReader(document, parameters).roots(options.root))
+        with naming_left_out(survey):
+            self._time.settle(survey.channels, survey.packets)
+        self.containers, self.channels = list(survey.packets), list(survey.channels)
+        self.clocks = {name: self._time.clock_of(each) for name, each in survey.packets.items()}
+        """The fields that give each kind of packet its time."""
+        self.left_out = list(dict.fromkeys(n for own in survey.left_out.values() for n in own))
+        self.warnings = find_warnings(survey, self._time)
         self.limits = read_limits(document, parameters.types, survey.channels)
-        self.single = SinglePackets(self._root, self._time, self.prefix_bytes)
+        heeds_flags = not options.ignore_sequence_flags
+        self.single = SinglePackets(
+            self._roots, self._time, self.prefix_bytes, self._checksum, heeds_flags
+        )
 
     def decode(self, packets: bytes, report: PacketReport) -> list[pa.Table]:
         """A frame for each set of channels, with its rows in the order of the packets.
 
         Raises FormatError, before `report` is touched, unless `packets` is whole packets.
         """
-        decoding = self.decoding(packets)
+        decoding = self.decoding(packets, segmenting=report.segmenting)
         decoding.tell(report)
         return [frame for _, frame in decoding.frames]
 
-    def decoding(self, packets: bytes, received_us: int | None = None) -> Decoding:
+    def decoding(
+        self,
+        packets: bytes,
+        received_us: int | None = None,
+        segmenting: frozenset[int] = frozenset(),
+    ) -> Decoding:
         """As `decode`, with what became of each packet.
 
-        They were received a microsecond apart, from `received_us` on.
+        They were received a microsecond apart, from `received_us` on. `segmenting` is that of the
+        report on the packets before them.
         """
         headers = ccsds.read_headers(packets, prefix_bytes=self.prefix_bytes)
         # Telemetry holds NaNs and overflows as a matter of course.
         with np.errstate(all="ignore"):
-            return _Call(self._root, self._time, packets, headers, received_us).decode()
+            call = _Call(self._roots, self._time, packets, headers, received_us)
+            if self._checksum:
+                call.verify(self._checksum, packets)
+            if not self.options.ignore_sequence_flags:
+                call.skip_segments(segmenting)
+            return call.decode()
 
 
 class _Call:
@@ -93,21 +116,46 @@ class _Call:
 
     def __init__(
         self,
-        root: Container,
+        roots: Sequence[Container],
         time: PacketTime,
         data: bytes,
         headers: ccsds.Headers,
         received_us: int | None,
     ) -> None:
         self._received_us = received_us if time.may_lack else None
-        self._root, self._time, self._headers = root, time, headers
+        self._roots, self._time, self._headers = roots, time, headers
         self._data, count = np.frombuffer(data, np.uint8), len(headers.start)
         self._found = Decoding(headers, np.zeros(count, np.int64), np.zeros(count, bool))
         self._parts: dict[tuple[Channel, ...], list[tuple[Rows, pa.Table]]] = defaultdict(list)
+        self._rows, self._spare_bytes = np.arange(count), 0
+        self._is_first = np.zeros(count, bool)
+
+    def verify(self, checksum: screening.Checksum, data: bytes) -> None:
+        self._spare_bytes = checksum.size  # A definition need not list it.
+        self._skip("bad_checksum", checksum.failures(data, self._headers))
+
+    def skip_segments(self, segmenting: frozenset[int]) -> None:
+        flags, apids = self._data[self._headers.start + 2] >> 6, self._headers.apid
+        if (flags == screening.WHOLE).all():
+            return
+        self._is_first = flags == screening.FIRST
+        marked = self._rows[(self._is_first | (flags == screening.LAST))[self._rows]]
+        self._found.segmenting = segmenting = segmenting | frozenset(apids[marked].tolist())
+        self._note_each("first_segments", self._is_first)
+        self._skip("segments", screening.later_segments(flags, apids, segmenting))
+
+    def _skip(self, trouble: Trouble, is_bad: Mask) -> None:
+        self._note_each(trouble, is_bad)
+        self._rows = self._rows[~is_bad[self._rows]]
+
+    def _note_each(self, trouble: Trouble, applies: Mask) -> None:
+        for apid, rows in group(self._rows[applies[self._rows]], self._headers.apid):
+            if apid != ccsds.IDLE_APID:
+                self._note(trouble, apid, rows)
 
     def decode(self) -> Decoding:
         headers = self._headers
-        for apid, rows in group(np.arange(len(headers.start)), headers.apid):
+        for apid, rows in group(self._rows, headers.apid):
             for length, alike in group(rows, headers.length) if apid != ccsds.IDLE_APID else ():
                 self._by_column(apid, length, alike)
         self._found.frames = [_join(parts) for parts in self._parts.values()]
@@ -122,7 +170,11 @@ class _Call:
             packets = ByColumn(matrix)
             try:
                 with self._counting_failure(apid, length, rows):
-                    layout = find_layout(self._root, packets, length, {})
+                    layout = find_layout(self._roots, packets, length, {})
+                    if layout.has_trailer and (firsts := self._is_first[rows]).any():
+                        if not firsts.all():
+                            raise ConditionDiffersError(firsts)
+                        raise TooShortError  # The end of a first segment is not that of its packet.
                     self._keep(apid, length, rows, packets, layout)
             except ConditionDiffersError as differs:
                 pending += [rows[~differs.holds], rows[differs.holds]]
@@ -134,8 +186,10 @@ class _Call:
         for n, packet in enumerate(packets):
             with self._counting_failure(apid, length, rows[n : n + 1]):
                 fields: dict[str, Field] = {}
-                layout = find_layout(self._root, OneByOne([(packet, fields)]), length, fields)
-                groups[_channels(layout), layout.length].append((n, layout))
+                layout = find_layout(self._roots, OneByOne([(packet, fields)]), length, fields)
+                if layout.has_trailer and self._is_first[rows[n]]:
+                    raise TooShortError
+                groups[_channels(layout), layout.length, layout.unread].append((n, layout))
         for alike in groups.values():
             together = OneByOne([(packets[n], layout.fields) for n, layout in alike])
             with self._counting_failure(apid, length, own := rows[[n for n, _ in alike]]):
@@ -176,7 +230,9 @@ class _Call:
             return
         self._found.times[rows], self._found.timed[timed] = times.data, True
         self._parts[_channels(layout)].append((timed, frame))
-        if layout.length < length:
+        if layout.unread:
+            self._note("partial", apid, timed, layout.unread)
+        if length - layout.length not in (0, self._spare_bytes):
             sizes = f"such as {length:,} bytes instead of {layout.length:,}"
             self._note("too_long", apid, timed, sizes)
         for name, column in (

@@ -33,10 +33,12 @@ class Decoding:
     frames: list[tuple[Rows, pa.Table]] = field(default_factory=list)
     """A frame for each set of channels, with the packet that each of its rows came from."""
     notes: list[Note] = field(default_factory=list)
+    segmenting: frozenset[int] = frozenset()
 
     def tell(self, report: PacketReport) -> None:
         """Add all packets to a report."""
         self._count(report, 0, len(self.times))
+        report.segmenting |= self.segmenting
         for note in self.notes:
             report.note(note.trouble, note.apid, len(note.rows), note.detail)
 

@@ -1,4 +1,4 @@
-"""The XML of an XTCE document: safe parsing, typed attributes, and look-up by name."""
+"""The XML of XTCE documents: safe parsing, typed attributes, and look-up by name."""
 
 import difflib
 import math
@@ -13,10 +13,15 @@ from lxml import etree
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_NESTING, MAX_XTCE_BYTES, MAX_XTCE_PARTS
+from downrange_formats.xtce.bundle import unbundle
+from downrange_formats.xtce.model import MAY_BE_MISSING, Place, UnsupportedError
 
 Element: TypeAlias = Any  # lxml has no type information
 
 _SETS = {"type": "ParameterTypeSet", "parameter": "ParameterSet", "container": "ContainerSet"}
+_MOST_SUGGESTIONS = 5
+# An attribute that we give the top element of each file.
+_FILE = "{downrange}file"
 _INTEGER = re.compile(r"[+-]?(?:(?P<ten>[0-9]{1,30})(?:\.0*)?|0[xob][0-9a-f]{1,64})", re.I)
 _DECIMAL = re.compile(
     r"[+-]?(?:[0-9]{1,99}\.?[0-9]{0,99}|\.[0-9]{1,99})(?:e[+-]?[0-9]{1,3})?", re.I
@@ -29,7 +34,17 @@ class Document:
     def __init__(self, xtce: bytes) -> None:
         self.named: dict[str, dict[str, Element]] = {kind: {} for kind in _SETS}
         self._paths: dict[Element, str] = {}
-        self._index(_parse(xtce), "")
+        self._unresolved = 0
+        _check_size(xtce)
+        files = unbundle(xtce)
+        # Each takes some hundred bytes once parsed, however short it is.
+        if sum(each.count(b"<") + each.count(b"=") for each in files.values()) > MAX_XTCE_PARTS:
+            raise FormatError(
+                f"the XTCE has more than {MAX_XTCE_PARTS:,} tags and attributes, which is the limit"
+            )
+        self._tops = [_parse(content, name) for name, content in files.items()]
+        for top in self._tops:
+            self._index(top, "")
         self._uses = Counter(
             (kind, element.get("name")) for kind in _SETS for element in self.named[kind].values()
         )
@@ -45,10 +60,9 @@ class Document:
                 self._paths[element] = f"{path}/{name}"
                 first: Element = self.named[kind].setdefault(f"{path}/{name}", element)
                 if first is not element:
-                    raise fault(
-                        element,
-                        f"the {kind} {quote(name)} is already defined on line {first.sourceline}",
-                    )
+                    file, line = place(first)
+                    where = f"line {line}" + (f" of {file}" if file else "")
+                    raise fault(element, f"the {kind} {quote(name)} is already defined on {where}")
         for nested in system.iterfind("SpaceSystem"):
             self._index(nested, path)
 
@@ -59,31 +73,44 @@ class Document:
 
     def find(self, kind: str, reference: str, origin: Element) -> Element | None:
         """A relative name is sought in the space system of `origin`, then in those around it."""
+        named = self.named[kind]
         for system in origin.iterancestors("SpaceSystem"):
             path = posixpath.normpath(posixpath.join(self._paths[system], reference))
-            if (found := self.named[kind].get(path)) is not None:
+            if (found := named.get(path)) is not None:
                 return found
-        return None
+        # The files stand side by side, below a root that has no name.
+        path = posixpath.normpath("/" + reference.lstrip("/"))
+        if (found := named.get(path)) is not None or len(self._tops) == 1:
+            return found
+        # Yamcs can be set up to load one file inside another, which the files do not tell.
+        outer, _, inner = path[1:].partition("/")
+        is_top = any(top.get("name") == outer for top in self._tops)
+        return named.get(f"/{inner}") if is_top else None
 
     def follow(self, kind: str, origin: Element, key: str) -> Element:
         """What the attribute `key` of `origin` refers to."""
         reference = attribute(origin, key)
         if (found := self.find(kind, reference, origin)) is None:
-            names = [self.name(kind, element) for element in self.named[kind].values()]
-            raise fault(origin, f"there is no {kind} {quote(reference)}{nearest(reference, names)}")
+            if reference.startswith("/yamcs/"):
+                raise unsupported(origin, f"the Yamcs server's own {kind} {quote(reference)}")
+            # The search is slow, and one mistake is often made many times.
+            self._unresolved += 1
+            names = (self.name(kind, element) for element in self.named[kind].values())
+            near = nearest(reference, names) if self._unresolved <= _MOST_SUGGESTIONS else ""
+            cause = f"there is no {kind} {quote(reference)}{near}. {MAY_BE_MISSING}"
+            # A mission's folder often has a file or two that are out of date.
+            raise place(origin).fault(cause, UnsupportedError if self._tops[1:] else FormatError)
         return found
 
 
-def _parse(xtce: bytes) -> Element:
+def _check_size(xtce: bytes) -> None:
     if len(xtce) > MAX_XTCE_BYTES:
         raise FormatError(f"the XTCE has {len(xtce):,} bytes; the limit is {MAX_XTCE_BYTES:,}")
-    # Each takes some hundred bytes once parsed, however short it is.
-    if xtce.count(b"<") + xtce.count(b"=") > MAX_XTCE_PARTS:
-        raise FormatError(
-            f"the XTCE has more than {MAX_XTCE_PARTS:,} tags and attributes, which is the limit"
-        )
+
+
+def _parse(xtce: bytes, file: str) -> Element:
     if not xtce.strip():
-        raise FormatError("the XTCE is empty")
+        raise Place(file, None).fault("the XTCE is empty")
     parser = etree.XMLParser(
         resolve_entities=False,
         load_dtd=False,
@@ -95,11 +122,12 @@ def _parse(xtce: bytes) -> Element:
         root = etree.fromstring(xtce, parser)
     except etree.XMLSyntaxError as error:
         cause = re.sub(r",? line \d+, column \d+$", "", " ".join(str(error.msg).split()))
-        raise FormatError(
-            f"the XTCE is not well-formed XML: {cause[:200]}", line=error.lineno or None
-        ) from None
+        where = Place(file, error.lineno or None)
+        raise where.fault(f"the XTCE is not well-formed XML: {cause[:200]}") from None
     if root.getroottree().docinfo.doctype:
-        raise FormatError("the XTCE has a DOCTYPE. DTDs and entities are not read: remove it")
+        cause = "the XTCE has a DOCTYPE. DTDs and entities are not read: remove it"
+        raise Place(file, None).fault(cause)
+    root.set(_FILE, file.encode("unicode_escape").decode() if not file.isprintable() else file)
     _drop_namespaces(root, 1)
     if root.tag != "SpaceSystem":
         raise fault(root, f"this is not XTCE: it starts with {quote(root.tag)}, not SpaceSystem")
@@ -109,28 +137,30 @@ def _parse(xtce: bytes) -> Element:
 def _drop_namespaces(element: Element, depth: int) -> None:
     """The versions of XTCE differ in namespace, but not in the names that matter here."""
     if depth > MAX_NESTING:
-        raise too_deep(element.sourceline, "elements")
+        raise too_deep(place(element), "elements")
     namespace, _, element.tag = element.tag.rpartition("}")
     if namespace.endswith("XInclude"):
-        raise unsupported(element, "XInclude")
+        raise fault(element, "XInclude is not supported: remove it, and give all the files")
     for inner in element:
         _drop_namespaces(inner, depth + 1)
 
 
+def place(element: Element) -> Place:
+    return Place(element.getroottree().getroot().get(_FILE, ""), element.sourceline)
+
+
 def fault(element: Element, cause: str) -> FormatError:
-    return FormatError(cause, line=element.sourceline)
+    return place(element).fault(cause)
 
 
 def unsupported(element: Element, what: str | None = None) -> FormatError:
     owners = (e for e in (element, *element.iterancestors()) if e.get("name"))
     where = next((f" (in {quote(owner.get('name'))})" for owner in owners), "")
-    return fault(element, f"{what or element.tag} is not supported{where}")
+    return place(element).fault(f"{what or element.tag} is not supported{where}", UnsupportedError)
 
 
-def too_deep(line: int, what: str) -> FormatError:
-    return FormatError(
-        f"{what} are nested more than {MAX_NESTING} deep, or contain themselves", line=line
-    )
+def too_deep(where: Place, what: str) -> FormatError:
+    return where.fault(f"{what} are nested more than {MAX_NESTING} deep, or contain themselves")
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

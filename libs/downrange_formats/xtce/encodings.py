@@ -4,15 +4,23 @@ from itertools import pairwise
 
 from downrange_formats.errors import quote
 from downrange_formats.xtce import document as xml
+from downrange_formats.xtce.arithmetic import OPERATORS
 from downrange_formats.xtce.document import Document, Element
-from downrange_formats.xtce.expressions import read_amount, read_amount_itself, read_criteria
+from downrange_formats.xtce.expressions import (
+    read_amount,
+    read_amount_itself,
+    read_criteria,
+    read_reference,
+)
 from downrange_formats.xtce.model import (
     Amount,
     BinaryEncoding,
     Calibrator,
     Condition,
+    Formula,
     NumberEncoding,
     Polynomial,
+    Reference,
     Spline,
     StringEncoding,
 )
@@ -44,7 +52,9 @@ _SIZES = {
 _WIDE_CODECS = ("UTF-16", "UTF-32")
 _CODECS = ("UTF-8", "US-ASCII", "ISO-8859-1", "WINDOWS-1252")
 _CODECS_WITH_ORDER = ("UTF-16LE", "UTF-16BE", "UTF-32LE", "UTF-32BE")
-# A checksum is decoded like any field, and not verified.
+# A checksum is decoded like any field. `--checksum` verifies it.
+_CALIBRATORS = ("PolynomialCalibrator", "SplineCalibrator", "MathOperationCalibrator")
+_BIT_ORDERS = ("mostSignificantBitFirst", "leastSignificantBitFirst")
 _COMMON = ("ErrorDetectCorrect", "ByteOrderList")
 
 
@@ -59,14 +69,34 @@ def read_number(element: Element) -> NumberEncoding:
     if bits not in _SIZES.get(form, range(1, 65)):
         raise xml.unsupported(element, f"the encoding {form} with {bits} bits")
     little_endian = _is_little_endian(element)
-    if little_endian and bits % 8:
-        # XTCE does not say which bits these are, and ground systems disagree.
-        raise xml.unsupported(element, f"leastSignificantByteFirst on a field of {bits} bits")
-    return NumberEncoding(form, bits, little_endian)
+    # XTCE does not say which bits a little-endian part of a byte has. We take those that Yamcs does.
+    packed = little_endian and bits % 8 != 0
+    return NumberEncoding(form, bits, little_endian, packed, _is_mirrored(element))
+
+
+def stated_bits(document: Document, element: Element) -> Amount | None:
+    """The size of a value whose encoding is not supported, if the XTCE states one."""
+    if element.tag in ("IntegerDataEncoding", "FloatDataEncoding"):
+        usual = "8" if element.tag == "IntegerDataEncoding" else "32"
+        return _not_negative(element, xml.integer(element, "sizeInBits", usual))
+    size = next((inner for inner in element if inner.tag in ("SizeInBits", "Variable")), None)
+    bits = None if size is None else _string_bits(document, size)
+    # Yamcs writes a size below one where an algorithm finds the end.
+    return None if isinstance(bits, int) and bits <= 0 else bits
+
+
+def _is_mirrored(element: Element) -> bool:
+    """Generators mark plain little-endian values as least significant in both bit and byte."""
+    order = xml.choice(element, "bitOrder", _BIT_ORDERS, _BIT_ORDERS[0])
+    return order != _BIT_ORDERS[0] and not _is_little_endian(element)
+
+
+def _refuse_mirrored(element: Element) -> None:
+    if _is_mirrored(element):
+        raise xml.unsupported(element, f"leastSignificantBitFirst in a {element.tag}")
 
 
 def _is_little_endian(element: Element) -> bool:
-    xml.choice(element, "bitOrder", ["mostSignificantBitFirst"], "mostSignificantBitFirst")
     order = xml.attribute(element, "byteOrder", "mostSignificantByteFirst")
     listed = [xml.integer(byte, "byteSignificance") for byte in element.iterfind("ByteOrderList/*")]
     if not listed:
@@ -81,13 +111,14 @@ def _is_little_endian(element: Element) -> bool:
 
 def read_binary(document: Document, element: Element) -> BinaryEncoding:
     xml.allow_only(element, *_COMMON, "SizeInBits", "ToBinaryTransformAlgorithm")
-    _is_little_endian(element)  # bytes stay in the packet's order, but bitOrder must be refused
+    _refuse_mirrored(element)
     size = xml.child(element, "SizeInBits")
     return BinaryEncoding(_not_negative(size, read_amount(document, size)))
 
 
 def read_string(document: Document, element: Element) -> StringEncoding:
     xml.allow_only(element, *_COMMON, "SizeInBits", "Variable")
+    _refuse_mirrored(element)
     little_endian = _is_little_endian(element)
     codec = xml.attribute(element, "encoding", "UTF-8").upper()
     if codec in _WIDE_CODECS:
@@ -96,7 +127,8 @@ def read_string(document: Document, element: Element) -> StringEncoding:
         raise xml.unsupported(element, f"the character set {quote(codec)}")
 
     size = xml.child(element, "SizeInBits", "Variable")
-    bits = _string_bits(document, size)
+    if (bits := _string_bits(document, size)) is not None:
+        _not_negative(size, bits)
     tag_bits, terminator = 0, b""
     if (tag := size.find("LeadingSize")) is not None:
         tag_bits = xml.integer(tag, "sizeInBitsOfSizeTag", "16")
@@ -123,10 +155,10 @@ def _string_bits(document: Document, size: Element) -> Amount | None:
     xml.allow_only(size, "Fixed", *amounts, "LeadingSize", "TerminationChar")
     for inner in size:
         if inner.tag == "Fixed":
-            return _not_negative(inner, read_amount(document, inner))
+            return read_amount(document, inner)
         # The schema demands a DynamicValue even where the string ends itself; Yamcs writes this.
         if inner.tag in amounts and inner.find("*[@parameterRef='_yamcs_ignore']") is None:
-            return _not_negative(inner, read_amount_itself(document, inner))
+            return read_amount_itself(document, inner)
     return None
 
 
@@ -136,9 +168,9 @@ def _not_negative(element: Element, bits: Amount) -> Amount:
     return bits
 
 
-def read_default_calibrator(encoding: Element) -> Calibrator | None:
+def read_default_calibrator(document: Document, encoding: Element) -> Calibrator | None:
     holder = encoding.find("DefaultCalibrator")
-    return None if holder is None else _calibrator(holder)
+    return None if holder is None else _calibrator(document, holder)
 
 
 def read_contexts(
@@ -147,16 +179,47 @@ def read_contexts(
     return tuple(
         (
             read_criteria(document, xml.child(context, "ContextMatch")),
-            _calibrator(xml.child(context, "Calibrator")),
+            _calibrator(document, xml.child(context, "Calibrator")),
         )
         for context in encoding.iterfind("ContextCalibratorList/*")
     )
 
 
-def _calibrator(holder: Element) -> Calibrator:
-    xml.allow_only(holder, "PolynomialCalibrator", "SplineCalibrator")
-    element = xml.child(holder, "PolynomialCalibrator", "SplineCalibrator")
+def _calibrator(document: Document, holder: Element) -> Calibrator:
+    xml.allow_only(holder, *_CALIBRATORS)
+    element = xml.child(holder, *_CALIBRATORS)
+    if element.tag == "MathOperationCalibrator":
+        return _formula(document, element)
     return _spline(element) if element.tag == "SplineCalibrator" else _polynomial(element)
+
+
+def _formula(document: Document, element: Element) -> Formula:
+    operands = ("ValueOperand", "ThisParameterOperand", "ParameterInstanceRefOperand")
+    xml.allow_only(element, "Operator", *operands)
+    steps: list[float | Reference | str | None] = []
+    depth = 0
+    for inner in element:
+        text, takes, gives = xml.content(inner), 0, 1
+        if inner.tag == "Operator":
+            if text not in OPERATORS:
+                raise xml.unsupported(inner, f"the operator {quote(text)}")
+            takes, gives, _ = OPERATORS[text]
+            steps.append(text)
+        elif inner.tag == "ValueOperand":
+            whole = xml.parse_integer(text)
+            if (number := xml.parse_decimal(text) if whole is None else whole) is None:
+                raise xml.fault(inner, f"ValueOperand is {quote(text)}; it must be a number")
+            steps.append(float(number))
+        elif inner.tag in operands:
+            steps.append(None if inner.tag == operands[1] else read_reference(document, inner))
+        else:
+            continue
+        if depth < takes:
+            raise xml.fault(inner, f"the operator {quote(text)} needs {takes} values before it")
+        depth += gives - takes
+    if depth != 1:
+        raise xml.fault(element, f"MathOperationCalibrator must leave one value, not {depth}")
+    return Formula(tuple(steps))
 
 
 def _polynomial(element: Element) -> Polynomial:

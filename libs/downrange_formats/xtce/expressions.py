@@ -35,6 +35,8 @@ def read_reference(document: Document, element: Element) -> Reference:
     if xml.integer(element, "instance", "0"):
         raise xml.unsupported(element, "a reference to another instance of a parameter")
     path = xml.attribute(element, "parameterRef")
+    if path == "_yamcs_ignore":
+        raise xml.unsupported(element, "a size that only an algorithm of Yamcs knows")
     calibrated = xml.flag(element, "useCalibratedValue", True)
     # A member is written `header.apid` or `header/apid`, and a name may itself hold a dot.
     cuts = [match.start() for match in re.finditer(r"[./\[]", path[:1000])]
@@ -45,7 +47,7 @@ def read_reference(document: Document, element: Element) -> Reference:
             break
     else:
         parameter, member = document.follow("parameter", element, "parameterRef"), ""
-    return Reference(document.name("parameter", parameter), member, calibrated, element.sourceline)
+    return Reference(document.name("parameter", parameter), member, calibrated, xml.place(element))
 
 
 def read_criteria(document: Document, element: Element) -> Condition:

@@ -1,14 +1,32 @@
 """What an XTCE document says about packets, with every reference to a type or container resolved.
 
-Sizes and positions are in bits. `line` is the place in the document, for error messages.
+Sizes and positions are in bits. `place` is where it is written, for error messages.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Literal, NamedTuple
+
+from downrange_formats.errors import FormatError
+
+
+class UnsupportedError(FormatError):
+    """Lawful XTCE that is not decoded. It costs only the fields or packets that need it."""
+
+
+class Place(NamedTuple):
+    file: str  # empty, unless there are several
+    line: int | None
+
+    def fault(self, cause: str, kind: type[FormatError] = FormatError) -> FormatError:
+        error = kind(cause, line=self.line)
+        if self.file:
+            error.args = (f"{self.file}{', ' if self.line else ': '}{error}",)
+        return error
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,7 +36,7 @@ class Reference:
     parameter: str
     member: str
     calibrated: bool
-    line: int
+    place: Place
 
     @property
     def name(self) -> str:
@@ -66,6 +84,10 @@ class NumberEncoding(NamedTuple):
     form: str
     bits: int
     little_endian: bool
+    packed: bool = False
+    """Its position counts from the low bit of a byte, as in a little-endian C bit field."""
+    mirrored: bool = False
+    """Its first bit is the least significant."""
 
     @property
     def is_float(self) -> bool:
@@ -103,7 +125,14 @@ class Spline:
     extrapolate: bool
 
 
-Calibrator = Polynomial | Spline
+@dataclass(frozen=True, slots=True)
+class Formula:
+    """In postfix order: constants, other fields, None for the raw value, and operators' names."""
+
+    steps: tuple[float | Reference | str | None, ...]
+
+
+Calibrator = Polynomial | Spline | Formula
 TimeScale = Literal["utc", "tai", "gps"]
 
 
@@ -125,8 +154,8 @@ class Timing:
 
 
 class Label(NamedTuple):
-    low: int
-    high: int
+    low: float
+    high: float
     text: str
 
 
@@ -145,6 +174,23 @@ class Scalar:
     contexts: tuple[tuple[Condition, Calibrator], ...] = ()
     labels: tuple[Label, ...] = ()
     timing: Timing | None = None
+    counts: Scalar | None = None
+    """The same without its calibrators, if raw counts are to be stored too."""
+
+    @property
+    def operands(self) -> list[Reference]:
+        """The other fields that its formulas use."""
+        calibrators = (self.calibrator, *(each for _, each in self.contexts))
+        steps = (step for each in calibrators if isinstance(each, Formula) for step in each.steps)
+        return [step for step in steps if isinstance(step, Reference)]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Opaque:
+    """A value that is not decoded. Without `bits`, the place of what follows it is unknown."""
+
+    bits: Amount | None
+    why: str
 
 
 class Member(NamedTuple):
@@ -167,7 +213,14 @@ class Array:
     last: Amount
 
 
-ParameterType = Scalar | Aggregate | Array
+ParameterType = Scalar | Opaque | Aggregate | Array
+Anchor = Literal["previousEntry", "containerStart", "containerEnd"]
+RAW_SUFFIX = ".raw"
+MAY_BE_MISSING = "A file may be missing: give all the files of the definition, or their folder"
+# One such parameter often fills every gap of a packet, and its values mean nothing.
+is_padding = re.compile(
+    r"(?<![a-z])(spare|pad|padding|reserved|filler|unused)(?![a-z])", re.I
+).search
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -180,10 +233,10 @@ class Parameter:
 @dataclass(frozen=True, slots=True, eq=False)
 class Entry:
     content: Parameter | Container
-    line: int
+    place: Place
     condition: Condition | None = None
     location: Amount = 0
-    from_start: bool = False  # else from the end of the previous entry
+    anchor: Anchor = "previousEntry"
     repeat: Amount | None = None
     repeat_gap: Amount = 0
 
@@ -191,12 +244,14 @@ class Entry:
 @dataclass(frozen=True, slots=True, eq=False)
 class Container:
     name: str
-    line: int
+    place: Place
     abstract: bool
     restriction: Condition | None
     entries: tuple[Entry, ...]
     inheritors: tuple[Container, ...]
     bits: Amount | None
+    unsupported: str = ""
+    """Why no packet can be matched to it, if so."""
 
 
 class Channel(NamedTuple):

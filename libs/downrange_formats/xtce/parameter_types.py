@@ -1,8 +1,11 @@
 """Reads parameters and their types. Only those that a packet uses are read, and so refused."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
+
+import numpy as np
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_NESTING
@@ -12,16 +15,21 @@ from downrange_formats.xtce.document import Document, Element
 from downrange_formats.xtce.expressions import read_amount, read_reference
 from downrange_formats.xtce.model import (
     Aggregate,
+    Amount,
     Array,
     Epoch,
     Label,
+    Lookup,
     Member,
+    NumberEncoding,
+    Opaque,
     Parameter,
     ParameterType,
     Polynomial,
     Reference,
     Scalar,
     Timing,
+    UnsupportedError,
 )
 
 _NUMBERS = ("IntegerDataEncoding", "FloatDataEncoding")
@@ -29,8 +37,8 @@ _ENCODINGS = (*_NUMBERS, "StringDataEncoding", "BinaryDataEncoding")
 _ENCODINGS_OF = {
     "IntegerParameterType": _NUMBERS,
     "FloatParameterType": _NUMBERS,
-    "EnumeratedParameterType": ("IntegerDataEncoding",),
-    "BooleanParameterType": ("IntegerDataEncoding",),
+    "EnumeratedParameterType": _NUMBERS,
+    "BooleanParameterType": _NUMBERS,
     "StringParameterType": ("StringDataEncoding",),
     "BinaryParameterType": ("BinaryDataEncoding",),
     "AbsoluteTimeParameterType": _NUMBERS,
@@ -56,7 +64,7 @@ class Lineage:
         self._chain = [element]
         while self._chain[-1].get("baseType"):
             if len(self._chain) > MAX_NESTING:
-                raise xml.too_deep(element.sourceline, "base types")
+                raise xml.too_deep(xml.place(element), "base types")
             self._chain.append(document.follow("type", self._chain[-1], "baseType"))
 
     def get(self, key: str, default: str = "") -> str:
@@ -71,25 +79,24 @@ class Lineage:
     def need(self, *tags: str) -> Element:
         if (found := self.find(*tags)) is None:
             what = "data encoding" if len(tags) > 1 else tags[0]
-            raise xml.fault(self.element, f"the type {quote(self.get('name'))} has no {what}")
+            cause = f"the type {quote(self.get('name'))} has no {what}"
+            # XTCE lets a type leave its encoding to something else, such as an algorithm.
+            kind = UnsupportedError if "Encoding" in tags[0] else FormatError
+            raise xml.place(self.element).fault(cause, kind)
         return found
 
 
 class ParameterReader:
-    def __init__(self, document: Document, epoch_for: Callable[[str | None], Epoch]) -> None:
+    def __init__(
+        self, document: Document, epoch_for: Callable[[str | None], Epoch], raw_counts: bool
+    ) -> None:
         """`epoch_for` is given the text of a time's Epoch, or None, and has the last word."""
         self._document = document
-        self._epoch_for = epoch_for
+        self._epoch_for, self._raw_counts = epoch_for, raw_counts
         self.types: dict[Element, ParameterType] = {}
 
     def parameter(self, element: Element, dimensions: Element | None) -> Parameter:
         """`dimensions` is the DimensionList with which an entry overrides that of the type."""
-        if element.get("name").startswith("_"):
-            raise xml.fault(
-                element,
-                f"the parameter name {quote(element.get('name'))} is reserved, as are all that "
-                "start with '_': rename it",
-            )
         declared = self._document.follow("type", element, "parameterTypeRef")
         if dimensions is None:
             parameter_type = self._type(declared, 1)
@@ -100,7 +107,7 @@ class ParameterReader:
 
     def _type(self, element: Element, depth: int) -> ParameterType:
         if depth > MAX_NESTING:
-            raise xml.too_deep(element.sourceline, "types")
+            raise xml.too_deep(xml.place(element), "types")
         if element not in self.types:
             lineage = Lineage(self._document, element)
             if element.tag == "ArrayParameterType":
@@ -108,22 +115,44 @@ class ParameterReader:
             elif element.tag == "AggregateParameterType":
                 self.types[element] = self._aggregate(lineage.need("MemberList"), depth)
             else:
-                scalar = self._scalar(lineage)
-                description = " ".join(lineage.get("shortDescription").split())
-                self.types[element] = replace(scalar, description=description)
+                self.types[element] = self._value(lineage)
         return self.types[element]
+
+    def _value(self, lineage: Lineage) -> Scalar | Opaque:
+        try:
+            scalar = self._scalar(lineage)
+        except UnsupportedError as error:
+            holder, bits = lineage.find("Encoding", *_ENCODINGS), None
+            with suppress(UnsupportedError):
+                if holder is not None and (found := list(holder.iter(*_ENCODINGS))):
+                    bits = encodings.stated_bits(self._document, found[0])
+            return Opaque(bits, str(error))
+        scalar = replace(scalar, description=" ".join(lineage.get("shortDescription").split()))
+        if self._raw_counts and (scalar.calibrator or scalar.contexts) and not scalar.timing:
+            is_float = isinstance(scalar.encoding, NumberEncoding) and scalar.encoding.is_float
+            return replace(scalar, counts=Scalar("float" if is_float else "int", scalar.encoding))
+        return scalar
 
     def _array(self, element: Element, dimensions: Element, depth: int) -> ParameterType:
         if not len(dimensions):
             raise xml.fault(dimensions, "DimensionList is empty")
         array = self._type(self._document.follow("type", element, "arrayTypeRef"), depth + 1)
         for dimension in reversed(dimensions):
-            first = read_amount(self._document, xml.child(dimension, "StartingIndex"))
-            last = read_amount(self._document, xml.child(dimension, "EndingIndex"))
+            first, last = self._bounds(dimension)
             if isinstance(first, int) and isinstance(last, int) and not 0 <= first <= last:
                 raise xml.fault(dimension, f"an array cannot run from index {first} to {last}")
             array = Array(array, first, last)
         return array
+
+    def _bounds(self, dimension: Element) -> tuple[Amount, Amount]:
+        if dimension.tag != "Size":
+            first, last = (xml.child(dimension, tag) for tag in ("StartingIndex", "EndingIndex"))
+            return read_amount(self._document, first), read_amount(self._document, last)
+        # Yamcs also takes the number of elements.
+        size = read_amount(self._document, dimension)
+        if isinstance(size, Lookup):
+            return 0, Lookup(tuple((condition, count - 1) for condition, count in size.cases))
+        return 0, size - 1 if isinstance(size, int) else replace(size, intercept=size.intercept - 1)
 
     def _aggregate(self, member_list: Element, depth: int) -> Aggregate:
         xml.allow_only(member_list, "Member")
@@ -153,8 +182,9 @@ class ParameterReader:
             case "BinaryParameterType":
                 return Scalar("bytes", encodings.read_binary(self._document, element), units)
             case "EnumeratedParameterType":
-                labels = tuple(map(_label, lineage.need("EnumerationList")))
-                return Scalar("enum", encodings.read_number(element), units, labels=labels)
+                encoding = encodings.read_number(element)
+                labels = tuple(_label(each, encoding) for each in lineage.need("EnumerationList"))
+                return Scalar("enum", encoding, units, labels=labels)
             case "BooleanParameterType":
                 zero = Label(0, 0, lineage.get("zeroStringValue", "False"))
                 one = Label(1, 1, lineage.get("oneStringValue", "True"))
@@ -169,7 +199,7 @@ class ParameterReader:
     def _number(self, element: Element, units: str) -> Scalar:
         """The encoding and the calibrators decide between int and float: no digit is lost."""
         encoding = encodings.read_number(element)
-        calibrator = encodings.read_default_calibrator(element)
+        calibrator = encodings.read_default_calibrator(self._document, element)
         contexts = encodings.read_contexts(self._document, element)
         is_float = encoding.is_float or calibrator or contexts
         return Scalar("float" if is_float else "int", encoding, units, "", calibrator, contexts)
@@ -220,7 +250,16 @@ def _units(lineage: Lineage) -> str:
     return " ".join(" ".join(units).split())
 
 
-def _label(element: Element) -> Label:
-    low = xml.integer(element, "value")
-    high = xml.integer(element, "maxValue", str(low))
-    return Label(low, high, xml.attribute(element, "label", str(low)))
+def _label(element: Element, encoding: NumberEncoding) -> Label:
+    def number(key: str) -> float:
+        text = xml.attribute(element, key, element.get("value"))
+        if not encoding.is_float or xml.parse_integer(text) is not None:
+            return xml.integer(element, key, text)
+        exact = float(xml.decimal(element, key, text))
+        # A label for 0.1 means the number that this encoding has in its place.
+        size = encoding.bits // 8 if encoding.form == "IEEE754" else 8
+        with np.errstate(over="ignore"):
+            return float(np.array(exact).astype(f"f{size}"))
+
+    low = number("value")
+    return Label(low, number("maxValue"), xml.attribute(element, "label", str(low)))

@@ -37,7 +37,9 @@ class ByColumn:
         encoding = fields[0].channel.type.encoding
         if not isinstance(encoding, NumberEncoding):
             return objects([data for f in fields for data in self._bytes(f.start, f.bits)])
-        words = self._words(np.array([field.start for field in fields]), encoding.bits).ravel()
+        starts = np.array([field.start for field in fields])
+        words = (self._packed_words if encoding.packed else self._words)(starts, encoding.bits)
+        words = words.ravel()
         return _numbers(words.astype(_unsigned(encoding.bits), copy=False), encoding)
 
     def _words(self, starts: NDArray[np.int64], bits: int) -> NDArray[Any]:
@@ -55,6 +57,13 @@ class ByColumn:
             words >>= (span * 8 - bits - skip).astype(words.dtype)[:, None]
             words &= 2**bits - 1
         return words
+
+    def _packed_words(self, starts: NDArray[np.int64], bits: int) -> NDArray[Any]:
+        first, skip = starts // 8, (starts % 8).astype(np.uint64)[:, None]
+        words: NDArray[Any] = self._by_byte[first].astype(np.uint64) >> skip
+        for n in range(1, (int(skip.max()) + bits + 7) // 8):
+            words |= self._by_byte.take(first + n, axis=0, mode="clip") << (8 * n - skip)
+        return np.asarray(words & np.uint64(2**bits - 1))
 
     def _bytes(self, start: int, bits: int) -> list[bytes]:
         block = self._packets[:, start // 8 : (start + bits + 7) // 8]
@@ -81,6 +90,9 @@ class OneByOne:
         places = [(packet, own[f.channel.name]) for f in fields for packet, own in self._packets]
         if not isinstance(encoding, NumberEncoding):
             return objects([_parse_bytes(packet, f.start, f.bits) for packet, f in places])
+        if encoding.packed or encoding.mirrored:  # which the library does not read
+            words = [OnePacket(each.binary_data).words([field])[0] for each, field in places]
+            return _numbers(np.array(words, _unsigned(encoding.bits)), encoding)
         known = encoding.form in ("twosComplement", "IEEE754") or encoding[:2] == _MIL_1750A_32
         parser = _parser(encoding if known else encoding._replace(form="unsigned"))
         numbers = [_parse(parser, packet, field.start) for packet, field in places]
@@ -108,7 +120,13 @@ class OnePacket:
 
     def words(self, fields: Sequence[Field]) -> list[int]:
         """The bits of each field, as an unsigned number."""
-        return [self._word(start, bits) for _, start, bits, _ in fields]
+        is_packed = getattr(fields[0].channel.type.encoding, "packed", False)
+        word = self._packed_word if is_packed else self._word
+        return [word(start, bits) for _, start, bits, _ in fields]
+
+    def _packed_word(self, start: int, bits: int) -> int:
+        own = self.packet[start >> 3 : start + bits + 7 >> 3]
+        return int.from_bytes(own, "little") >> start % 8 & (1 << bits) - 1
 
     def _word(self, start: int, bits: int) -> int:
         end = start + bits
@@ -116,6 +134,7 @@ class OnePacket:
 
 
 Packets = ByColumn | OneByOne | OnePacket
+_MIRRORED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], np.uint8)
 _MIL_1750A_32 = ("MILSTD_1750A", 32)
 
 
@@ -153,7 +172,9 @@ def _dtype(encoding: NumberEncoding) -> np.dtype[Any]:
 
 
 def _numbers(words: NDArray[Any], encoding: NumberEncoding) -> NDArray[Any]:
-    if encoding.little_endian:
+    if encoding.mirrored:
+        words = _MIRRORED_BYTES[np.ascontiguousarray(words).view(np.uint8)].view(words.dtype)
+    if encoding.mirrored or (encoding.little_endian and not encoding.packed):
         words = words.byteswap() >> (words.itemsize * 8 - encoding.bits)
     return _interpret(words, encoding)
 

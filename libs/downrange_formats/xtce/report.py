@@ -22,9 +22,12 @@ Trouble = Literal[
     "bad_time",
     "no_clock",
     "invalid_values",
+    "bad_checksum",
+    "segments",
+    "first_segments",
 ]
 
-_RARE: tuple[Trouble, ...] = "partial", "no_clock"
+_RARE: tuple[Trouble, ...] = "partial", "no_clock", "bad_checksum", "segments", "first_segments"
 _SENTENCES: dict[Trouble, str] = {
     "unknown": "skipped {packets} that no container of the XTCE describes",
     "too_long": "decoded {packets} longer than defined ({detail}); check the definition",
@@ -34,6 +37,11 @@ _SENTENCES: dict[Trouble, str] = {
     "bad_time": "skipped {packets} without a usable time ({detail})",
     "no_clock": "gave {packets} the time of reception ({detail}); see --epoch and --reception-time",
     "invalid_values": "left out {values} that the type or calibrator does not cover ({detail})",
+    "bad_checksum": "skipped {packets} with a wrong checksum",
+    "segments": "skipped {packets} that the sequence flags mark as later segments; if the mission "
+    "sets the flags otherwise, give --ignore-sequence-flags",
+    "first_segments": "took {packets} as the first of several segments. Segments are not joined, so "
+    "only a first segment that holds all its fields is decoded",
 }
 
 
@@ -58,6 +66,8 @@ class PacketReport:
     def __init__(self) -> None:
         self.packets = self.decoded = self.idle = 0
         self.gaps: list[Gap] = []
+        self.segmenting = frozenset[int]()
+        """The APIDs that have sent a first or a last segment."""
         self._troubles: Counter[tuple[Trouble, int]] = Counter()
         self._details: dict[tuple[Trouble, int], str] = {}
         self._gaps: Counter[int] = Counter()
@@ -69,7 +79,7 @@ class PacketReport:
         return not (self._troubles or self._gaps)
 
     def counts(self) -> dict[str, Any]:
-        # Only F Prime's packets have these troubles.
+        # These are given only where they occur.
         rare = {each: self._by_apid(each) for each in _RARE} if self._troubles else {}
         return {name: found for name, found in rare.items() if found} | {
             "packets": self.packets,
@@ -106,7 +116,7 @@ class PacketReport:
     def carry_over(self) -> "PacketReport":
         """A report that starts at zero, but finds a gap between this one's packets and its own."""
         report = PacketReport()
-        report._last = dict(self._last)
+        report._last, report.segmenting = dict(self._last), self.segmenting
         return report
 
     def follows_on(self, apid: int, count: int, time: int) -> bool:

@@ -6,7 +6,7 @@ at. So a layout is found once, and used again for each packet that has the same 
 
 import json
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from downrange_formats.xtce.layout import NoContainerError, TooShortError, find_
 from downrange_formats.xtce.model import Container, Field, NumberEncoding, UndecodableError
 from downrange_formats.xtce.packet_time import PacketTime
 from downrange_formats.xtce.raw import OnePacket
+from downrange_formats.xtce.screening import CONTINUATION, WHOLE, Checksum
 from downrange_formats.xtce.values import Evaluator
 
 # A length or a counter that decides the layout can give a new one with every packet.
@@ -46,19 +47,30 @@ class Reading(NamedTuple):
 
 
 class SinglePackets:
-    def __init__(self, root: Container, time: PacketTime, prefix_bytes: int) -> None:
-        self._root, self._time, self._prefix_bytes = root, time, prefix_bytes
+    def __init__(
+        self,
+        roots: Sequence[Container],
+        time: PacketTime,
+        prefix_bytes: int,
+        checksum: Checksum | None,
+        heeds_flags: bool,
+    ) -> None:
+        self._roots, self._time, self._prefix_bytes = roots, time, prefix_bytes
+        self._checksum, self._heeds_flags = checksum, heeds_flags
         self._known: dict[tuple[int, int], deque[KnownLayout]] = defaultdict(
             lambda: deque(maxlen=_LAYOUTS_OF_A_SIZE)
         )
         self._fields_kept = 0
 
-    def read(self, data: bytes) -> Reading | None:
+    def read(self, data: bytes, segmenting: Collection[int] = ()) -> Reading | None:
         """None unless this is exactly one packet, and there is nothing to report about it."""
         if not (header := ccsds.only_header(data, self._prefix_bytes)):
             return None
         (apid, count), packet = header, data[self._prefix_bytes :]
-        if apid == ccsds.IDLE_APID:
+        if apid == ccsds.IDLE_APID or (self._checksum and not self._checksum.holds(packet)):
+            return None
+        flags = packet[2] >> 6 if self._heeds_flags else WHOLE
+        if flags != WHOLE and (flags != CONTINUATION or apid in segmenting):
             return None
         try:
             with np.errstate(all="ignore"):
@@ -80,8 +92,9 @@ class SinglePackets:
             if bits & each.deciding_mask == each.deciding_bits:
                 return each
         reader = _Watched(packet)
-        found = find_layout(self._root, reader, len(packet), {})
-        if found.length != len(packet):
+        found = find_layout(self._roots, reader, len(packet), {})
+        spare = self._checksum.size if self._checksum else 0
+        if len(packet) - found.length not in (0, spare) or found.unread:
             return None
         places = {name: place for place, name in enumerate(found.fields)}
         layout = KnownLayout(
@@ -111,7 +124,10 @@ class _Watched(OnePacket):
 
     def read(self, fields: Sequence[Field]) -> NDArray[Any]:
         for each in fields:
-            self.mask |= 2**each.bits - 1 << len(self.packet) * 8 - each.start - each.bits
+            start, end = each.start, each.start + each.bits
+            if getattr(each.channel.type.encoding, "packed", False):
+                start, end = start // 8 * 8, (end + 7) // 8 * 8
+            self.mask |= 2 ** (end - start) - 1 << len(self.packet) * 8 - end
         return super().read(fields)
 
 
@@ -122,7 +138,8 @@ def _values(layout: KnownLayout, reader: OnePacket, evaluator: Evaluator) -> lis
         encoding = scalar.encoding
         if (
             isinstance(encoding, NumberEncoding)
-            and (encoding.form, encoding.little_endian) == ("unsigned", False)
+            and encoding.form == "unsigned"
+            and not (encoding.little_endian or encoding.mirrored)
             and not (scalar.calibrator or scalar.contexts or scalar.timing)
         ):
             found: list[Any] = reader.words(fields)

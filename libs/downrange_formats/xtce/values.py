@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from downrange_formats.limits import MAX_NESTING
 from downrange_formats.times import parse_time
-from downrange_formats.xtce import clock
+from downrange_formats.xtce import arithmetic, clock
 from downrange_formats.xtce.document import parse_decimal, parse_integer
 from downrange_formats.xtce.expressions import OPERATORS
 from downrange_formats.xtce.model import (
@@ -20,10 +20,12 @@ from downrange_formats.xtce.model import (
     Condition,
     Epoch,
     Field,
+    Formula,
     NumberEncoding,
     Polynomial,
     Reference,
     Scalar,
+    Spline,
     StringEncoding,
     UndecodableError,
 )
@@ -51,9 +53,21 @@ class Evaluator:
     def find(self, reference: Reference, repeats: tuple[str, ...]) -> Field | None:
         """None if an IncludeCondition left the field out."""
         for name in reference.names(repeats):
-            if name in self.fields:
-                return self.fields[name]
+            if name not in self.fields:
+                continue
+            if self._calibrating and (found := self._instances(name)):
+                # As while the packet is read: the latest that lies before the field at hand.
+                at = self._calibrating[-1].start
+                return next((each for each in reversed(found) if each.start <= at), found[0])
+            return self.fields[name]
         return None
+
+    def _instances(self, name: str) -> list[Field]:
+        """The fields of a parameter that stands in the packet several times."""
+        found: list[Field] = []
+        while field := self.fields.get(f"{name}[{len(found)}]"):
+            found.append(field)
+        return found
 
     def value(self, field: Field, calibrated: bool) -> Values:
         # A context that looks at the very field it calibrates can only mean the raw value.
@@ -87,17 +101,37 @@ class Evaluator:
         if not (scalar.calibrator or scalar.contexts):
             return raw
         number = raw.data.astype(np.float64)
-        data, valid = _calibrate(scalar.calibrator, number)
         if len(self._calibrating) >= MAX_NESTING:
             raise UndecodableError(f"calibrators depend on each other over {MAX_NESTING} deep")
         self._calibrating.append(field)
+        data, valid = self._calibrate(scalar.calibrator, number, field)
         for condition, calibrator in reversed(scalar.contexts):
             holds = self.holds(condition, field.repeats)
-            in_context, valid_in_context = _calibrate(calibrator, number)
+            in_context, valid_in_context = self._calibrate(calibrator, number, field)
             data = np.where(holds, in_context, data)
             valid = np.where(holds, valid_in_context, valid)
         self._calibrating.pop()
         return Values(data, _both(valid, raw.valid))
+
+    def _calibrate(
+        self, calibrator: Calibrator | None, raw: NDArray[Any], field: Field
+    ) -> tuple[NDArray[Any], Mask]:
+        if not isinstance(calibrator, Formula):
+            return _along_curve(calibrator, raw)
+        valid = np.ones(len(raw), bool)
+        steps: list[Any] = []
+        for step in calibrator.steps:
+            if not isinstance(step, Reference):
+                is_constant = isinstance(step, float)
+                steps.append(np.full(len(raw), step) if is_constant else step or raw)
+            elif other := self.find(step, field.repeats):
+                operand = self.value(other, step.calibrated)
+                steps.append(operand.data.astype(np.float64))
+                valid = _both(valid, operand.valid)
+            else:
+                return raw, ~valid
+        data = arithmetic.evaluate(steps)
+        return data, valid & (np.isfinite(data) | ~np.isfinite(raw))
 
     def _time(self, field: Field) -> Values:
         """Offsets are added on the epoch's own scale, so that they may span a leap second."""
@@ -147,7 +181,7 @@ class Evaluator:
 def batch_key(field: Field) -> object:
     """Fields with equal keys are decoded in one pass, which is what makes wide packets cheap."""
     scalar = field.channel.type
-    if scalar.contexts or scalar.timing:
+    if scalar.contexts or scalar.timing or (scalar.calibrator and scalar.operands):
         return field
     return scalar if scalar.calibrator or scalar.labels else scalar.encoding
 
@@ -187,7 +221,9 @@ def _both(mask: Mask, other: Mask | None) -> Mask:
     return mask if other is None else mask & other
 
 
-def _calibrate(calibrator: Calibrator | None, raw: NDArray[Any]) -> tuple[NDArray[Any], Mask]:
+def _along_curve(
+    calibrator: Polynomial | Spline | None, raw: NDArray[Any]
+) -> tuple[NDArray[Any], Mask]:
     valid = np.ones(len(raw), bool)
     if calibrator is None:
         return raw, valid

@@ -37,7 +37,11 @@ MOST_BYTES = 2**16
 
 
 def decode_packets(message: Message, decoder: AnyDecoder, report: PacketReport) -> Batch:
-    decoding = decoder.decoding(message.body, first := reception_time(message))
+    first = reception_time(message)
+    if isinstance(decoder, Decoder):
+        decoding = decoder.decoding(message.body, first, report.segmenting)
+    else:
+        decoding = decoder.decoding(message.body, first)
     decoding.tell(report)
     packets = of_decoding(message.body, decoding, first + np.arange(len(decoding.times)))
     received = (Received(packets, decoder.version, decoder.prefix_bytes),)
@@ -65,14 +69,18 @@ def decode_together(
     """What each message gives alone, or None. The last report carries the sequence on."""
     if decoder.options.reception_time:
         return None
+    data = b"".join(each.body for each in messages)
     try:
-        decoding = decoder.decoding(data := b"".join(each.body for each in messages))
+        decoding = decoder.decoding(data, segmenting=before.segmenting)
         ends = np.append(0, decoding.headers.start + decoding.headers.length)
         sizes = np.cumsum([0, *(len(each.body) for each in messages)])
         # A message must be whole packets, and one undecodable packet takes its like with it.
         if not np.isin(sizes, ends).all() or any(
             n.trouble == "undecodable" for n in decoding.notes
         ):
+            return None
+        # What a packet's flags mean depends on those before it, and not on those after.
+        if not decoding.segmenting <= before.segmenting:
             return None
         firsts = np.searchsorted(ends, sizes)
         counts = np.diff(firsts).tolist()
@@ -104,7 +112,9 @@ def decode_single(
     message: Message, decoder: Decoder, before: PacketReport
 ) -> tuple[Batch, PacketReport] | None:
     """What a message of one packet gives, or None unless all is well with it."""
-    if not leading_packets([message]) or not (found := decoder.single.read(message.body)):
+    if not leading_packets([message]):
+        return None
+    if not (found := decoder.single.read(message.body, before.segmenting)):
         return None
     report, hints = before.carry_over(), _hints(found.layout)
     if not hints or not report.follows_on(found.apid, found.sequence_count, found.time):
