@@ -7,34 +7,34 @@ import shutil
 import sys
 import tempfile
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import pyarrow as pa
-import pyarrow.compute as pc
 from pydantic import Field
 
 from downrange import Client, DownrangeError, Receipt, RefusedError, Replace, notes
 from downrange.splitting import message_parts
+from downrange_cli.definition_files import read_definition
 from downrange_cli.output import missing_ranges, progress, say
-from downrange_cli.recording import Recording
+from downrange_cli.replacing import find_range, spare_others
 from downrange_formats.ccsds import HEAD_BYTES
+from downrange_formats.definitions import plain
 from downrange_formats.errors import FormatError
-from downrange_formats.frames import count_samples, is_time
+from downrange_formats.frames import count_samples
 from downrange_formats.framing import Framing
 from downrange_formats.framing.recordings import check_is_bare, damage
-from downrange_formats.limits import MAX_TIME_US, MAX_XTCE_BYTES, NOTIFICATION
+from downrange_formats.limits import NOTIFICATION
 from downrange_formats.packet_frames import definition_version
-from downrange_formats.tables import TableOptions, detect_format, read_table
+from downrange_formats.preview import Batches, Table
+from downrange_formats.recording import Recording
+from downrange_formats.tables import TableOptions, detect_format
 from downrange_formats.times import format_time, now_us
 from downrange_formats.xtce import DecodeOptions
-from downrange_runtime.validation import validate
 
 IN_FLIGHT = 4
-Batches = Iterator[list[pa.Table]]
 
 
 class Imported(Receipt):
@@ -43,49 +43,107 @@ class Imported(Receipt):
     files: list[dict[str, Any]] = Field(default_factory=list)
 
 
-def read_xtce(path: Path) -> bytes:
-    with path.open("rb") as file:
-        # One byte past the limit is enough for the decoder to refuse it.
-        return file.read(MAX_XTCE_BYTES + 1)
+@dataclass(frozen=True, slots=True)
+class Replacing:
+    begin: int | None
+    end: int | None
+    all_apids: bool
 
 
 @dataclass(frozen=True, slots=True)
 class Import:
     path: Path
-    vehicle: int
+    vehicle: int | None
+    """A dry run needs one only for its registered definition."""
     stream: str
     form: str | None
     table_options: TableOptions
-    xtce: Path | None
+    xtce: Sequence[Path]
     packet_options: Mapping[str, Any]
 
     framing: Framing | None = None
+    replacing: Replacing | None = None
+    registers: bool = True
 
-    async def run(
-        self, client: Client, replacing: tuple[int | None, int | None] | None
-    ) -> Imported:
+    async def preview(self, client: Client) -> dict[str, Any]:
+        """Asks the stack for nothing but the definition of packets that were given none."""
         with ExitStack() as closing:
-            file = self._open(closing)
-            form = self.form or ("ccsds" if self.xtce or self.framing else self._detect(file))
-            recording = await self._recording(client, file) if form == "ccsds" else None
-            read = recording.read if recording else self._table_reader(file, form)
-            replace = self._range(read(), *replacing, recording) if replacing else None
-            warnings = []
+            source = await self._source(client, self._open(closing))
+            await self._read_through(source, "Nothing was stored.")
+        found = source.preview()
+        if not found["channels"] and not self.framing:
+            raise RefusedError(" ".join([f"{self.path} gave no sample.", *found["warnings"]]))
+        if self.replacing and (replace := self._range(source, self.replacing)):
+            found["replace"] = replace.model_dump(exclude={"id"})
+        return found
+
+    async def run(self, client: Client) -> tuple[Imported, dict[str, Any]]:
+        """The receipt, which has all warnings, and what was understood of the file."""
+        with ExitStack() as closing:
+            source = await self._source(client, file := self._open(closing))
+            recording = source if isinstance(source, Recording) else None
+            replace, total = None, Receipt()
+            if self.replacing:
+                # The whole file first, so that a bad one removes nothing.
+                await self._read_through(source, "Nothing was stored or removed.")
+                replace = self._range(source, self.replacing)
+            if recording:
+                await self._keep_definition(client, recording)
+            if replace:
+                say(f"Replacing from {format_time(replace.begin)} to {format_time(replace.end)}.")
+                total = await self._spare(client, recording, replace) if recording else total
             # Before the samples, for its limits to hold for them. But only if it gives any, so that
             # a wrong definition does not replace the one that live packets need.
-            is_new = bool(self.xtce) and await asyncio.to_thread(_gives_samples, read())
-            if recording and is_new:
-                warnings = await self._register(client, recording)
-            done = Imported(**dict(await self._send(client, file, read(), replace)))
+            is_new = bool(self.xtce) and self.registers
+            if recording and is_new and await asyncio.to_thread(_gives_samples, source.read()):
+                total.warnings += await self._register(client, recording)
+            total += await self._send(client, file, source.read(), replace)
+            found = source.preview()
+            done = Imported(**dict(total) | {"warnings": found["warnings"] + total.warnings})
             if recording:
                 await self._conclude(client, recording, done)
-                done.warnings += warnings
             elif not done.stored + done.duplicates:
                 raise RefusedError(f"{self.path} gave no sample.")
-        return done
+        return done, found
+
+    @property
+    def _vehicle(self) -> int:
+        if self.vehicle is None:
+            raise RefusedError(f"{self.path} holds packets: give --xtce, or their --vehicle.")
+        return self.vehicle
+
+    async def _source(self, client: Client, file: BinaryIO) -> Table | Recording:
+        form: Any = self.form or ("ccsds" if self.xtce or self.framing else self._detect(file))
+        if form == "ccsds":
+            return await self._recording(client, file)
+        if any(value for name, value in self.packet_options.items() if name != "epoch"):
+            raise RefusedError(
+                f"{self.path} is a table, and --time, --time-scale, --root, --skip-bytes, "
+                "--reception-time, --raw-counts, --checksum and --ignore-sequence-flags are for "
+                "packets. Use --time-column to name a table's times."
+            )
+        return Table(file, "csv" if form == "tsv" else form, self.table_options)
+
+    async def _read_through(self, source: Table | Recording, outcome: str) -> None:
+        batches = source.read()
+        try:
+            while await asyncio.to_thread(next, batches, None) is not None:
+                pass
+        except FormatError as error:
+            raise RefusedError(f"{self.path}: {error}\n{outcome}") from None
+
+    async def _spare(self, client: Client, recording: Recording, replace: Replace) -> Receipt:
+        if self.replacing and self.replacing.all_apids:
+            return Receipt()
+        own = recording.apids, recording.samples.channels
+        try:
+            return await spare_others(client, self._vehicle, self.stream, replace, *own)
+        except DownrangeError as error:
+            advice = "The samples of other APIDs could not be kept; --all-apids replaces them too."
+            raise type(error)(f"{error}\n{advice}", code=error.code) from None
 
     async def _conclude(self, client: Client, recording: Recording, done: Imported) -> None:
-        done.packets, done.warnings = recording.report.counts(), recording.warnings()
+        done.packets = recording.report.counts()
         if self.framing or recording.tally.skipped_bytes:
             done.recording = recording.counts()
         if not done.stored + done.duplicates:
@@ -97,10 +155,10 @@ class Import:
             undefined = f"Vehicle {self.vehicle} has no definition; give one with --xtce."
             done.warnings = said + [undefined] * (recording.definition is None)
         if gaps := notes.gap_notes(recording.report.gaps):
-            await client.publish(self.vehicle, {NOTIFICATION: gaps}, stream=self.stream)
+            await client.publish(self._vehicle, {NOTIFICATION: gaps}, stream=self.stream)
         files: dict[object, dict[str, Any]] = {}
         for packets in recording.file_packets():
-            received = await client.publish_file_packets(self.vehicle, packets)
+            received = await client.publish_file_packets(self._vehicle, packets)
             files |= {(each["file"], each.get("size")): each for each in received if "file" in each}
         done.files = [each for each in files.values() if each["file"]]
         done.warnings += [_unstored(each) for each in done.files if each["state"] != "stored"]
@@ -108,18 +166,29 @@ class Import:
     async def _register(self, client: Client, recording: Recording) -> list[str]:
         """Gives warnings. Whoever may only add data has imported the file all the same."""
         definition, options = recording.definition or b"", asdict(recording.options)
+        version, before = definition_version(definition, options), None
+        # A station's account on the broker may come without a gateway to ask.
+        with suppress(DownrangeError):
+            if known := await client.xtce(self._vehicle):
+                before = definition_version(*known)
         try:
-            await client.register_xtce(self.vehicle, definition, **options)
+            await client.register_xtce(self._vehicle, definition, **options)
         except RefusedError as error:
             if error.code != "forbidden":
                 raise
-            # A station's account on the broker may come without a gateway to ask.
-            with suppress(DownrangeError):
-                known = await client.xtce(self.vehicle)
-                if known and definition_version(*known) == definition_version(definition, options):
-                    return []
-            return [f"The samples are stored, but {self.xtce} is not registered. {error}"]
-        return []
+            unregistered = f"The samples are stored, but {self._xtce_name} is not registered."
+            return [] if before == version else [f"{unregistered} {error}"]
+        if before in (None, version):
+            return []
+        return [
+            f"The registration changed: the live packets of vehicle {self.vehicle} are now decoded "
+            f"with {self._xtce_name} (version {version}, in place of {before}). "
+            "To import without changing it, give --no-register."
+        ]
+
+    @property
+    def _xtce_name(self) -> str:
+        return ", ".join(map(str, self.xtce))
 
     def _open(self, closing: ExitStack) -> BinaryIO:
         source = sys.stdin.buffer
@@ -137,25 +206,15 @@ class Import:
         with _naming(self.path):
             return detect_format(self.path.name, file.read(2**16)) or "ccsds"
 
-    def _table_reader(self, file: BinaryIO, form: Any) -> Callable[[], Batches]:
-        if any(value for name, value in self.packet_options.items() if name != "epoch"):
-            raise RefusedError(
-                f"{self.path} is a table, and --time, --time-scale, --root, --skip-bytes and "
-                "--reception-time are for packets. Use --time-column to name a table's times."
-            )
-
-        def read() -> Batches:
-            file.seek(0)
-            yield from read_table(file, "csv" if form == "tsv" else form, self.table_options)
-
-        return read
-
     async def _recording(self, client: Client, file: BinaryIO) -> Recording:
         given = {name: value for name, value in self.packet_options.items() if value}
         definition, known = None, dict[str, Any]()
         if self.xtce:
-            definition = read_xtce(self.xtce)
-        elif registered := await client.xtce(self.vehicle):
+            with _naming(self._xtce_name):
+                definition = plain(read_definition(self.xtce))
+        elif (self.vehicle is not None or not self.framing) and (
+            registered := await client.xtce(self._vehicle)
+        ):
             definition, known = registered
         elif not self.framing:
             file.seek(0)
@@ -172,43 +231,35 @@ class Import:
         options = DecodeOptions(**known | given)
         framing = dataclasses.replace(framing, prefix_bytes=options.prefix_bytes)
         saved_us = min(os.fstat(file.fileno()).st_mtime_ns // 1000, now_us())
-        with _naming(self.xtce or "The registered definition"):
-            recording = Recording(file, framing, definition, options, saved_us)
-        if definition and (self.xtce or given):
-            # The packet log names the definition that decoded each packet, right or wrong.
+        with _naming(self._xtce_name or "The registered definition"):
+            return Recording(file, framing, definition, options, saved_us)
+
+    async def _keep_definition(self, client: Client, recording: Recording) -> None:
+        """The packet log names the definition that decoded each packet, right or wrong."""
+        is_own = self.xtce or self.framing or any(self.packet_options.values())
+        if recording.definition and is_own:
+            options = asdict(recording.options)
             try:
-                await client.keep_xtce(self.vehicle, definition, **asdict(options))
+                await client.keep_xtce(self._vehicle, recording.definition, **options)
             except RefusedError as error:
                 if error.code != "forbidden":
                     raise
                 say(f"Warning: the definition is not kept. {error}")
-        return recording
 
-    def _range(
-        self, batches: Batches, begin: int | None, end: int | None, recording: Recording | None
-    ) -> Replace | None:
-        """Read the whole file first, so that a bad one removes nothing."""
-        low, high = MAX_TIME_US, -MAX_TIME_US
+    def _range(self, source: Table | Recording, wanted: Replacing) -> Replace | None:
         try:
-            for frame in (each for batch in batches for each in batch if count_samples(each)):
-                times = [frame[i] for i, field in enumerate(frame.schema) if is_time(field)]
-                low = min(low, pc.min(times[0]).as_py())
-                high = max(high, pc.max(times[0]).as_py() + 1)
-                if len(times) > 1 and (last := pc.max(times[1]).as_py()) is not None:
-                    high = max(high, last)
-        except FormatError as error:
-            raise RefusedError(f"{self.path}: {error}\nNothing was stored or removed.") from None
-        if recording and (tally := recording.tally).skipped_bytes + tally.lost_frames:
-            raise RefusedError(
-                f"{self.path}: {' '.join(damage(tally))} A replace would remove samples that the "
-                "file no longer has.\nNothing was stored or removed."
-            )
-        if low > high:
-            return None
-        wanted = {"begin": low if begin is None else begin, "end": high if end is None else end}
-        replace = validate(Replace, wanted, "--replace")
-        say(f"Replacing from {format_time(replace.begin)} to {format_time(replace.end)}.")
-        return replace
+            if (
+                isinstance(source, Recording)
+                and source.tally.skipped_bytes + source.tally.lost_frames
+            ):
+                raise RefusedError(
+                    f"{' '.join(damage(source.tally))} A replace would remove samples that the "
+                    "file no longer has."
+                )
+            return find_range(source.samples, wanted.begin, wanted.end, source.line_of)
+        except RefusedError as error:
+            said = f"{self.path}: {error}\nNothing was stored or removed."
+            raise RefusedError(said, code=error.code) from None
 
     async def _send(
         self, client: Client, file: BinaryIO, batches: Batches, replace: Replace | None
@@ -230,7 +281,7 @@ class Import:
                 try:
                     while (frames := await asyncio.to_thread(next, parts, None)) is not None:
                         sending = client.publish(
-                            self.vehicle, frames, stream=self.stream, replace=replace
+                            self._vehicle, frames, stream=self.stream, replace=replace
                         )
                         sent.append((asyncio.create_task(sending), file.tell()))
                         await confirm(IN_FLIGHT - 1)

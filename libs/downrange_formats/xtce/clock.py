@@ -82,6 +82,14 @@ def _parse_tick(name: str, unit: str) -> Fraction:
     return Fraction(match[1] or 1) / int(match[2] or 1) * UNIT_US[match[3]]
 
 
+def format_tick(tick_us: Fraction) -> str:
+    """As `--time` takes it."""
+    for name in "d", "h", "min", "s", "ms", "us", "ns":
+        if (count := tick_us / UNIT_US[name]).denominator == 1:
+            return name if count == 1 else f"{count}{name}"
+    return f"{tick_us / _SECOND}s"
+
+
 def to_utc(
     terms: Sequence[tuple[NDArray[Any], Fraction]], offset_us: Fraction, epoch: Epoch
 ) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:

@@ -95,7 +95,7 @@ class ContainerReader:
         tops = [element for element in tops if element not in included] or tops
         tops = [element for element in tops if self._inheritors[element]] or tops
         if len(tops) > 1:
-            # The others describe frames or parts of packets. Each file may have a header of its own.
+            # The others describe frames or parts of packets. Each file may have its own header.
             packets = [each for each in tops if _has_primary_header(self._own_part(each, 1))]
             files = {xml.place(each).file for each in packets} - {""}
             if packets and len(files) == len(packets):

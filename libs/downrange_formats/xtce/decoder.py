@@ -1,7 +1,7 @@
 """Sorts packets into groups that share a layout, and decodes each group into a frame."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 
@@ -72,6 +72,7 @@ class Decoder:
         self.containers, self.channels = list(survey.packets), list(survey.channels)
         self.clocks = {name: self._time.clock_of(each) for name, each in survey.packets.items()}
         """The fields that give each kind of packet its time."""
+        self._packets = survey.packets
         self.left_out = list(dict.fromkeys(n for own in survey.left_out.values() for n in own))
         self.warnings = find_warnings(survey, self._time)
         self.limits = read_limits(document, parameters.types, survey.channels)
@@ -79,6 +80,18 @@ class Decoder:
         self.single = SinglePackets(
             self._roots, self._time, self.prefix_bytes, self._checksum, heeds_flags
         )
+
+    def describe_time(self, channels: Collection[str]) -> dict[str, str | None]:
+        """The `field`, `unit`, `epoch` and `zone` of the clocks that gave these channels."""
+        found: dict[str, dict[str, None]] = defaultdict(dict)
+        for name, clock in self.clocks.items():
+            if clock and all(field in channels for field in clock):
+                fields = {field: self._packets[name].fields[field] for field in clock}
+                for key, said in (
+                    {"field": " + ".join(clock)} | self._time.described(fields)
+                ).items():
+                    found[key][said or ""] = None
+        return {key: "; ".join(said) for key, said in found.items()}
 
     def decode(self, packets: bytes, report: PacketReport) -> list[pa.Table]:
         """A frame for each set of channels, with its rows in the order of the packets.

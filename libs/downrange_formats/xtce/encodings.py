@@ -1,5 +1,6 @@
 """Reads data encodings, which say how a value lies in the packet, and their calibrators."""
 
+import re
 from itertools import pairwise
 
 from downrange_formats.errors import quote
@@ -17,6 +18,7 @@ from downrange_formats.xtce.model import (
     BinaryEncoding,
     Calibrator,
     Condition,
+    CucSize,
     Formula,
     NumberEncoding,
     Polynomial,
@@ -69,16 +71,22 @@ def read_number(element: Element) -> NumberEncoding:
     if bits not in _SIZES.get(form, range(1, 65)):
         raise xml.unsupported(element, f"the encoding {form} with {bits} bits")
     little_endian = _is_little_endian(element)
-    # XTCE does not say which bits a little-endian part of a byte has. We take those that Yamcs does.
+    # XTCE does not say which bits a little-endian part of a byte has, so we follow Yamcs.
     packed = little_endian and bits % 8 != 0
     return NumberEncoding(form, bits, little_endian, packed, _is_mirrored(element))
 
 
-def stated_bits(document: Document, element: Element) -> Amount | None:
+def stated_bits(document: Document, element: Element) -> Amount | CucSize | None:
     """The size of a value whose encoding is not supported, if the XTCE states one."""
     if element.tag in ("IntegerDataEncoding", "FloatDataEncoding"):
         usual = "8" if element.tag == "IntegerDataEncoding" else "32"
         return _not_negative(element, xml.integer(element, "sizeInBits", usual))
+    algorithm = " ".join(element.itertext())
+    if "TimeBinaryDecoder" in algorithm and re.search(r"type\W+CUC", algorithm):
+        if not (given := re.search(r"implicitPField\W+?(-?\w+)", algorithm)) or given[1] == "-1":
+            return CucSize()
+        preamble = xml.parse_integer(given[1])
+        return CucSize.bits(preamble) if preamble and 0 < preamble < 0x80 else None
     size = next((inner for inner in element if inner.tag in ("SizeInBits", "Variable")), None)
     bits = None if size is None else _string_bits(document, size)
     # Yamcs writes a size below one where an algorithm finds the end.

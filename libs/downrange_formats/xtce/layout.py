@@ -22,6 +22,7 @@ from downrange_formats.xtce.model import (
     Channel,
     Condition,
     Container,
+    CucSize,
     Dynamic,
     Entry,
     Field,
@@ -36,6 +37,8 @@ from downrange_formats.xtce.model import (
 )
 from downrange_formats.xtce.raw import Packets
 from downrange_formats.xtce.values import Evaluator, Mask, content_end
+
+_BYTE = Scalar("int", NumberEncoding("unsigned", 8, False))
 
 
 class ConditionDiffersError(Exception):
@@ -219,6 +222,8 @@ class _Walk:
         elif isinstance(of, Opaque):
             if of.bits is None:
                 self._lose(name)
+            elif isinstance(of.bits, CucSize):
+                self._skip_time_code(name)
             else:
                 self._move_to(self.position + self._amount(of.bits, repeats))
         elif isinstance(of, Aggregate):
@@ -229,6 +234,17 @@ class _Walk:
             first, last = self._amount(of.first, repeats), self._amount(of.last, repeats)
             for index in self._indices(first, last):
                 self._value(f"{name}[{index}]", of.element, description, repeats)
+
+    def _skip_time_code(self, name: str) -> None:
+        start = self.position
+        self._move_to(start + 8)
+        self._fields[name] = field = Field(Channel(name, _BYTE, ""), start, 8, ())
+        preamble = _agreed(self._evaluator.packets.read([field]).tolist())
+        del self._fields[name]
+        if preamble & 0x80:  # It goes on in a second byte.
+            self._lose(name)
+        else:
+            self._move_to(self.position + CucSize.bits(preamble))
 
     def _scalar(self, name: str, of: Scalar, description: str, repeats: tuple[str, ...]) -> None:
         start, encoding = self.position, of.encoding

@@ -185,11 +185,20 @@ class Scalar:
         return [step for step in steps if isinstance(step, Reference)]
 
 
+class CucSize:
+    """The size of a CCSDS unsegmented time code, which its own first byte states."""
+
+    @staticmethod
+    def bits(preamble: int) -> int:
+        """Of the coarse and the fine time after that byte."""
+        return 8 * (1 + (preamble >> 2 & 3) + (preamble & 3))
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Opaque:
     """A value that is not decoded. Without `bits`, the place of what follows it is unknown."""
 
-    bits: Amount | None
+    bits: Amount | CucSize | None
     why: str
 
 

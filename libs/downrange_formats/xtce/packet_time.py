@@ -7,6 +7,7 @@ from fractions import Fraction
 from typing import get_args
 
 from downrange_formats.errors import FormatError, quote
+from downrange_formats.times import format_time
 from downrange_formats.xtce import clock
 from downrange_formats.xtce.document import nearest
 from downrange_formats.xtce.model import Epoch, Field, Reference, Scalar, TimeScale
@@ -110,11 +111,22 @@ class PacketTime:
             found += [name] if origin else []
         return found
 
+    def described(self, fields: Mapping[str, Scalar]) -> dict[str, str | None]:
+        """The `unit`, `epoch` and `zone` of a clock, given its fields."""
+        timing = next((each.timing for each in fields.values() if each.timing), None)
+        epoch = timing.origin if timing else self._epoch
+        ticks = [each.timing.tick_us for each in fields.values() if each.timing]
+        ticks = ticks or [self._ticks[term] for term in self._terms(fields)]
+        found: dict[str, str | None] = {"unit": " + ".join(map(clock.format_tick, ticks))}
+        if isinstance(epoch, Epoch):
+            found |= {"epoch": format_time(epoch.reading_us), "zone": epoch.scale.upper()}
+        return found
+
     def is_doubtful(self, packet: PacketKind) -> bool:
         """Whether the time that would be taken unasked may be a date in the payload."""
-        if self._named or not (clock := self.clock_of(packet)):
+        if self._named or not (own := self.clock_of(packet)):
             return False
-        at = list(packet.fields).index(clock[0])
+        at = list(packet.fields).index(own[0])
         before = list(packet.fields.items())[:at]
         if any(of.kind in ("int", "float") and _SURELY.search(name) for name, of in before):
             return True

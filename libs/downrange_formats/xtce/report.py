@@ -40,8 +40,8 @@ _SENTENCES: dict[Trouble, str] = {
     "bad_checksum": "skipped {packets} with a wrong checksum",
     "segments": "skipped {packets} that the sequence flags mark as later segments; if the mission "
     "sets the flags otherwise, give --ignore-sequence-flags",
-    "first_segments": "took {packets} as the first of several segments. Segments are not joined, so "
-    "only a first segment that holds all its fields is decoded",
+    "first_segments": "took {packets} as the first of several segments. Segments are not "
+    "joined, so only a first segment that holds all its fields is decoded",
 }
 
 

@@ -22,6 +22,7 @@ from downrange_formats.xtce.model import (
     Array,
     Condition,
     Container,
+    CucSize,
     Dynamic,
     Entry,
     Lookup,
@@ -147,7 +148,7 @@ class Survey:
         if self._lost:
             self.left_out[self._lost][name] = None
         elif isinstance(of, Opaque):
-            self._check_amount(of.bits, repeats)
+            self._check_amount(None if isinstance(of.bits, CucSize) else of.bits, repeats)
             self._leave_out(name, of)
         elif isinstance(of, Aggregate):
             for member in of.members:

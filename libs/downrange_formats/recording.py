@@ -18,9 +18,10 @@ from downrange_formats.fprime.packets import FILE_APID, file_packet_in
 from downrange_formats.framing import Framing, Tally
 from downrange_formats.framing.recordings import damage, read_recording
 from downrange_formats.packet_frames import packet_frame, recorded_times
+from downrange_formats.preview import SampleTally, describe
 from downrange_formats.times import format_time, now_us
 from downrange_formats.xtce import DecodeOptions, Decoder, PacketReport
-from downrange_formats.xtce.decoding import Decoding
+from downrange_formats.xtce.decoding import Decoding, group
 
 # Of packets with two or three bytes to a sample, this fills a message.
 _CHUNK_BYTES = 3 * 2**19
@@ -40,6 +41,9 @@ class Recording:
         self._decoder = None if definition is None else load_decoder(definition, options)
         self._framing, self._saved_us = framing, saved_us
         self.report, self.tally, self._has_files = PacketReport(), Tally(), False
+        self.samples = SampleTally()
+        self.apids: dict[int, tuple[int, int, int]] = {}
+        """Of each APID's decoded packets: the first time, the last, and how many."""
         self._file_apid: int | None = None if self._decoder else FILE_APID
         self._descriptor_bytes: int | None = None
         if isinstance(self._decoder, FprimeDecoder):
@@ -50,12 +54,39 @@ class Recording:
                 self._framing = replace(framing, frame_bytes=size, spacecraft=wire.spacecraft)
 
     def read(self) -> Iterator[list[pa.Table]]:
-        self.report, self.tally = PacketReport(), Tally()
+        self.report, self.tally, self.samples = PacketReport(), Tally(), SampleTally()
+        self.apids = {}
+        return self.samples.watching(self._batches())
+
+    def line_of(self, time: int) -> None:
+        """A recording has no lines."""
+
+    def preview(self) -> dict[str, Any]:
+        time: dict[str, str | None] = {"field": "the time of reception", "zone": "UTC"}
+        warnings = self.warnings()
+        if isinstance(self._decoder, Decoder):
+            time = self._decoder.describe_time(self.samples.channels) or time
+            warnings += self._decoder.warnings
+            for apid, (first, last, count) in sorted(self.apids.items()):
+                if first == last and count > 2:
+                    warnings.append(
+                        f"APID {apid}: all {count:,} packets have the time {format_time(first)}. "
+                        "If that is a date in the payload, name the clock with --time."
+                    )
+        elif self._decoder:
+            time |= {"field": "the time tag", "epoch": self.options.epoch or format_time(0)}
+        return describe(time, self.samples, warnings)
+
+    def _batches(self) -> Iterator[list[pa.Table]]:
         now, before = now_us(), self._saved_us
         for chunk in self._chunks(self.tally):
             decoding, frames = self._decode(packets := b"".join(chunk), before + 1)
             decoding.tell(self.report)
             self._check_clock()
+            for apid, rows in group(np.flatnonzero(decoding.timed), decoding.headers.apid):
+                low, high = int(decoding.times[rows].min()), int(decoding.times[rows].max())
+                first, last, count = self.apids.get(apid, (low, high, 0))
+                self.apids[apid] = min(first, low), max(last, high), count + len(rows)
             self._has_files |= bool((decoding.headers.apid == self._file_apid).any())
             recorded = recorded_times(decoding.times, decoding.timed, before)
             times = pa.array(decoding.times, mask=~decoding.timed)
@@ -93,7 +124,7 @@ class Recording:
             read = self._decoder.decoding(packets, received_us)
             return read, self._decoder.frames(read)
         if isinstance(self._decoder, Decoder):
-            decoding = self._decoder.decoding(packets, received_us)
+            decoding = self._decoder.decoding(packets, received_us, self.report.segmenting)
             return decoding, [frame for _, frame in decoding.frames]
         headers = ccsds.read_headers(packets, prefix_bytes=self.options.prefix_bytes)
         count = len(headers.start)
