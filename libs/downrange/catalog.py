@@ -1,13 +1,14 @@
 """`client.catalog`: build a vehicle's catalog of data products, and downlink it."""
 
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from typing import Any
 from urllib.parse import quote
 
 from downrange import catalog_answers as a
 from downrange.commands import catalog as commands
-from downrange.pass_messages import MOST_PASSES, Backlog, Locate
+from downrange.pass_messages import ENDED, MOST_PASSES, Backlog, Locate
+from downrange.pass_names import named_pass
 from downrange.polling import pages, wait_until
 from downrange.transport import Transport
 from downrange_runtime.commands import Caller
@@ -123,8 +124,24 @@ class CatalogCommands:
         return await self._ask(commands.BACKLOG, vehicle=vehicle)
 
     async def passes(self, vehicle: int, **query: Any) -> a.Passes:
-        """The newest `passes` of played plans. `query` is `plan`, `play` and `limit`."""
+        """The newest `passes` of played plans. `query` is as `PassQuery`."""
         return await self._ask(commands.PASSES, vehicle=vehicle, **query)
+
+    async def find_pass(self, vehicle: int, name: str) -> a.PassReportFields:
+        """By its transmission, or else by its id, name or station, or a time within it."""
+        return named_pass((await self.passes(vehicle, limit=MOST_PASSES))["passes"], name)
+
+    async def credit(self, vehicle: int, transmission: str, **recording: Any) -> a.PassReportFields:
+        """Count a recording that has just been imported toward a pass. See `CreditPass`."""
+        named = {"vehicle": vehicle, "transmission": transmission}
+        return await self._ask(commands.CREDIT, **named, **recording)
+
+    async def load(
+        self, vehicle: int, products: str | Sequence[Mapping[str, Any]]
+    ) -> a.SummaryFields:
+        """Say what a distant vehicle has on board, as a CSV's text or as each `file` and `size`."""
+        given = {"table" if isinstance(products, str) else "products": products}
+        return await self._ask(commands.LOAD, vehicle=vehicle, **given)
 
     async def wait_for_passes(self, vehicle: int, play: str) -> a.Passes:
         """An ended play's `passes`, once the downlink has sent them or cannot go on."""
@@ -133,7 +150,7 @@ class CatalogCommands:
             return await self.passes(vehicle, play=play, limit=MOST_PASSES)
 
         def is_done(found: a.Passes) -> bool:
-            unsent = [each for each in found["passes"] if each["state"] != "closed"]
+            unsent = [each for each in found["passes"] if each["state"] not in ENDED]
             return not unsent or bool(unsent[0]["reason"])
 
         def pause_s(found: a.Passes) -> float:

@@ -4,7 +4,7 @@ Each `…Fields` has the keys of the model of that name in `catalog_messages` or
 which explains them. A test holds the two equal.
 """
 
-from typing import NotRequired
+from typing import Any, NotRequired
 
 from typing_extensions import TypedDict
 
@@ -53,6 +53,7 @@ class SummaryFields(TypedDict):
     rejected: int
     sending: ProgressFields | None
     paused: str | None
+    listed: int | None
 
 
 class PassReportFields(TypedDict):
@@ -71,6 +72,19 @@ class PassReportFields(TypedDict):
     actual: int
     products: int
     bins: list["BinVolumeFields"]
+    station: str
+    live: bool
+    files: int
+    telemetry: dict[str, Any] | None
+    commands: list[dict[str, Any]]
+
+
+class UnplannedFields(TypedDict):
+    file: str | None
+    size: int | None
+    bytes: int
+    time: int
+    stored: bool
 
 
 class BinVolumeFields(TypedDict):
@@ -102,6 +116,7 @@ class WhereaboutsFields(TypedDict):
     on_board: ProductFields | None
     stored: StoredFields | None
     ingested: IngestedFields | None
+    removed: bool
 
 
 class Transmitted(ProgressFields):
@@ -141,7 +156,10 @@ class WrittenListing(TypedDict):
 
 
 class Passes(TypedDict):
+    """`unplanned` are the latest hundred files that came outside any pass."""
+
     passes: list[PassReportFields]
+    unplanned: list[UnplannedFields]
 
 
 class BuiltVehicles(TypedDict):

@@ -13,6 +13,8 @@ from downrange_runtime.validation import Strict
 MAX_UNSIGNED = 2**64 - 1
 PAGE = 5_000
 TRANSFER_HEADER = "transfer"
+# On the packets of our own passes, whose bytes the sender counts.
+COUNTED_HEADER = "counted"
 
 Unsigned = Annotated[int, Field(ge=0, le=MAX_UNSIGNED)]
 State = Literal["pending", "partial", "sent"]
@@ -170,6 +172,8 @@ class Summary(BaseModel):
     sending: Progress | None = None
     paused: str | None = None
     """Why the downlink waits for room in the store."""
+    listed: int | None = None
+    """When the vehicle's list was loaded, if its directories are not here."""
 
 
 class DirectoryRead(BaseModel):

@@ -29,6 +29,12 @@ def _with_unit(parse: Callable[[str], Any]) -> BeforeValidator:
     return BeforeValidator(lambda value: float(parse(value)) if isinstance(value, str) else value)
 
 
+def _id_if_it_is(given: Any) -> Any:
+    return int(given) if isinstance(given, str) and re.fullmatch("-?[0-9]{1,18}", given) else given
+
+
+_Id = Annotated[int, Field(gt=-(2**63), lt=2**63)]
+_Label = Annotated[str, Field(min_length=1, max_length=200)]
 PlanName = Annotated[str, AfterValidator(_checked_name)]
 Revision = Annotated[int, Field(ge=1, le=2**31)]
 RequestId = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
@@ -42,13 +48,22 @@ class PlanOptions(Strict):
     bins: Annotated[int, Field(ge=1, le=MAX_BINS)] | None = None
     max_volume: Annotated[_Amount, _with_unit(parse_volume)] | None = None
     data_rate: Annotated[_Amount, _with_unit(parse_rate)] | None = None
-    off: list[Annotated[int, Field(gt=-(2**63), lt=2**63)]] = []  # noqa: RUF012
-    """The ids of activities to switch off."""
+    off: list[Annotated[_Id | _Label, BeforeValidator(_id_if_it_is)]] = []  # noqa: RUF012
+    """The ids, names or stations of activities to switch off."""
+    free_sent: bool | None = None
+    """Whether data leaves the recorder as it is sent."""
+    skip_unknown: bool = False
+    """List an Aerie plan's activities of other subsystems under `not_run`, and do not refuse it."""
     pending: Annotated[list[_Amount], Field(max_length=MAX_BINS)] | None = None
     """Bits on board at the start, by bin. A submit takes the catalog's, unless they are given."""
 
     def stored(self) -> dict[str, Any]:
-        return self.model_dump(exclude=set() if any(self.pending or ()) else {"pending"})
+        unused = {
+            "pending": not any(self.pending or ()),
+            "free_sent": self.free_sent is None,
+            "skip_unknown": not self.skip_unknown,
+        }
+        return self.model_dump(exclude={name for name, is_so in unused.items() if is_so})
 
 
 class PlanRef(Strict):
@@ -90,6 +105,23 @@ class DeletePlan(PlanRef, _Once):
 class PlayOptions(Strict):
     speed: Speed = 1
     revision: Revision | None = None
+    live: bool = False
+    """Follow the calendar: wait for a plan that starts later, and join one that has begun."""
+
+    @model_validator(mode="after")
+    def _at_the_clocks_speed(self) -> Self:
+        if self.live and self.speed != 1:
+            raise ValueError("a live play follows the calendar, and has no other speed")
+        return self
+
+
+class Replan(_Once):
+    """The command `planner.replan`: a revision takes over the vehicle's live play."""
+
+    vehicle: Vehicle
+    name: PlanName | None = None
+    """By default the plan that is playing."""
+    revision: Revision | None = None
 
 
 class PlayPlan(PlanRef, PlayOptions, _Once):
@@ -129,6 +161,12 @@ class Playback(BaseModel):
     """Bits that have gone down in this pass so far."""
     bins: list[BinShare]
     reason: Literal["goal", "plan_ended", "stopped"] | None = None
+    live: bool = False
+    """Whether the play follows the calendar. If not, it is a rehearsal."""
+    wall_time: int | None = None
+    """When this was due by the wall clock. After an outage it is told later."""
+    replanned: bool = False
+    """It was stopped because another play takes over."""
     earlier: float = 0
     """Bits that went down in the play's earlier passes."""
     ahead: list[tuple[float, float]] = []
@@ -139,3 +177,8 @@ class Playback(BaseModel):
     """Bits that the whole pass is to bring down, by bin."""
     bin_names: dict[int, str] = {}
     bin_count: int | None = None
+    station: str = ""
+    lasts: float | None = None
+    """Seconds of the plan until the pass is to close."""
+    joined: float | None = None
+    """For how many seconds it had been open, if the play began in the middle of it."""

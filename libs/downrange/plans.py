@@ -21,6 +21,7 @@ from downrange.plan_messages import (
 from downrange.polling import wait_until
 from downrange.transport import Transport
 from downrange_formats.errors import FormatError
+from downrange_formats.plans.contacts import with_contacts
 from downrange_formats.plans.packing import check_size, packed
 from downrange_runtime.commands import Caller
 from downrange_runtime.errors import RefusedError
@@ -49,17 +50,24 @@ async def submit_plan(
 
 
 class Plans:
-    """`options` are `bins`, `max_volume`, `data_rate` and `off`. No `revision` means the newest."""
+    """`options` are those of `PlanOptions`, and `contacts` a CSV. No `revision` is the newest."""
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
 
     async def submit(
-        self, vehicle: int, name: str, plan: bytes | Path, **options: Any
+        self,
+        vehicle: int,
+        name: str,
+        plan: bytes | Path,
+        *,
+        contacts: bytes | Path | None = None,
+        **options: Any,
     ) -> planner.PlanSummary:
         """Store a file as the plan's next revision. A wrong one is refused with all its errors."""
         checked = validate(PlanOptions, options, "plan options")
-        return await submit_plan(self._transport, _ref(vehicle, name), await _bytes(plan), checked)
+        data = await _bytes(plan, contacts)
+        return await submit_plan(self._transport, _ref(vehicle, name), data, checked)
 
     async def simulate(
         self,
@@ -67,12 +75,13 @@ class Plans:
         *,
         at: Sequence[float] = (),
         profiles: Sequence[str] = (),
+        contacts: bytes | Path | None = None,
         **options: Any,
     ) -> dict[str, Any]:
         """The report of a file, which is not stored."""
-        query = validate(PlanOptions, options, "plan options").model_dump()
+        query = validate(PlanOptions, options, "plan options").stored()
         query |= {"at": list(at), "profile": list(profiles)}
-        return await self._json("/plans/simulate", query, await _bytes(plan))
+        return await self._json("/plans/simulate", query, await _bytes(plan, contacts))
 
     async def show(self, vehicle: int, name: str, revision: int | None = None) -> dict[str, Any]:
         """One revision's summary and options, and the summaries of all."""
@@ -106,9 +115,10 @@ class Plans:
         what: Literal["recorder", "link"] = "recorder",
         bins: Sequence[int | str] = (),
         constant: bool = False,
+        miss: int = 0,
     ) -> dict[str, Any]:
         query = {"revision": revision, "what": what, "bin": list(bins), "constant": constant}
-        return await self._json(f"{_path(vehicle, name)}/size", query)
+        return await self._json(f"{_path(vehicle, name)}/size", query | {"miss": miss or None})
 
     async def compare(
         self,
@@ -127,11 +137,24 @@ class Plans:
         return await self._transport.ask(planner.DELETE, vehicle=vehicle, name=name)
 
     async def play(
-        self, vehicle: int, name: str, revision: int | None = None, *, speed: float = 1
+        self,
+        vehicle: int,
+        name: str,
+        revision: int | None = None,
+        *,
+        speed: float = 1,
+        live: bool = False,
     ) -> planner.PlayStatus:
-        """Start the plan's clock, and return at once."""
+        """Start the plan's clock, or with `live` follow the calendar, and return at once."""
         request = {"vehicle": vehicle, "name": name, "revision": revision, "speed": speed}
-        return await self._transport.ask(planner.PLAY, **request)
+        return await self._transport.ask(planner.PLAY, **request, live=live)
+
+    async def replan(
+        self, vehicle: int, name: str | None = None, revision: int | None = None
+    ) -> planner.PlayStatus:
+        """Have a revision take over the live play, from now and from what is really pending."""
+        request = {"vehicle": vehicle, "name": name, "revision": revision}
+        return await self._transport.ask(planner.REPLAN, **request)
 
     async def forecast(
         self, vehicle: int, name: str, revision: int | None = None
@@ -148,15 +171,19 @@ class Plans:
         return cast(planner.PlayStatus, found)
 
     async def wait(self, vehicle: int, play: str | None = None) -> planner.PlayStatus:
-        """Return once the play has ended and its last event is with the broker."""
+        """Return once the play has ended and its last event is with the broker.
+
+        If it is replanned, this goes on with the play that takes over.
+        """
         first = await self.status(vehicle, play)
-        return await wait_until(
-            lambda found: found["state"] not in ("playing", "stopping"),
+        ended = await wait_until(
+            lambda found: found["state"] not in ("waiting", "playing", "stopping"),
             first,
             lambda: self.status(vehicle, first["id"]),
             pause_s=lambda at: min(max((at["duration"] - at["t"]) / at["speed"], 0.1), 1),
             outage_s=math.inf,
         )
+        return await self.wait(vehicle) if ended["state"] == "replanned" else ended
 
     async def list(self, vehicle: int | None = None) -> Sequence[planner.PlanSummary]:
         path = "/plans" if vehicle is None else f"/vehicles/{vehicle:d}/plans"
@@ -184,9 +211,14 @@ def _path(vehicle: int, name: str) -> str:
     return f"/vehicles/{plan.vehicle}/plans/{quote(plan.name, safe='')}"
 
 
-async def _bytes(plan: bytes | Path) -> bytes:
+async def _bytes(plan: bytes | Path, contacts: bytes | Path | None) -> bytes:
     try:
         check_size(len(plan) if isinstance(plan, bytes) else Path(plan).stat().st_size)
     except FormatError as error:
         raise RefusedError(str(error), code="too_large") from None
-    return plan if isinstance(plan, bytes) else await asyncio.to_thread(Path(plan).read_bytes)
+    data = plan if isinstance(plan, bytes) else await asyncio.to_thread(Path(plan).read_bytes)
+    folder = None if isinstance(plan, bytes) else Path(plan).parent
+    try:
+        return await asyncio.to_thread(with_contacts, data, contacts, folder)
+    except FormatError as error:
+        raise RefusedError(str(error), code="invalid") from None

@@ -78,7 +78,7 @@ def activity_faults(activity: Activity, is_leaf: Mapping[int | str, bool], bins:
     if kind not in p.TYPES:
         return faults or [f"unknown type; the types are {', '.join(p.TYPES)}"]
     if rate:
-        faults += amount_faults("the rate", rate, signed=kind != p.SET_DATA_RATE)
+        faults += amount_faults("the rate", rate, signed=kind not in (p.SET_DATA_RATE, p.PLAYBACK))
     if volume:
         faults += amount_faults("the volume", volume)
     if duration:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from downrange_buckets.exact import STEP, VOLUME_STEP
 from downrange_buckets.passes import BIT_TIE, phases, whole_bytes
+from downrange_buckets.report import losses
 from downrange_buckets.simulation import Result
 
 Floats = NDArray[np.float64]
@@ -32,15 +33,24 @@ class _Link:
 
 
 def forecast(
-    result: Result, bins: Sequence[int], sizes: Sequence[int], spent_bytes: int = 0
+    result: Result,
+    bins: Sequence[int],
+    sizes: Sequence[int],
+    spent_bytes: int = 0,
+    *,
+    can_lose: bool = False,
 ) -> dict[str, Any]:
     """`bins` and `sizes` describe the queue in order. `spent_bytes` of the passes are used up.
 
-    For each product, `t` and the pass, and the `earliest` time, if nothing is generated.
+    For each product, `t` and the pass, and the `earliest` time, if nothing is generated. With
+    `can_lose`, the queue is on a real recorder, and `lost` tells when that gives a product up.
     """
     link, spent = _carried(result), 8.0 * spent_bytes
     own = np.minimum(np.array(bins, np.intp), len(result.tree.leaves) - 1)
     bits = 8 * np.array(sizes, np.float64)
+    episodes = losses(result)
+    lost = _lost(result, episodes, own, bits) if can_lose else np.full(len(own), np.nan)
+    bits[is_lost := ~np.isnan(lost)] = 0
     needed = spent + np.cumsum(bits)
     earliest, _ = _reached(link, np.arange(len(link.t), dtype=np.float64), link.total, needed)
     t, place = np.full(len(own), np.nan), np.full(len(own), -1)
@@ -49,12 +59,14 @@ def forecast(
         chosen = own == each
         steps, left = _left_over(result, link, pending, spent)
         t[chosen], place[chosen] = _reached(link, steps, left, needed[chosen])
+    t[is_lost], earliest[is_lost], place[is_lost] = np.nan, np.nan, -1
     counts = np.bincount(place + 1, minlength=len(result.passes) + 1)[1:]
     ends = [float(link.total[at - 1]) for at in np.cumsum(np.bincount(link.place))]
     passes = [
         {
             "id": each.activity.id,
             "name": each.activity.name,
+            "station": each.activity.station,
             "beg": each.beg * STEP,
             "end": each.end * STEP,
             "bytes": whole_bytes(after) - whole_bytes(before),
@@ -66,8 +78,34 @@ def forecast(
         "t": _nullable(t),
         "earliest": _nullable(earliest),
         "pass": [None if at < 0 else passes[at]["id"] for at in place.tolist()],
+        "lost": _nullable(lost),
         "passes": passes,
+        "losses": episodes,
     }
+
+
+def _lost(
+    result: Result, episodes: list[dict[str, Any]], bins: NDArray[np.intp], bits: Floats
+) -> Floats:
+    """When each product is overwritten or deleted unsent, or NaN. A bin loses from its front."""
+    lost = np.full(len(bins), np.nan)
+    episodes = [each for each in episodes if each["kind"] != "refused"]
+    for index in {each["bin"] for each in episodes}.intersection(bins.tolist()):
+        times, sent = [0.0], [0.0]
+        for t, length, _, shares in (phase for each in result.passes for phase in phases(each)):
+            times += t * STEP, (t + length) * STEP
+            sent += sent[-1], sent[-1] + dict(shares).get(index, 0) * length * VOLUME_STEP
+        members = np.flatnonzero(bins == index)
+        ends, gone = np.cumsum(bits[members]), 0.0
+        starts = ends - bits[members]
+        for each in (each for each in episodes if each["bin"] == index):
+            span = each["beg"], each["end"]
+            first, last = np.interp(span, times, sent) + np.array([gone, gone + each["volume"]])
+            gone += each["volume"]
+            hit = slice(np.searchsorted(ends, first + 1), np.searchsorted(starts, last - BIT_TIE))
+            when = np.interp(starts[hit], (first, last), span)
+            lost[members[hit]] = np.fmin(lost[members[hit]], when)
+    return lost
 
 
 def _carried(result: Result) -> _Link:

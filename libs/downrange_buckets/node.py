@@ -85,20 +85,24 @@ class Node:
             else:
                 episodes.append([beg, end, volume])
 
-    def change_rates(self, now: int, down: int, record: bool) -> None:
+    def change_rates(self, now: int, down: int, record: bool, free_sent: bool) -> None:
         """Apply the granted rate and the share of the link, and find when they must change next."""
         self.settle(now)
         sent, unsent = self.sent, self.unsent
         flow = self.flow = self.asked
         net = self.net = self.granted
-        accepted = self.accepted = net if net > 0 else 0
-        sent_rate, unsent_rate = down, accepted - down
         outflows = self.outflows = []
+        sent_rate, gain = down, net
+        if free_sent and down:
+            outflows.append(("deleted_sent", down))
+            sent_rate, gain = 0, net + down
+        accepted = self.accepted = gain if gain > 0 else 0
+        unsent_rate = accepted - down
         if flow - accepted > RATE_TIE:
             outflows.append(("refused", flow - accepted))
-        if net < 0:
+        if gain < 0:
             drained = -flow if flow < 0 else 0
-            if (overwritten := -net - drained) > RATE_TIE:
+            if (overwritten := -gain - drained) > RATE_TIE:
                 outflows.append(("overwritten" if unsent else "overwritten_sent", overwritten))
                 if unsent:
                     unsent_rate -= overwritten
@@ -106,7 +110,7 @@ class Node:
                     sent_rate -= overwritten
             if drained:
                 # If no sent data is stored, a drain still takes what is being sent right now.
-                of_sent = drained if sent else min(drained, down)
+                of_sent = drained if sent else min(drained, 0 if free_sent else down)
                 outflows.append(("deleted_sent", of_sent))
                 sent_rate -= of_sent
                 if drained - of_sent > RATE_TIE:

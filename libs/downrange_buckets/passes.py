@@ -35,6 +35,7 @@ def describe(each: Pass, bins: int) -> dict[str, Any]:
     return {
         "id": each.activity.id,
         "name": each.activity.name,
+        "station": each.activity.station,
         "beg": each.beg * STEP,
         "end": each.end * STEP,
         "finished": each.finished,
@@ -72,7 +73,8 @@ def cues(result: Result) -> Iterator[dict[str, Any]]:
 def _names(result: Result, each: Pass) -> dict[str, Any]:
     used = sorted({index for _, _, shares in each.phases for index, _ in shares})
     names = {str(index): name for index in used if (name := result.tree.leaves[index].name)}
-    return {"name": each.activity.name, "bin_names": names}
+    told = {"name": each.activity.name, "station": each.activity.station, "bin_names": names}
+    return told | ({} if each.opened is None else {"joined": (each.beg - each.opened) * STEP})
 
 
 def _cue(

@@ -49,17 +49,32 @@ class Activity:
     """A number or a name. None is bin 0, but for `SetMaxVolume` the whole recorder."""
     new_bin: int | str = 1
     rate: Number | None = None
+    """Of a playback, the link's rate while it is open."""
     volume: Number | None = None
     duration: Number | None = None
     sent_only: bool = True
     enabled: bool = True
     name: str = ""
+    station: str = ""
+    left_out: str = ""
+    """Why it is not `enabled`, if nobody switched it off."""
     spelling: str = ""
     """Its type as the file has it, for messages."""
     faults: Sequence[str] = ()
     """What its reader could not make sense of."""
     placed: bool = True
     """False if its reader could not tell when it starts."""
+
+
+@dataclass(frozen=True, slots=True)
+class Present:
+    """An instant from which a run goes on with what is really on board."""
+
+    t: float
+    pending: Sequence[float] | None = None
+    """Unsent bits by bin. None if nobody knows, so that the plan's own figures stand."""
+    known_at: float | None = None
+    """If `pending` is older than `t`, it lacks what the plan has generated since this time."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +87,8 @@ class Plan:
     name: str = ""
     start: int = 0
     """Microseconds since 1970."""
+    free_sent: bool = False
+    """Data leaves the recorder as it is sent, with no delete."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,12 +17,6 @@ COMPARED = ("generated", "downlinked", *LOSSES, "lost", "peak", "mean_wait", "ma
 @collector_paused()
 def report(result: Result) -> dict[str, Any]:
     plan, tree = result.plan, result.tree
-    losses = sorted(
-        (beg, leaf.index, kind, end, volume)
-        for leaf in tree.leaves
-        for kind, episodes in leaf.losses.items()
-        for beg, end, volume in episodes
-    )
     return {
         "plan": {
             "name": plan.name,
@@ -32,6 +26,7 @@ def report(result: Result) -> dict[str, Any]:
             "bins": len(tree.leaves),
             "max_volume": float(plan.max_volume),
             "data_rate": float(plan.data_rate),
+            "free_sent": plan.free_sent,
         },
         "total": _books(tree.root),
         "bins": [
@@ -45,20 +40,24 @@ def report(result: Result) -> dict[str, Any]:
             for node in tree.nodes[1:]
             if node.children
         ],
-        "losses": [
-            {
-                "bin": index,
-                "kind": kind,
-                "beg": beg * STEP,
-                "end": end * STEP,
-                "volume": volume * VOLUME_STEP,
-            }
-            for beg, index, kind, end, volume in losses
-        ],
+        "losses": losses(result),
         "passes": [passes.describe(each, len(tree.leaves)) for each in result.passes],
         "spans": {str(identity): list(span) for identity, span in result.spans.items()},
         "not_run": {str(identity): reason for identity, reason in result.not_run.items()},
     }
+
+
+def losses(result: Result) -> list[dict[str, Any]]:
+    found = sorted(
+        (beg, leaf.index, kind, end, volume)
+        for leaf in result.tree.leaves
+        for kind, episodes in leaf.losses.items()
+        for beg, end, volume in episodes
+    )
+    return [
+        {"bin": at, "kind": kind, "beg": beg * STEP, "end": end * STEP, "volume": n * VOLUME_STEP}
+        for beg, at, kind, end, n in found
+    ]
 
 
 def _books(node: Node) -> dict[str, Any]:

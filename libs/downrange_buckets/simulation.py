@@ -8,12 +8,12 @@ from downrange_buckets import checks
 from downrange_buckets import plan as p
 from downrange_buckets.collector import collector_paused
 from downrange_buckets.exact import STEP, TIME_TIE, VOLUME_TIE, steps, volume_steps
-from downrange_buckets.node import Node
-from downrange_buckets.plan import Activity, Bin, Plan, PlanError, Problem
+from downrange_buckets.node import LOSSES, TOTALS, Node
+from downrange_buckets.plan import Activity, Bin, Plan, PlanError, Present, Problem
 from downrange_buckets.tree import Tree
 
 # At one instant, endings come before starts.
-_END, _START = 0, 1
+_END, _KNOWN, _PRESENT, _START = range(4)
 
 
 @dataclass(slots=True)
@@ -26,6 +26,8 @@ class Pass:
     finished: bool = False
     phases: list[tuple[int, int, list[tuple[int, int]]]] = field(default_factory=list)
     """For each phase: its start, the link's rate, and each sending bin with its rate."""
+    opened: int | None = None
+    """When it really began, if it was open at the run's `Present`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,12 +44,15 @@ class Result:
 
 
 @collector_paused()
-def simulate(plan: Plan, *, record: bool = True) -> Result:
-    """Raises `PlanError` with all that is wrong. Without `record`, there are no profiles."""
+def simulate(plan: Plan, *, record: bool = True, present: Present | None = None) -> Result:
+    """Raises `PlanError` with all that is wrong. Without `record`, there are no profiles.
+
+    With `present`, the passes, totals and losses are those from then on, and there are no profiles.
+    """
     plan, faults = checks.mended(plan)
     if fatal := checks.shape_faults(plan):
         raise PlanError([Problem(each) for each in faults + fatal])
-    run = _Run(plan, record)
+    run = _Run(plan, record and not present, present)
     run.run()
     if problems := [Problem(each) for each in faults] + run.problems():
         raise PlanError(problems)
@@ -65,12 +70,11 @@ def _build(each: Bin, initial: list[tuple[Node, int]]) -> Node:
 class _Run:
     """Activities are known by their position in the plan, because a wrong plan may repeat ids."""
 
-    def __init__(self, plan: Plan, record: bool) -> None:
+    def __init__(self, plan: Plan, record: bool, present: Present | None) -> None:
         self.plan, self.activities, self.end = plan, plan.activities, steps(plan.duration)
         initial: list[tuple[Node, int]] = []
-        tree = self.tree = Tree(
-            _build(Bin("onboard", plan.max_volume, plan.bins), initial), record=record
-        )
+        root = _build(Bin("onboard", plan.max_volume, plan.bins), initial)
+        tree = self.tree = Tree(root, record=record, free_sent=plan.free_sent)
         for leaf, volume in initial:
             tree.add(leaf, volume)
         self.bins: dict[int | str, Node] = dict(enumerate(tree.leaves))
@@ -78,7 +82,8 @@ class _Run:
         self.standing = [0] * len(tree.leaves)
         self.flows = [0] * len(tree.leaves)
         self.generating: dict[int, tuple[Node, int]] = {}
-        self.data_rates = [(0, steps(plan.data_rate))]
+        self.data_rate = steps(plan.data_rate)
+        self.data_rates = [(0, self.data_rate)]
         self.passes: list[Pass] = []
         self.open: dict[int, Pass] = {}
         self.goal: tuple[int, int] | None = None
@@ -89,6 +94,11 @@ class _Run:
         self.agenda: list[tuple[int, int, int, int]] = []
         self.due: list[tuple[int, int, int]] = []
         self.waiting: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        self.present, self.received = present, [0] * len(tree.leaves)
+        if present:
+            known_at = present.t if present.known_at is None else min(present.known_at, present.t)
+            for t, phase in (known_at, _KNOWN), (present.t, _PRESENT):
+                self.agenda.append((min(steps(max(t, 0)), self.end), phase, 0, 0))
         self._prepare()
 
     def _prepare(self) -> None:
@@ -123,8 +133,13 @@ class _Run:
                 phase, _, position = heappop(due)
                 if phase == _END:
                     self._finish(position)
-                else:
+                elif phase == _START:
                     self._start(position)
+                elif phase == _KNOWN:
+                    tree.settle()
+                    self.received = [leaf.received for leaf in tree.leaves]
+                else:
+                    self._forget_past()
             event = tree.solve()
             throughput = 0
             if self.open:
@@ -145,6 +160,25 @@ class _Run:
                 if left <= VOLUME_TIE:
                     self.goal = None
                     heappush(due, (_END, self.activities[position].id, position))
+
+    def _forget_past(self) -> None:
+        tree = self.tree
+        tree.settle()
+        self.passes = list(self.open.values())
+        for each in self.passes:
+            each.opened, each.beg, each.phases = each.beg, tree.now, []
+        for leaf in tree.leaves:
+            leaf.losses = {kind: [] for kind in LOSSES}
+            for kind in TOTALS:
+                setattr(leaf, kind, 0)
+        if self.present and (pending := self.present.pending) is not None:
+            unsent = [
+                min(leaf.received - known, leaf.unsent)
+                for leaf, known in zip(tree.leaves, self.received, strict=True)
+            ]
+            for index, bits in enumerate(pending):
+                unsent[min(index, len(unsent) - 1)] += volume_steps(bits)
+            tree.correct(unsent)
 
     def _start(self, position: int) -> None:
         activity, tree = self.activities[position], self.tree
@@ -168,7 +202,7 @@ class _Run:
         elif kind == p.REPRIORITIZE:
             tree.move(node, self.bins[activity.new_bin], volume_steps(activity.volume or 0))
         elif kind == p.SET_DATA_RATE:
-            self.data_rates.append((tree.now, steps(activity.rate or 0)))
+            self.data_rate = steps(activity.rate or 0)
             self._set_link()
         else:
             volume = p.DEFAULT_MAX_VOLUME if activity.volume is None else activity.volume
@@ -216,7 +250,11 @@ class _Run:
         self.tree.set_flow(leaf, self.flows[leaf.index])
 
     def _set_link(self) -> None:
-        self.tree.link = self.data_rates[-1][1] if self.open else 0
+        own = self.passes[-1].activity.rate if self.open else None
+        rate = self.data_rate if own is None else steps(own)
+        if rate != self.data_rates[-1][1]:
+            self.data_rates.append((self.tree.now, rate))
+        self.tree.link = rate if self.open else 0
 
     def problems(self) -> list[Problem]:
         problems = []
@@ -251,7 +289,7 @@ def _generation(activity: Activity) -> tuple[int, int]:
 
 def _why_not(activity: Activity, start: int | None) -> str:
     if not activity.enabled:
-        return "it is switched off"
+        return activity.left_out or "it is switched off"
     if start is None:
         return "it waits for an end that never comes"
     return "it falls before the plan's start" if start < 0 else "it falls after the plan's end"

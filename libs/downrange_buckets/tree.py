@@ -10,7 +10,8 @@ from downrange_buckets.node import Node
 
 
 class Tree:
-    def __init__(self, root: Node, *, record: bool = False) -> None:
+    def __init__(self, root: Node, *, record: bool = False, free_sent: bool = False) -> None:
+        self._free_sent = free_sent
         self.root, self.leaves, self._record = root, root.leaves, record
         self.nodes: list[Node] = []
         waiting = [root]
@@ -33,6 +34,8 @@ class Tree:
         for leaf in self.leaves:
             asked = leaf.asked
             leaf.granted = asked if asked > 0 or leaf.sent or leaf.unsent else 0
+        # Sending makes room then, so the link is shared out before the room is.
+        freed = self._free() if self._free_sent else None
         for node in self._watched:
             if node.limit is not None and node.limit - node.level <= VOLUME_TIE:
                 _charge(node)
@@ -42,14 +45,17 @@ class Tree:
         for leaf in self.leaves:
             down = 0
             if spare:
-                down = spare if leaf.unsent else min(spare, leaf.granted)
+                if freed is None:
+                    down = spare if leaf.unsent else min(spare, leaf.granted)
+                else:
+                    down = freed.get(leaf.index, 0)
                 if down > 0:
                     shares.append((leaf.index, down))
                     spare = spare - down if spare - down > RATE_TIE else 0
                 else:
                     down = 0
             if leaf.stale or leaf.granted != leaf.net or down != leaf.down:
-                leaf.change_rates(now, down, self._record)
+                leaf.change_rates(now, down, self._record, self._free_sent)
             if leaf.deadline < soonest:
                 soonest = leaf.deadline
 
@@ -68,6 +74,17 @@ class Tree:
                 if node.limit_rate < 0:
                     soonest = min(soonest, now - node.limit // node.limit_rate)
         return soonest
+
+    def _free(self) -> dict[int, int]:
+        """Each leaf's share of the link, which is taken off what it asks of the room."""
+        spare, freed = self.link, {}
+        for leaf in self.leaves:
+            if spare <= RATE_TIE:
+                break
+            if (down := spare if leaf.unsent else min(spare, leaf.granted)) > 0:
+                freed[leaf.index], spare = down, spare - down
+                leaf.granted = left if abs(left := leaf.granted - down) > RATE_TIE else 0
+        return freed
 
     def advance(self, until: int) -> None:
         elapsed, due = until - self.now, until + TIME_TIE
@@ -119,6 +136,16 @@ class Tree:
         while node:
             self._cut(node)
             node = node.parent
+
+    def correct(self, unsent: list[int]) -> None:
+        """Give each leaf so much unsent data. More than it had was not sent after all."""
+        for leaf, volume in zip(self.leaves, unsent, strict=True):
+            leaf.settle(self.now)
+            gone = min(leaf.sent, max(volume - leaf.unsent, 0))
+            self._shift(leaf, -gone - leaf.unsent)
+            leaf.sent, leaf.unsent = leaf.sent - gone, 0
+        for leaf, volume in zip(self.leaves, unsent, strict=True):
+            self.add(leaf, volume)
 
     def delete(self, node: Node, volume: int, *, sent_only: bool) -> int:
         return self._take(node, volume, "deleted_sent", None if sent_only else "deleted_unsent")

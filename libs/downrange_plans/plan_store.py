@@ -21,6 +21,7 @@ COLLECTIONS = {
         IndexModel(["vehicle", "started"]),
     ],
     "answers": [IndexModel("written", expireAfterSeconds=7 * DAY_S)],
+    "promises": [IndexModel(["vehicle", "file"], unique=True)],
 }
 
 _SUMMARY = ("vehicle", "name", "revision", "submitted", "options", "plan", "total", "passes")
@@ -31,15 +32,22 @@ def summary(revision: Mapping[str, Any]) -> Document:
     return {key: revision[key] for key in _SUMMARY}
 
 
+def wall_time(play: Mapping[str, Any], t: float) -> int:
+    """When a play's clock shows `t`. A live play's is the calendar."""
+    return int(play["start" if play.get("live") else "started"] + round(t * 1e6 / play["speed"]))
+
+
 def plan_seconds(play: Mapping[str, Any], now_us: int) -> float:
-    """Where a play's clock stands at a time of the wall clock."""
-    elapsed = max(now_us - play["started"], 0) / 1e6
+    """Where a play's clock stands at a time of the wall clock. Below 0, a live play waits."""
+    elapsed = (max(now_us, play["started"]) - wall_time(play, 0)) / 1e6
     return float(min(elapsed * play["speed"], play["duration"]))
 
 
 def play_status(play: Mapping[str, Any], now_us: int) -> Document:
     t = plan_seconds(play, play["stop"] or now_us) if play["active"] else play["t"]
-    return {"id": play["_id"]} | {key: play[key] for key in _PLAY} | {"t": t}
+    state = "waiting" if t < 0 and play["state"] == "playing" else play["state"]
+    now = {"state": state, "t": max(t, 0.0), "live": play.get("live", False)}
+    return {"id": play["_id"]} | {key: play[key] for key in _PLAY} | now
 
 
 class PlanReader:
@@ -92,6 +100,12 @@ class PlanReader:
         if len(data) != revision["parts"][part]:
             raise RefusedError(f"The plan {quote(revision['name'])} is gone.", code="not_found")
         return data
+
+    async def promises(self, vehicle: int) -> dict[str, Document]:
+        """By file, the pass that the vehicle's live play first forecast for each product."""
+        async with self._database.snapshot() as session:
+            found = self._database["promises"].find({"vehicle": vehicle}, session=session)
+            return {each["file"]: each async for each in found}
 
     async def play(self, vehicle: int, identity: str | None = None) -> Document:
         query: Document = {"vehicle": vehicle} | ({"_id": identity} if identity else {})

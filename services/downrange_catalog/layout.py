@@ -22,7 +22,15 @@ COLLECTIONS: dict[str, list[IndexModel]] = {
     "passes": [
         IndexModel(["vehicle", "opened"]),
         IndexModel(["vehicle", "open", "opened"], partialFilterExpression={"open": True}),
+        IndexModel("look_at", sparse=True),
+        IndexModel("command_at", sparse=True),
     ],
+    "receipts": [
+        IndexModel(["vehicle", "pass", "time"]),
+        IndexModel(["vehicle", "written"]),
+        IndexModel(["vehicle", "file"]),
+    ],
+    "lists": [],
     "arrivals": [IndexModel("file")],
 }
 

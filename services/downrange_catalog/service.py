@@ -4,13 +4,21 @@ from contextlib import suppress
 from typing import Any
 
 from downrange import catalog_messages as messages
-from downrange.catalog_answers import BuiltVehicles, Pong
+from downrange.catalog_answers import Pong
 from downrange.commands import catalog as commands
-from downrange.pass_messages import Advance, ListPasses
+from downrange.pass_messages import Advance, ListPasses, PassReport
 from downrange_catalog import layout, sweeping
 from downrange_catalog.config import Config
 from downrange_catalog.dictionaries import Registrations
+from downrange_catalog.distant.answering import OnBoard
+from downrange_catalog.distant.lists import Lists
+from downrange_catalog.passes.agenda import Agenda
+from downrange_catalog.passes.commanding import Commander
+from downrange_catalog.passes.hearing import Hearing
+from downrange_catalog.passes.keeper import Keeper
 from downrange_catalog.passes.listener import NEWS, Listener, catch_up, wake
+from downrange_catalog.passes.receipts import Receipts
+from downrange_catalog.passes.storage import Pass
 from downrange_catalog.receiver.handler import Receiver
 from downrange_catalog.receiver.storage import Transfers
 from downrange_catalog.receiver.storing import Storer
@@ -24,7 +32,8 @@ from downrange_catalog.settings import CatalogSettings
 from downrange_files import Files
 from downrange_files.layout import TREE_DATABASE
 from downrange_files.tree import Tree
-from downrange_runtime.commands import Command
+from downrange_runtime import markers
+from downrange_runtime.commands import Command, health_of
 from downrange_runtime.consumer import Consumer, Handler
 from downrange_runtime.disk import Disk
 from downrange_runtime.errors import RefusedError
@@ -33,6 +42,7 @@ from downrange_runtime.service import Service
 from downrange_runtime.tasks import repeat, run_together
 from downrange_runtime.topology import COMMANDS, DOWNLINK, EVENTS, Message, Queue
 from downrange_runtime.validation import Strict
+from downrange_runtime.watch import depths
 
 PACKETS = Queue("downrange.catalog.downlink", DOWNLINK, ("#",), single_active=True)
 ROOM = Queue("downrange.catalog.room", EVENTS, ("quota.cleared",), single_active=True)
@@ -42,11 +52,11 @@ BATCH_EVENTS = 64
 ADOPT_EVERY_S = 5
 RETRY_HELD_EVERY_S = 300
 SWEEP_EVERY_S = 3_600
+LOOK_EVERY_S, COMMAND_EVERY_S, CATCH_UP_S = 0.5, 0.25, 5
 
 # The command, its method, and whether it holds the vehicle's lock.
 _COMMANDS: tuple[tuple[Command[Any, Any], Any, bool], ...] = (
     (commands.BUILD, Vehicle.build, True),
-    (commands.CLEAR, Vehicle.clear, True),
     (commands.START, Vehicle.start, True),
     (commands.ADD, Vehicle.add, True),
     (commands.DELETE, Vehicle.delete, True),
@@ -54,10 +64,7 @@ _COMMANDS: tuple[tuple[Command[Any, Any], Any, bool], ...] = (
     (commands.WRITE_LISTING, Vehicle.write_listing, True),
     (commands.STOP, Vehicle.stop, False),
     (commands.FOLLOW, Vehicle.follow, False),
-    (commands.STATUS, Vehicle.status, False),
-    (commands.LIST, Vehicle.list_products, False),
     (commands.REJECTED, Vehicle.list_rejected, False),
-    (commands.BACKLOG, Vehicle.backlog, False),
     (commands.HOLD, Vehicle.hold, False),
 )
 
@@ -72,18 +79,27 @@ async def serve(service: Service) -> None:
     await service.wait_for(lambda: database.prepare(layout.FORMAT_VERSION, layout.COLLECTIONS))
     await service.wait_for(lambda: sweeping.migrate(database))
 
-    config = Config(settings, service.environment.home, Registrations(service.database("samples")))
+    samples = service.database("samples")
+    config = Config(settings, service.environment.home, Registrations(samples))
     files = await Files.open(service, requester)
     storer = Storer(files, Tree(service.database(TREE_DATABASE)), requester)
-    receiver = Receiver(Transfers(database), storer, config, service.emit)
+    receiver = Receiver(Transfers(database), storer, config, service.emit, Receipts(database))
     fleet = Fleet(settings, config, database, service.bus, service.emit, files.check_room)
     service.closing.push_async_callback(fleet.close)
     arrivals, publisher = Arrivals(database), Publisher(service)
-    extractor = Extractor(arrivals, files, config, publisher, service.emit)
-    locator = Locator(fleet, arrivals, files, extractor)
+    extractor = Extractor(arrivals, files, config, publisher, service.emit, requester)
+    aboard = OnBoard(fleet, Lists(database, settings, config, service.emit), service.emit)
+    locator = Locator(aboard, arrivals, files, extractor)
 
-    async def vehicles(_: Strict) -> BuiltVehicles:
-        return {"vehicles": await fleet.built()}
+    async def is_caught_up() -> bool:
+        """Whether the receiver and ingest have dealt with what the broker has for them."""
+        await markers.catch_up(requester, PACKETS, "catalog", CATCH_UP_S)
+        ingest = await requester.ask(health_of("ingest", CATCH_UP_S))
+        queues = await depths(service.bus, ingest.get("queues", []))
+        return not any(each.messages for each in queues.values())
+
+    keeper = Keeper(database, Hearing(samples), service.emit, is_caught_up, settings.pass_grace)
+    looks, orders = Agenda(database, "look_at", 20), Agenda(database, "command_at", 4)
 
     async def advance(request: Advance) -> dict[str, Any]:
         if request.vehicle is None:
@@ -95,9 +111,12 @@ async def serve(service: Service) -> None:
             await fleet.command(Vehicle.advance, changes=False)(woken)
         return {}
 
+    async def own_report(of: Pass) -> PassReport:
+        return await (await fleet.vehicle(of.first.vehicle)).own_report(of)
+
     async def passes(request: ListPasses) -> dict[str, Any]:
         await catch_up(requester)
-        return await fleet.command(Vehicle.passes, changes=False)(request)
+        return await keeper.reports(request, own_report)
 
     async def ping(request: messages.Ping) -> Pong:
         return {"key": request.key}
@@ -121,7 +140,13 @@ async def serve(service: Service) -> None:
     service.handle(commands.PARTIAL, receiver.partial)
     service.handle(commands.PING, ping)
     service.handle(commands.ADOPT, adopt)
-    service.handle(commands.VEHICLES, vehicles)
+    service.handle(commands.VEHICLES, aboard.vehicles)
+    service.handle(commands.STATUS, aboard.status)
+    service.handle(commands.LIST, aboard.list_products)
+    service.handle(commands.BACKLOG, aboard.backlog)
+    service.handle(commands.LOAD, aboard.load)
+    service.handle(commands.CLEAR, aboard.clear)
+    service.handle(commands.CREDIT, keeper.credit)
     service.handle(commands.ADVANCE, advance)
     service.handle(commands.PASSES, passes)
     service.handle(commands.LOCATE, locator.locate)
@@ -131,7 +156,7 @@ async def serve(service: Service) -> None:
     packets = Consumer(
         service.bus,
         PACKETS,
-        receiver,
+        markers.answering_markers(receiver),
         BATCH_PACKETS,
         BATCH_BYTES,
         prefetch=2 * BATCH_PACKETS,
@@ -145,7 +170,9 @@ async def serve(service: Service) -> None:
 
     await run_together(
         packets.run(),
-        events(NEWS, Listener(database, config, service.bus)).run(),
+        events(NEWS, Listener(database, config, service.bus, (looks.wake, orders.wake))).run(),
+        looks.run(keeper.look, LOOK_EVERY_S),
+        orders.run(Commander(database, config, requester), COMMAND_EVERY_S),
         events(RECEIVED, extractor, service.disk).run(),
         Consumer(service.bus, REPORTS, publisher.on_reports, disk=service.disk).run(),
         Consumer(service.bus, ROOM, on_room).run(),

@@ -1,5 +1,6 @@
 """The `catalog:` section of the settings."""
 
+import shlex
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
@@ -28,6 +29,22 @@ def _date_as_text(value: Any) -> Any:
     return value.isoformat() if isinstance(value, date) else value
 
 
+def _as_words(command: Any) -> Any:
+    return shlex.split(command) if isinstance(command, str) else command
+
+
+def _named(words: list[Any]) -> list[Any]:
+    if not words or not isinstance(words[0], str) or not words[0]:
+        raise ValueError("a command begins with its name")
+    return words
+
+
+Commands = Annotated[
+    tuple[Annotated[list[Any], BeforeValidator(_as_words), AfterValidator(_named)], ...],
+    Field(max_length=100),
+]
+
+
 class VehicleSettings(Strict):
     """A relative path starts at `DOWNRANGE_HOME`."""
 
@@ -46,6 +63,11 @@ class VehicleSettings(Strict):
     """The time between an array's elements, and between the repeats of a record."""
     periods: dict[str, Period] = Field(default_factory=dict)
     """The same for single records or channels."""
+    on_pass_open: Commands = ()
+    """What a live play sends as a pass opens, in order: each a name and its arguments."""
+    on_pass_close: Commands = ()
+    command_window: Period = 10 * 10**6
+    """How long after its moment a command may still be sent, as when the link connects late."""
 
 
 class CatalogSettings(Strict):
@@ -56,3 +78,5 @@ class CatalogSettings(Strict):
     """The most file bytes in a DATA packet."""
     watch_interval: Duration = 500_000
     """How often the directories of a built catalog are polled. 0 is never."""
+    pass_grace: Duration = 5 * 10**6
+    """How long after a pass its data may still be on the way, before the pass is judged."""

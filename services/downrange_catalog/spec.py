@@ -52,6 +52,10 @@ SPEC = ServiceSpec(
         "catalog.pass_closed": EventType(
             passes.PassReport, "A pass ended, with what it brought down."
         ),
+        "catalog.pass_missed": EventType(
+            passes.PassReport, "Nothing was received in a pass of a live play."
+        ),
+        "catalog.listed": EventType(catalog.Summary, "A distant vehicle has a new list."),
         "catalog.limit_reached": EventType(
             catalog.LimitReached, "Files or directories were left out."
         ),

@@ -21,6 +21,7 @@ from downrange_runtime.dead_letters import Choice, DeadLetters, Done, Letter, Li
 from downrange_runtime.errors import DownrangeError, UnavailableError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.requests import Requester
+from downrange_runtime.second_chance import retry_and_watch
 from downrange_runtime.service import Service
 from downrange_runtime.specs import service_specs
 from downrange_runtime.topology import DOWNLINK, TELEMETRY, command_queue
@@ -163,9 +164,15 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.post("/dead-letters/{letter}/retry")
     @needs("operate", filters=True)
     async def retry_dead_letter(who: Who, letter: str) -> dict[str, str]:
-        """Put it back into the queue that it came from."""
-        (await letters.retry(_Seen(frozenset([letter]), who=who))).check()
-        return {"retried": letter}
+        """Put it back into the queue that it came from.
+
+        If it fails again within two seconds, `failed_again` is its new id, with the `reason`.
+        """
+        (done := await retry_and_watch(letters, _Seen(frozenset([letter]), who=who))).check()
+        again = done.failed_again.get(letter)
+        return {"retried": letter} | (
+            {"failed_again": again.id, "reason": again.reason} if again else {}
+        )
 
     @router.delete("/dead-letters/{letter}")
     @needs("operate", filters=True)

@@ -18,6 +18,7 @@ from downrange.plan_messages import (
     Revision,
 )
 from downrange.plans import submit_plan
+from downrange_buckets.plan import MAX_ACTIVITIES
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_MESSAGE_BYTES
 from downrange_formats.plans import answers
@@ -53,6 +54,7 @@ class _Sizing(Strict):
     what: Literal["recorder", "link"] = "recorder"
     bin: list[str] = []  # noqa: RUF012
     constant: bool = False
+    miss: Annotated[int, Field(ge=0, le=MAX_ACTIVITIES)] = 0
 
 
 class ReportQuery(RevisionQuery, _Readings):
@@ -103,6 +105,10 @@ def _given(file: bytes, options: PlanOptions) -> answers.Source:
     return answers.Source(file, options.model_dump(include=set(PlanOptions.model_fields)))
 
 
+async def _size(given: answers.Source, query: _Sizing) -> Any:
+    return await workers.run(answers.size, given, query.what, query.bin, query.constant, query.miss)
+
+
 async def routes(service: Service, requester: Requester) -> APIRouter:
     database = await service.readable(plan_store.DATABASE, plan_store.FORMAT_VERSION)
     reader = plan_store.PlanReader(database)
@@ -127,8 +133,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.post("/plans/size", openapi_extra=FILE_BODY)
     @needs("read", filters=True)
     async def size_file(file: File, query: Annotated[SizeFileQuery, Query()]) -> Any:
-        given = _given(file, query)
-        return await workers.run(answers.size, given, query.what, query.bin, query.constant)
+        return await _size(_given(file, query), query)
 
     @router.get("/plans")
     @needs("read", filters=True)
@@ -181,8 +186,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.get(f"{PLAN}/size")
     @needs("read")
     async def size_plan(plan: Plan, query: Annotated[SizeQuery, Query()]) -> Any:
-        given = await source(await find(plan, query.revision))
-        return await workers.run(answers.size, given, query.what, query.bin, query.constant)
+        return await _size(await source(await find(plan, query.revision)), query)
 
     @router.get(f"{PLAN}/compare")
     @needs("read")

@@ -17,6 +17,7 @@ from downrange_files import Files, layout
 from downrange_gateway.bodies import FILE_BODY, body_parts
 from downrange_gateway.paths import FilePath, NodePath
 from downrange_gateway.rights import Bearer, Who, needs, remark
+from downrange_gateway.store_search import add_search
 from downrange_gateway.store_view import ABOVE, StoreView, as_seen
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
@@ -37,6 +38,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     _add_files(router, files, view)
     _add_nodes(router, files, view)
     _add_quotas(router, files, requester)
+    add_search(router, service.database(layout.TREE_DATABASE))
     return router
 
 

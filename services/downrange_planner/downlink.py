@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from downrange.commands import catalog
+from downrange.pass_messages import Backlog
 from downrange_runtime.errors import DownrangeError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.requests import Requester
@@ -18,16 +19,15 @@ class Downlink:
     def __init__(self, requester: Requester) -> None:
         self._requester = requester
 
-    async def pending(self, vehicle: int) -> list[float] | None:
-        """Bits that wait on board, by bin. None if a catalog runs but fails to answer."""
+    async def backlog(self, vehicle: int) -> Backlog | None:
+        """What waits on board. None if a catalog runs but fails to answer."""
         try:
-            backlog = await self._requester.ask(_BACKLOG, vehicle=vehicle)
+            return await self._requester.ask(_BACKLOG, vehicle=vehicle)
         except DownrangeError as error:
             if error.code == "unroutable":
-                return []
+                return Backlog()
             log.warning("backlog_unknown", vehicle=vehicle, cause=str(error))
             return None
-        return list(map(float, backlog.pending))
 
     async def hold(self, vehicle: int, play: str) -> None:
         """Halt the downlink before a stop's time is set, or it would send on past that time."""

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 from downrange_planner.script import Script, playback
 from downrange_plans.plan_store import PlanReader, plan_seconds
-from downrange_runtime.database import Database, Document, is_outage
+from downrange_runtime.database import Database, Document, Session, is_outage
 from downrange_runtime.leases import Leases
 from downrange_runtime.logs import get_logger
 from downrange_runtime.outages import patiently
@@ -33,7 +33,9 @@ class Player:
         database: Database,
         emit: Callable[[str, BaseModel, str], Awaitable[None]],
         now_us: Callable[[], int],
+        on_live_pass: Callable[[Document], None] = lambda _: None,
     ) -> None:
+        self._database, self._on_live_pass = database, on_live_pass
         self._leases, self._reader = Leases(database["plays"], LEASE_S), PlanReader(database)
         self._emit, self._now_us = emit, now_us
         self._look = asyncio.Event()
@@ -85,11 +87,16 @@ class Player:
                 for index in range(sent, play["claimed"]):
                     if script[index]["kind"] != "shared":
                         await self._say(play, script.told(index), index)
+                    if script[index]["kind"] == "started" and play.get("live"):
+                        self._on_live_pass(play)
                 play = await self._save(identity, {"sent": play["claimed"]})
             elif play["stop"]:
                 t, closing = script.stopped(sent, t)
                 if closing:
                     await self._say(play, closing, "stop")
+                if "successor" in play:
+                    await self._hand_over(play, t)
+                    return
                 play = await self._end(identity, "stopped", t)
             elif (due := script.due(sent, t, CUES_AT_ONCE)) > sent:
                 # Claim nothing after a stop, so that the play stops at the same cue after a crash.
@@ -106,6 +113,24 @@ class Player:
 
     async def _say(self, play: Document, cue: Document, mark: int | str) -> None:
         await self._emit(f"playback.{cue['kind']}", playback(play, cue), f"{play['_id']}:{mark}")
+
+    async def _hand_over(self, play: Document, t: float) -> None:
+        """In one transaction, so that no crash leaves the vehicle without a live play."""
+        plays = self._database["plays"]
+
+        async def swap(session: Session) -> None:
+            active = {"_id": play["_id"], "active": True}
+            change = {"$set": {"active": False, "state": "stopped", "t": t}}
+            ended = await plays.find_one_and_update(active, change, session=session)
+            # A stop in the meantime has taken the successor away.
+            if ended and "successor" in ended:
+                change = {"$set": {"state": "replanned"}, "$unset": {"successor": 1}}
+                await plays.update_one({"_id": play["_id"]}, change, session=session)
+                await plays.insert_one(ended["successor"], session=session)
+
+        await self._database.transaction(swap)
+        log.info("play_replanned", play=play["_id"])
+        self.wake()
 
     async def _end(self, identity: str, state: str, t: float) -> Document | None:
         await self._save(identity, {"active": False, "state": state, "t": t})

@@ -8,6 +8,7 @@ from typing import Any
 import orjson
 
 from downrange.plan_messages import Playback
+from downrange_plans.plan_store import wall_time
 
 MOST_BENDS = 1_000
 
@@ -36,8 +37,9 @@ class Script:
             if following["kind"] != "shared":
                 break
         if cue["kind"] == "started":
-            shares = self[self._ends[place]]["bins"]
-            cue["planned"] = {each["bin"]: each["volume"] for each in shares}
+            last = self[self._ends[place]]
+            cue["planned"] = {each["bin"]: each["volume"] for each in last["bins"]}
+            cue["lasts"] = last["t"] - cue["t"]
         return cue | {"earlier": self._earlier[place], "ahead": ahead}
 
     def due(self, first: int, t: float, most: int) -> int:
@@ -64,7 +66,7 @@ class Script:
         volume = sum(each["volume"] for each in bins)
         closing = {"kind": "finished", "reason": "stopped", "t": t, "volume": volume, "bins": bins}
         earlier = self._earlier[bisect_left(self._ends, sent - 1)]
-        return t, last | closing | {"earlier": earlier, "name": "", "bin_names": {}}
+        return t, last | closing | {"earlier": earlier, "name": "", "bin_names": {}, "joined": None}
 
 
 def playback(play: Mapping[str, Any], cue: Mapping[str, Any]) -> Playback:
@@ -75,6 +77,9 @@ def playback(play: Mapping[str, Any], cue: Mapping[str, Any]) -> Playback:
         play=play["_id"],
         speed=play["speed"],
         plan_time=play["start"] + round(cue["t"] * 1e6),
+        live=play.get("live", False),
+        wall_time=wall_time(play, cue["t"]),
+        replanned="successor" in play and cue.get("reason") == "stopped",
         bin_count=play.get("bins") if cue["kind"] == "started" else None,
         **{key: value for key, value in cue.items() if key != "kind"},
     )

@@ -1,14 +1,21 @@
 """Every change that a command makes to the planner's database."""
 
 import uuid
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping
 from datetime import UTC, datetime, timedelta
 
-from downrange.plan_messages import PART_BYTES, DeletePlan, PlayPlan, StopPlay, SubmitPlan
+from downrange.plan_messages import PART_BYTES, DeletePlan, PlayPlan, Replan, StopPlay, SubmitPlan
 from downrange_formats.errors import quote
 from downrange_plans.plan_store import PlanReader, play_status, summary
 from downrange_runtime.database import Database, Document, Session
 from downrange_runtime.errors import RefusedError
+
+
+def not_live(vehicle: int) -> RefusedError:
+    return RefusedError(
+        f"Vehicle {vehicle} has no live play to take over. Use `downrange plan play --live`.",
+        code="conflict",
+    )
 
 
 class PlanWriter:
@@ -82,7 +89,9 @@ class PlanWriter:
 
         async def remove(session: Session) -> Document:
             await self._reader.revision(request.vehicle, request.name, None, session)
-            if await self._database["plays"].find_one(key | {"active": True}, session=session):
+            named = [{"name": request.name}, {"successor.name": request.name}]
+            playing = {"vehicle": request.vehicle, "active": True, "$or": named}
+            if await self._database["plays"].find_one(playing, session=session):
                 raise RefusedError(
                     f"The plan {quote(request.name)} is playing: stop it first.", code="conflict"
                 )
@@ -104,47 +113,77 @@ class PlanWriter:
         await chunks.delete_many({"owner": {"$in": list(set(owners) - set(kept))}, "written": old})
 
     async def start_play(
-        self, request: PlayPlan, pending: Sequence[float] = (), cues: bytes | None = None
+        self, request: PlayPlan, own: Document | None = None, cues: bytes | None = None
     ) -> Document:
-        """`cues` replace the revision's, if `pending` differs from what it was simulated with."""
-        plays, key = self._database["plays"], {"vehicle": request.vehicle, "name": request.name}
-        own: Document = {"pending": list(pending)}
-        if cues is not None:
-            own["cues"] = await self._write_parts({"cues": cues}) | {"name": request.name}
+        """`own` is what the play starts from. `cues` replace the revision's, if that differs."""
+        plays, fields = self._database["plays"], await self._with_cues(request.name, own, cues)
 
         async def start(session: Session) -> Document:
-            revision = await self._reader.revision(
-                request.vehicle, request.name, request.revision, session
-            )
+            play = await self._new_play(request, session) | fields
             active = {"vehicle": request.vehicle, "active": True}
             if other := await plays.find_one(active, session=session):
+                remedy = "use `downrange plan replan`" if other.get("live") else "wait"
                 raise RefusedError(
-                    f"Vehicle {request.vehicle} is playing {quote(other['name'])}: wait, or run "
-                    f"`downrange plan stop --vehicle {request.vehicle}`.",
+                    f"Vehicle {request.vehicle} is playing {quote(other['name'])}: {remedy}, or "
+                    f"run `downrange plan stop --vehicle {request.vehicle}`.",
                     code="conflict",
                 )
-            # A real change, so that a delete at the same moment conflicts with it.
-            await self._database["plans"].update_one(key, {"$inc": {"plays": 1}}, session=session)
-            play: Document = key | {
-                "_id": uuid.uuid4().hex,
-                "revision": revision["revision"],
-                "speed": request.speed,
-                "start": revision["plan"]["start"],
-                "duration": revision["plan"]["duration"],
-                "bins": revision["plan"]["bins"],
-                "started": self._now_us(),
-                "state": "playing",
-                "active": True,
-                "stop": None,
-                "claimed": 0,
-                "sent": 0,
-                # Release 0.2.0 adopts only plays that have this, should one go back to it.
-                "lease": 0,
-            }
-            await plays.insert_one(play | own, session=session)
+            await plays.insert_one(play, session=session)
+            if request.live:
+                promised = {"vehicle": request.vehicle}
+                await self._database["promises"].delete_many(promised, session=session)
             return play_status(play, play["started"])
 
         return await self._once("play", request.id, start)
+
+    async def ask_to_replan(
+        self, request: Replan, revision: Document, own: Document, cues: bytes | None
+    ) -> Document:
+        """Stops the `old` play, and leaves it the one that its player is to start in its place."""
+        fields = await self._with_cues(revision["name"], own, cues)
+        wanted = PlayPlan(**{k: revision[k] for k in ("vehicle", "name", "revision")}, live=True)
+
+        async def ask(session: Session) -> Document:
+            new = await self._new_play(wanted, session) | fields
+            live = {"vehicle": request.vehicle, "active": True, "live": True, "stop": None}
+            change = {"$set": {"stop": new["started"], "state": "stopping", "successor": new}}
+            old = await self._database["plays"].find_one_and_update(live, change, session=session)
+            if not old:
+                raise not_live(request.vehicle)
+            return {"old": old["_id"]}
+
+        return await self._once("replan", request.id, ask)
+
+    async def _with_cues(self, name: str, own: Document | None, cues: bytes | None) -> Document:
+        if cues is None:
+            return own or {}
+        return (own or {}) | {"cues": await self._write_parts({"cues": cues}) | {"name": name}}
+
+    async def _new_play(self, request: PlayPlan, session: Session) -> Document:
+        key = {"vehicle": request.vehicle, "name": request.name}
+        revision = await self._reader.revision(
+            request.vehicle, request.name, request.revision, session
+        )
+        # A real change, so that a delete at the same moment conflicts with it.
+        await self._database["plans"].update_one(key, {"$inc": {"plays": 1}}, session=session)
+        return key | {
+            "_id": uuid.uuid4().hex,
+            "revision": revision["revision"],
+            "speed": request.speed,
+            "live": request.live,
+            "start": revision["plan"]["start"],
+            "duration": revision["plan"]["duration"],
+            "bins": revision["plan"]["bins"],
+            "started": self._now_us(),
+            "state": "playing",
+            "active": True,
+            "stop": None,
+            "claimed": 0,
+            "sent": 0,
+            # Release 0.2.0 adopts only plays that have this, should one go back to it.
+            # It would take a live play for a rehearsal, so that has none.
+            **({} if request.live else {"lease": 0}),
+        }
 
     async def ask_to_stop(self, request: StopPlay) -> str | None:
         """The id of the play that is to stop, if one runs."""
@@ -160,8 +199,9 @@ class PlanWriter:
                     f"not {quote(request.name)}.",
                     code="conflict",
                 )
-            change = {"$set": {"stop": self._now_us(), "state": "stopping"}}
-            await plays.update_one({"_id": play["_id"], "stop": None}, change, session=session)
+            stop = {"stop": play["stop"] or self._now_us(), "state": "stopping"}
+            change = {"$set": stop, "$unset": {"successor": 1}}
+            await plays.update_one({"_id": play["_id"]}, change, session=session)
             return {"id": play["_id"]}
 
         identity: str | None = (await self._once("stop", request.id, ask))["id"]

@@ -150,6 +150,25 @@ PASSES = Command(
     route="GET /vehicles/{vehicle}/passes",
     timeout_s=_TIMEOUT_S,
 )
+LOAD = Command(
+    "catalog.load",
+    passes.LoadList,
+    a.SummaryFields,
+    "operate",
+    "Say what a vehicle has on board whose directories are not here. It replaces the last list.",
+    route=f"PUT {CATALOG}/list",
+    timeout_s=_TIMEOUT_S,
+    needs_room=True,
+)
+CREDIT = Command(
+    "catalog.credit",
+    passes.CreditPass,
+    a.PassReportFields,
+    "publish",
+    "Count a recording that has just been imported toward a pass.",
+    route="POST /vehicles/{vehicle}/passes/{transmission}/recordings",
+    timeout_s=_TIMEOUT_S,
+)
 LOCATE = Command(
     "catalog.locate",
     passes.Locate,

@@ -48,6 +48,9 @@ class PlayStatus(TypedDict):
     start: int
     duration: float
     t: float
+    live: NotRequired[bool]
+    """A live play is `waiting` until its plan starts, and `replanned` once another took over."""
+    warnings: NotRequired[list[str]]
 
 
 UPLOAD = Command(
@@ -84,6 +87,16 @@ PLAY = Command(
     "operate",
     "Start a plan's clock.",
     route="POST /vehicles/{vehicle}/plans/{name}/play",
+    timeout_s=SIMULATION_TIMEOUT_S,
+    checks_health=True,
+)
+REPLAN = Command(
+    "planner.replan",
+    m.Replan,
+    PlayStatus,
+    "operate",
+    "Have a revision take over the live play, from now and from what is really pending.",
+    route="POST /vehicles/{vehicle}/play/replan",
     timeout_s=SIMULATION_TIMEOUT_S,
     checks_health=True,
 )

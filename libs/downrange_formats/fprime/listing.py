@@ -4,6 +4,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from downrange_formats.errors import FormatError
 from downrange_formats.fprime.packets import MAX_PATH_BYTES, shorten
 from downrange_formats.fprime.products import V4
 
@@ -34,6 +35,20 @@ def listing_parts(entries: Iterable[Entry]) -> Iterator[bytes]:
             part.clear()
         part += record
     yield bytes(part)
+
+
+def read_listing(data: bytes) -> Iterator[Entry]:
+    """The entries of one part."""
+    at = 0
+    while at < len(data):
+        if at + _ENTRY.size > len(data):
+            raise FormatError(f"the listing's record at byte {at:,} is cut short")
+        record, container, priority, time, size, state, length = _ENTRY.unpack_from(data, at)
+        name = data[at + _ENTRY.size : at + _ENTRY.size + length]
+        if record != RECORD or state >= len(STATES) or len(name) < length:
+            raise FormatError(f"the listing's record at byte {at:,} is no catalog entry")
+        yield Entry(container, priority, time, size, STATES[state], name.decode(errors="replace"))
+        at += _ENTRY.size + length
 
 
 def listing_dictionary() -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """Plans as aerie-cli and Aerie's gateway export them."""
 
+import difflib
 from collections.abc import Callable, Mapping
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any
 
 from downrange_buckets import plan as p
@@ -76,7 +78,11 @@ def _activity(identity: int, source: dict[str, Any]) -> Activity:
     if kind != given:
         activity.spelling = label(given)[:60]
     if kind is None:
-        faults.append(unknown("type", given, TYPES))
+        if not isinstance(given, str) or _is_misspelled(given[:100]):
+            faults.append(unknown("type", given, TYPES))
+        elif activity.enabled:
+            activity.enabled = False
+            activity.left_out = f"the data model has no type {quote(given)}"
     else:
         arguments: Mapping[str, Any] = field(source, "arguments", _object, {}, faults)
         for key in arguments:
@@ -87,6 +93,12 @@ def _activity(identity: int, source: dict[str, Any]) -> Activity:
     if faults:
         activity.faults = faults
     return activity
+
+
+@lru_cache(maxsize=1024)
+def _is_misspelled(kind: str) -> bool:
+    """Any other unknown type is taken to be another subsystem's."""
+    return bool(difflib.get_close_matches(kind.casefold(), map(str.casefold, TYPES), cutoff=0.88))
 
 
 def _object(value: Any) -> Mapping[str, Any]:

@@ -8,7 +8,7 @@ import orjson
 
 from downrange_buckets import passes, profiles, sizing
 from downrange_buckets.exact import Number
-from downrange_buckets.plan import Plan, PlanError
+from downrange_buckets.plan import Plan, PlanError, Present
 from downrange_buckets.report import compare_reports, report
 from downrange_buckets.simulation import Result, simulate
 from downrange_formats.errors import FormatError
@@ -16,7 +16,7 @@ from downrange_formats.plans.packing import packed
 from downrange_formats.plans.reading import read_plan
 from downrange_formats.plans.results import export_results
 
-_NOT_COMPARED = ("id", "spelling", "faults", "placed")
+_NOT_COMPARED = ("id", "spelling", "faults", "placed", "left_out")
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,12 +32,15 @@ class Source:
     def run(self) -> Result:
         return simulate(self.read())
 
-    def run_from(self, pending: Sequence[Number]) -> Result:
-        """With other data on board at the start, unless that makes its passes overlap."""
+    def run_from(self, pending: Sequence[Number] | Present) -> Result:
+        """With other data on board, at the start or later, unless that makes its passes overlap."""
         try:
+            if isinstance(pending, Present):
+                return simulate(self.read(), present=pending)
             return Source(self.data, {**self.options, "pending": pending}).run()
         except PlanError:
-            return self.run()
+            present = Present(pending.t) if isinstance(pending, Present) else None
+            return simulate(self.read(), present=present)
 
 
 def document(result: Result, at: Sequence[Number] = (), names: Sequence[str] = ()) -> Any:
@@ -62,10 +65,12 @@ def results(source: Source) -> bytes:
     return b"".join(export_results(source.run()))
 
 
-def size(source: Source, what: sizing.Sized, bins: Sequence[str], constant: bool) -> Any:
+def size(
+    source: Source, what: sizing.Sized, bins: Sequence[str], constant: bool, miss: int = 0
+) -> Any:
     plan = source.read()
     try:
-        return sizing.size(plan, what, bins, constant=constant)
+        return sizing.size(plan, what, bins, constant=constant, miss=miss)
     except PlanError:
         raise
     except ValueError as error:
@@ -106,20 +111,21 @@ def revision(source: Source) -> tuple[dict[str, Any], dict[str, bytes]]:
     return summary, {name: packed(data) for name, data in parts.items()}
 
 
-def cues(source: Source, pending: Sequence[Number]) -> bytes:
+def cues(source: Source, pending: Sequence[Number] | Present) -> bytes:
     return packed(_cue_lines(source.run_from(pending)))
 
 
 def forecast(
     source: Source,
-    pending: Sequence[Number],
+    pending: Sequence[Number] | Present,
     queue: tuple[Sequence[int], Sequence[int]],
     spent_bytes: int,
+    can_lose: bool = False,
 ) -> dict[str, Any]:
     # It needs numpy, which takes longer to load than most plans take to run.
     from downrange_buckets.forecast import forecast
 
-    return forecast(source.run_from(pending), *queue, spent_bytes)
+    return forecast(source.run_from(pending), *queue, spent_bytes, can_lose=can_lose)
 
 
 def _cue_lines(result: Result) -> bytes:

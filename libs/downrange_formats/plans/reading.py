@@ -14,8 +14,9 @@ from downrange_buckets.collector import collector_paused
 from downrange_buckets.exact import Number
 from downrange_buckets.plan import Plan, PlanError, Problem
 from downrange_buckets.simulation import simulate
-from downrange_formats.errors import FormatError
+from downrange_formats.errors import FormatError, quote
 from downrange_formats.plans.aerie import read_aerie
+from downrange_formats.plans.contacts import MARK, as_playbacks, read_contacts
 from downrange_formats.plans.fields import numbered_bins
 from downrange_formats.plans.packing import unpacked
 from downrange_formats.text import read_blocks
@@ -31,10 +32,14 @@ def read_plan(
     bins: int | None = None,
     max_volume: Number | None = None,
     data_rate: Number | None = None,
-    off: Collection[int] = (),
+    off: Collection[int | str] = (),
+    free_sent: bool | None = None,
+    skip_unknown: bool = False,
     pending: Sequence[Number] | None = None,
 ) -> Plan:
-    """The options override the file's settings; `off` has the ids of activities to switch off.
+    """The options override the file's settings; `off` has ids, names or stations to switch off.
+
+    `skip_unknown` lets an Aerie plan have other subsystems' activities, which then do not run.
 
     `pending` has bits that each bin holds at the start, on top of its own `initial`. The last bin
     also takes those of bins that the plan lacks.
@@ -43,14 +48,21 @@ def read_plan(
     together with what only a run can find.
     """
     faults: list[str] = []
+    foreign: list[p.Activity] = []
     try:
-        document = _parse(data)
+        data, attached, table = _as_utf8(data).partition(MARK.encode())
+        document, contacts = _parse(data), read_contacts(table.decode()) if attached else None
         if document.keys() & _AERIE_KEYS:
             plan = read_aerie(document, faults)
+            foreign = [each for each in plan.activities if each.left_out]
+            highest = max((each.id for each in plan.activities), default=0)
+            added = enumerate(as_playbacks(contacts or [], plan.start), highest + 1)
+            playbacks = (replace(each, id=identity) for identity, each in added)
+            plan = replace(plan, activities=[*plan.activities, *playbacks])
         else:
             from downrange_formats.plans.short import read_short
 
-            plan = read_short(document, faults)
+            plan = read_short(document, contacts, faults)
         if bins is not None and all(each == p.Bin() for each in plan.bins):
             plan = replace(plan, bins=numbered_bins(bins))
         elif bins is not None:
@@ -63,11 +75,12 @@ def read_plan(
         plan = replace(plan, data_rate=data_rate)
     if pending and any(pending):
         plan = replace(plan, bins=_loaded(plan.bins, pending))
-    if unwanted := set(off):
-        for activity in plan.activities:
-            activity.enabled &= activity.id not in unwanted
-        missing = sorted(unwanted - {each.id for each in plan.activities})
-        faults += (f"there is no activity {each} to switch off" for each in missing)
+    if free_sent is not None:
+        plan = replace(plan, free_sent=free_sent)
+    if off:
+        faults += _switch_off(plan, off)
+    if not skip_unknown and (foreign := [each for each in foreign if each.left_out]):
+        faults.append(_of_other_subsystems(foreign))
     if faults:
         problems = [Problem(each) for each in faults]
         try:
@@ -76,6 +89,28 @@ def read_plan(
             problems += error.problems
         raise PlanError(problems)
     return plan
+
+
+def _switch_off(plan: Plan, off: Collection[int | str]) -> list[str]:
+    unwanted, found = set(map(str, off)), set()
+    for each in plan.activities:
+        # Aerie names an activity after its type, unless somebody renames it.
+        names = str(each.id), each.name or each.spelling or each.type, each.station or None
+        if named := unwanted.intersection(names):
+            each.enabled, each.left_out = False, ""
+            found |= named
+    missing = (e if e.lstrip("-").isdecimal() else quote(e) for e in sorted(unwanted - found))
+    return [f"there is no activity {each} to switch off" for each in missing]
+
+
+def _of_other_subsystems(activities: Sequence[p.Activity]) -> str:
+    types = list(dict.fromkeys(each.type for each in activities))
+    named = ", ".join(map(quote, types[:3])) + f" and {len(types) - 3:,} more" * (len(types) > 3)
+    many = "1 activity is" if len(activities) == 1 else f"{len(activities):,} activities are"
+    return (
+        f"{many} not of the data model ({named}): "
+        "give --skip-unknown to list those under `not_run` and simulate the rest"
+    )
 
 
 def _loaded(bins: Sequence[p.Bin], pending: Sequence[Number]) -> Sequence[p.Bin]:
@@ -92,13 +127,16 @@ def _loaded(bins: Sequence[p.Bin], pending: Sequence[Number]) -> Sequence[p.Bin]
     return [load(each, volumes) for each in bins]
 
 
-def _parse(data: bytes) -> dict[str, Any]:
+def _as_utf8(data: bytes) -> bytes:
     stream = io.BytesIO(unpacked(data))
     try:
-        data = b"".join(read_blocks(stream))
+        return b"".join(read_blocks(stream)).replace(b"\r\n", b"\n")
     except FormatError as error:
         # The decoder's message suggests an option that plan commands do not have.
         raise FormatError("this is not Unicode: save the file as UTF-8", line=error.line) from None
+
+
+def _parse(data: bytes) -> dict[str, Any]:
     if _JSON.match(data):
         # Counting takes a fraction of the time and none of the memory that parsing does.
         if (count := data.count(b'"start_offset"')) > p.MAX_ACTIVITIES:

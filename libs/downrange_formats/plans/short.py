@@ -1,5 +1,6 @@
 """The short form of a plan, for people: named and nested bins, and values with units."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -12,16 +13,21 @@ from downrange_buckets.exact import Number
 from downrange_buckets.plan import Activity, Bin, Plan
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.plans import fields
+from downrange_formats.plans.contacts import NAME, Contact, as_playbacks
 from downrange_formats.plans.fields import activity_list, label, numbered_bins, unknown
+from downrange_formats.plans.repeats import Repeat, written_out
 from downrange_formats.plans.units import parse_rate, parse_seconds, parse_volume
 from downrange_formats.times import parse_time
 
 T = TypeVar("T")
 D = TypeVar("D")
 
-_PLAN_KEYS = ("name", "start", "end", "duration", "max_volume", "data_rate", "bins", "activities")
+_PLAN_KEYS = (
+    *("name", "start", "end", "duration", "max_volume", "data_rate", "free_sent"),
+    *("bins", "activities", "contacts"),
+)
 _BIN_KEYS = ("name", "max_volume", "initial", "bins")
-_ACTIVITY_KEYS = ("id", "name", "type", "at", "after", "with", "enabled")
+_ACTIVITY_KEYS = ("id", "name", "type", "at", "after", "with", "enabled", "every", "until", "count")
 _TYPES = {
     "flow": p.CHANGE_RATE,
     "generate": p.GENERATE,
@@ -32,9 +38,13 @@ _TYPES = {
     "max_volume": p.SET_MAX_VOLUME,
 } | fields.TYPES
 _SHORT = {"newBin": "to", "limitToSentData": "sent_only"}
+_MORE_ARGUMENTS = {
+    p.SET_MAX_VOLUME: ("bin", "volume"),
+    p.PLAYBACK: ("volume", "duration", "end", "rate", "station"),
+}
 _ARGUMENTS = {
     kind: {name: key for key in keys for name in (_SHORT.get(key, key), key)}
-    for kind, keys in (fields.ARGUMENTS | {p.SET_MAX_VOLUME: ("bin", "volume")}).items()
+    for kind, keys in (fields.ARGUMENTS | _MORE_ARGUMENTS).items()
 }
 # These must be given, because Aerie's defaults for them do nothing or the wrong thing.
 _NEEDED = {
@@ -49,7 +59,9 @@ _DATE = re.compile(r"[0-9]{4}-[0-9]")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
-def read_short(document: Mapping[str, Any], faults: list[str]) -> Plan:
+def read_short(
+    document: Mapping[str, Any], contacts: list[Contact] | None, faults: list[str]
+) -> Plan:
     """What is wrong outside any activity is added to `faults`."""
     faults += _unknown_keys(document, _PLAN_KEYS)
     start = _field(document, "start", parse_time, 0, faults)
@@ -65,8 +77,14 @@ def read_short(document: Mapping[str, Any], faults: list[str]) -> Plan:
         bins = numbered_bins(p.DEFAULT_BINS)
         bins = _field(document, "bins", lambda text: numbered_bins(_whole(text)), bins, faults)
 
+    if contacts is None and document.get("contacts") is not None:
+        faults.append(f"the contacts, {quote(document['contacts'])}, did not come with the plan")
+    if contacts and document.get("start") is None:
+        faults.append("contacts need the plan's `start`")
+
     sources, identity = [], 0
-    for position, each in enumerate(activity_list(document, faults), 1):
+    has_none = contacts is not None and document.get("activities") is None
+    for position, each in enumerate([] if has_none else activity_list(document, faults), 1):
         if isinstance(each, dict):
             identity = _field(each, "id", _whole, identity + 1, faults)
             sources.append((identity, each))
@@ -74,6 +92,10 @@ def read_short(document: Mapping[str, Any], faults: list[str]) -> Plan:
             faults.append(f"entry {position} of `activities` is not a map with a `type`")
     uses = Counter(label(each.get("name")) for _, each in sources)
     ids = {label(each.get("name")): identity for identity, each in sources}
+
+    if playbacks := as_playbacks(contacts or [], start):
+        playbacks[0].id = ids[NAME] = max((identity for identity, _ in sources), default=0) + 1
+        uses[NAME] += 1
 
     def anchor(text: str) -> int:
         if uses[text] > 1:
@@ -89,14 +111,21 @@ def read_short(document: Mapping[str, Any], faults: list[str]) -> Plan:
             raise FormatError("a date needs the plan's `start`")
         return Fraction(parse_time(text) - start, 10**6)
 
+    activities = [_activity(identity, each, anchor, offset) for identity, each in sources]
+    repeats = {
+        activity.id: _repeat(activity, source, offset, duration)
+        for activity, (_, source) in zip(activities, sources, strict=True)
+        if "every" in source or "until" in source or "count" in source
+    }
     return Plan(
         duration,
-        [_activity(identity, each, anchor, offset) for identity, each in sources],
+        written_out(activities, repeats, playbacks) if repeats or playbacks else activities,
         tuple(bins),
         _field(document, "max_volume", parse_volume, p.DEFAULT_MAX_VOLUME, faults),
         _field(document, "data_rate", parse_rate, p.DEFAULT_DATA_RATE, faults),
         label(document.get("name")),
         start,
+        _field(document, "free_sent", _flag, False, faults),
     )
 
 
@@ -148,7 +177,9 @@ def _activity(
     else:
         known, seen = _ARGUMENTS[kind], set()
         for name in source:
-            if key := known.get(name):
+            if (key := known.get(name)) == "end":
+                _end(activity, source, offset, faults)
+            elif key:
                 seen.add(key if source[name] is not None else "")
                 if (value := _field(source, name, _PARSERS[key], None, faults)) is not None:
                     setattr(activity, fields.FIELDS.get(key, key), value)
@@ -160,6 +191,51 @@ def _activity(
         faults += (f"it needs `{_SHORT.get(key, key)}`" for key in missing)
     activity.faults = faults or ()
     return activity
+
+
+def _is_anchored(source: Mapping[str, Any]) -> bool:
+    return source.get("after") is not None or source.get("with") is not None
+
+
+def _end(
+    activity: Activity, source: dict[str, Any], offset: Callable[[str], Number], faults: list[str]
+) -> None:
+    if (end := _field(source, "end", offset, None, faults)) is None:
+        return
+    if _is_anchored(source):
+        faults.append("`end` cannot go with `after` or `with`: give a `duration`")
+    elif source.get("duration") is not None:
+        faults.append("it has both an `end` and a `duration`: give one")
+    elif end <= activity.offset:
+        faults.append("its `end` is not after its start")
+    else:
+        activity.duration = end - activity.offset
+
+
+def _repeat(
+    activity: Activity, source: dict[str, Any], offset: Callable[[str], Number], plan_end: Number
+) -> Repeat:
+    faults: list[str] = []
+    is_anchored = _is_anchored(source)
+    every = _field(source, "every", parse_seconds, None, faults)
+    until = _field(source, "until", parse_seconds if is_anchored else offset, None, faults)
+    times = _field(source, "count", _whole, None, faults)
+    if not faults:
+        if every is None or every <= 0:
+            faults.append("to repeat, it needs `every`, a time above 0")
+        elif until is not None and times is not None:
+            faults.append("it has both `until` and `count`: give one")
+        elif until is None and times is None and is_anchored:
+            faults.append("with `after` or `with`, a repeat needs `until` or `count`")
+        else:
+            if times is None:
+                span = (plan_end if until is None else until) - activity.offset
+                times = max(math.ceil(Fraction(span) / Fraction(every)), int(until is None))
+            if times >= 1:
+                return Repeat(every, times)
+            faults.append("it would never run: `count` starts at 1, and `until` comes after `at`")
+    activity.faults = [*activity.faults, *faults]
+    return Repeat(0, 1)
 
 
 def _field(
@@ -200,4 +276,5 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "volume": lambda text: p.MAX_AMOUNT if text == "all" else parse_volume(text),
     "duration": parse_seconds,
     "limitToSentData": _flag,
+    "station": label,
 }

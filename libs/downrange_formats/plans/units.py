@@ -56,7 +56,8 @@ def parse_volume(text: object) -> Number:
 
 def parse_rate(text: object) -> Number:
     """Bits a second, from that number or from a number with a unit: `2 Mbps`, `5 GB/d`."""
-    if (rate := _amount(str(text), is_rate=True)) is None:
+    spelled = str(text).strip()
+    if (rate := _amount(spelled + "bps" * spelled.endswith(("k", "M", "G")), is_rate=True)) is None:
         raise FormatError(
             f"{quote(text)} is not a rate: write bits a second, or as 2 Mbps, 250 kB/s or 5 Gb/d"
         )

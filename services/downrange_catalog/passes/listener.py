@@ -1,13 +1,15 @@
 """Hears the planner's events, and wakes the replica that sends."""
 
+import asyncio
 import time
+from collections.abc import Sequence
 
 from downrange.catalog_messages import Start
 from downrange.commands.catalog import ADVANCE
 from downrange.pass_messages import Advance
 from downrange.plan_messages import Playback
 from downrange_catalog.config import Config
-from downrange_catalog.passes.storage import PassStore, transmission_of
+from downrange_catalog.passes.storage import PassStore, is_watched, transmission_of
 from downrange_runtime import markers
 from downrange_runtime.bus import Bus
 from downrange_runtime.consumer import Outcome
@@ -33,7 +35,10 @@ async def catch_up(requester: Requester) -> None:
 
 
 class Listener:
-    def __init__(self, database: Database, config: Config, bus: Bus) -> None:
+    def __init__(
+        self, database: Database, config: Config, bus: Bus, agendas: Sequence[asyncio.Event] = ()
+    ) -> None:
+        self._lists, self._agendas = database["lists"], agendas
         self._vehicles, self._book = database["vehicles"], PassStore(database)
         self._config, self._bus = config, bus
 
@@ -44,18 +49,29 @@ class Listener:
                 continue
             event = validate(Event, message.body, "event")
             told = validate(Playback, event.data, event.type)
-            if event.type == "playback.started" and await self._follows(told):
-                # Passes are sent in the order of these times, so each needs its own.
-                await self._book.open(told, time.time())
+            if event.type == "playback.started":
+                await self._open(told)
             if await self._book.hear(told, heard_s):
                 woken.add(told.vehicle)
+            for agenda in self._agendas if told.live else ():
+                agenda.set()
         for vehicle in woken:
             await wake(self._bus, vehicle)
         return [{} for _ in messages]
 
-    async def _follows(self, told: Playback) -> bool:
-        if not await self._vehicles.count_documents({"_id": told.vehicle, "built": True}):
-            return False
+    async def _open(self, told: Playback) -> None:
+        is_built = await self._vehicles.count_documents({"_id": told.vehicle, "built": True})
+        if not (is_built or is_watched(told)):
+            return
         named = {"vehicle": told.vehicle, "transmission": transmission_of(told)}
         validate(Start, named, "playback.started")
-        return self._config.last_good(told.vehicle).follow_plans
+        settings = self._config.last_good(told.vehicle)
+        driven = bool(is_built) and settings.follow_plans
+        if driven or is_watched(told):
+            is_known = (
+                driven or told.live or await self._lists.count_documents({"_id": told.vehicle})
+            )
+            # Passes are sent in the order of these times, so each needs its own.
+            await self._book.open(
+                told, time.time(), settings.bins, driven=driven, tentative=not is_known
+            )

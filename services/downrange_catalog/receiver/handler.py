@@ -6,26 +6,33 @@ Nothing is kept in memory from one batch to the next, so any replica can take th
 import asyncio
 import re
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import TypeAlias
 
-from downrange.catalog_messages import TRANSFER_HEADER, ForVehicle, PartialFiles, Reception
+from downrange.catalog_messages import (
+    COUNTED_HEADER,
+    TRANSFER_HEADER,
+    ForVehicle,
+    PartialFiles,
+    Reception,
+)
 from downrange_catalog.config import Config
+from downrange_catalog.passes.receipts import Gains, Receipts
 from downrange_catalog.receiver.assembly import Assembly, Stream
 from downrange_catalog.receiver.checking import Spool
 from downrange_catalog.receiver.storage import Transfers
 from downrange_catalog.receiver.storing import Arrival, Storer, store_path
 from downrange_catalog.sender.reporting import Emit
 from downrange_formats.errors import FormatError, quote
-from downrange_formats.fprime.packets import End, Packet, Start, read_packet
-from downrange_formats.fprime.products import STANDARD, ProductLayout
+from downrange_formats.fprime.packets import Data, End, Packet, Start, read_packet
+from downrange_formats.fprime.products import STANDARD, ProductLayout, read_header
 from downrange_formats.limits import MAX_VEHICLE
 from downrange_formats.times import now_us
 from downrange_runtime.consumer import Outcome, as_refusal
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.tasks import run_together
-from downrange_runtime.topology import Message
+from downrange_runtime.topology import RECEIVED, Message
 
 Report: TypeAlias = Callable[[], Reception | None]
 
@@ -36,7 +43,10 @@ log = get_logger(__name__)
 
 
 class Receiver:
-    def __init__(self, transfers: Transfers, storer: Storer, config: Config, emit: Emit) -> None:
+    def __init__(
+        self, transfers: Transfers, storer: Storer, config: Config, emit: Emit, receipts: Receipts
+    ) -> None:
+        self.receipts = receipts
         self.transfers, self.storer, self.config, self.emit = transfers, storer, config, emit
         self._lock = asyncio.Lock()
 
@@ -80,6 +90,10 @@ class _Batch(ExitStack):
         self._bare: set[str] = set()
         self._ended: dict[str, Assembly] = {}
         self._events: list[tuple[str, Reception, str | None]] = []
+        self._gains = Gains()
+        self._heard: int | None = None
+        """When the packet in hand was received, unless its sender counts it."""
+        self._heads: dict[str, bytes] = {}
 
     async def load(self, messages: list[Message]) -> None:
         ids, vehicles = set(), set()
@@ -98,6 +112,7 @@ class _Batch(ExitStack):
     async def take(self, message: Message) -> Report | RefusedError:
         try:
             (vehicle, transfer), packet = _address(message), read_packet(message.body)
+            self._heard = None if COUNTED_HEADER in message.headers else _received(message)
             if transfer:
                 return await self._take_named(vehicle, transfer, packet, message.reply_to)
             return await self._take_bare(vehicle, message.body, packet)
@@ -108,17 +123,35 @@ class _Batch(ExitStack):
         self._own[assembly.id] = self._touched[assembly.id] = assembly
         self._bare.add(assembly.id)
         assembly.held = await self._check(assembly, None)
+        size = assembly.size or 0
+        self._gains.note(assembly.vehicle, assembly.id, assembly.heard or now_us(), size, size)
 
     async def conclude(self) -> None:
         await self._store_whole()
         for assembly in self._ended.values():
             if assembly.result is None:
                 self._events.append(("product_incomplete", assembly.report(), None))
+        await self._save_receipts()
         emit = self._receiver.emit
         await run_together(*(emit(f"catalog.{kind}", d, i) for kind, d, i in self._events))
         await self._receiver.transfers.save(
             self._touched.values(), self._own.values(), self._streams.values()
         )
+
+    async def _save_receipts(self) -> None:
+        for each in self._touched.values():
+            result, priority, stored = each.result, None, None
+            if result and each.is_stored:
+                priority, stored = result.priority, "file" if result.id is None else "product"
+            elif head := self._heads.get(each.id):
+                with suppress(FormatError):
+                    layouts = await self._layouts(each.vehicle)
+                    priority = read_header(head, each.size or 0, layouts).priority
+            # As text, because BSON has no unsigned 64-bit integer.
+            text = None if priority is None else str(priority)
+            facts = {"file": each.file, "size": each.size, "priority": text, "stored": stored}
+            self._gains.describe(each.id, **facts)
+        await self._receiver.receipts.save(self._gains)
 
     async def _store_whole(self) -> None:
         await self._receiver.storer.store([arrival for _, arrival in self._whole.values()])
@@ -170,7 +203,15 @@ class _Batch(ExitStack):
         self._touched[assembly.id] = assembly
         if isinstance(packet, End) and not repeat:
             self._ended[assembly.id] = assembly
-        return assembly.accept(packet, repeat=repeat)
+        before, is_whole = _bytes_in(assembly), assembly.accept(packet, repeat=repeat)
+        # Late duplicates of a finished file bring nothing.
+        if self._heard is not None and (assembly.sure or assembly.sure_start):
+            self._gains.note(
+                assembly.vehicle, assembly.id, self._heard, before, _bytes_in(assembly)
+            )
+            if isinstance(packet, Data) and not packet.offset:
+                self._heads[assembly.id] = packet.content
+        return is_whole
 
     async def _is_stored_already(self, assembly: Assembly) -> bool:
         """Whether a `SendPartial` brought a range of a file that is whole in the store."""
@@ -253,6 +294,17 @@ class _Batch(ExitStack):
         except RefusedError as error:
             log.warning("dictionary_unreadable", cause=str(error))
             return STANDARD
+
+
+def _bytes_in(assembly: Assembly) -> int:
+    have = assembly.sure if assembly.doubted else assembly.have
+    return sum(end - begin for begin, end in have)
+
+
+def _received(message: Message) -> int:
+    """A station that has kept a packet says when it received it."""
+    stated, now = message.headers.get(RECEIVED), now_us()
+    return int(stated) if isinstance(stated, int) and 0 < stated < now else now
 
 
 def _address(message: Message) -> tuple[int, str | None]:

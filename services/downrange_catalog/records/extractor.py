@@ -5,6 +5,7 @@ from contextlib import aclosing
 from typing import TYPE_CHECKING
 
 from downrange.catalog_messages import Reception
+from downrange.commands.catalog import LOAD
 from downrange.pass_messages import Ingested
 from downrange_catalog.config import Config
 from downrange_catalog.records.arrivals import Arrivals
@@ -14,6 +15,7 @@ from downrange_files import Files
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime import listing
 from downrange_formats.fprime.products import read_product
+from downrange_runtime.commands import Caller
 from downrange_runtime.consumer import Outcome
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.events import Event
@@ -35,8 +37,15 @@ log = get_logger(__name__)
 
 class Extractor:
     def __init__(
-        self, arrivals: Arrivals, files: Files, config: Config, publisher: Publisher, emit: Emit
+        self,
+        arrivals: Arrivals,
+        files: Files,
+        config: Config,
+        publisher: Publisher,
+        emit: Emit,
+        caller: Caller,
     ) -> None:
+        self._caller = caller
         self._arrivals, self._files, self._config = arrivals, files, config
         self._publisher, self._emit = publisher, emit
         self._one_large = asyncio.Lock()
@@ -63,10 +72,11 @@ class Extractor:
     async def _extract(self, product: Reception) -> Ingested:
         nothing = Ingested(vehicle=product.vehicle, file=product.file or "")
         try:
+            if product.id == listing.CONTAINER:
+                await self._take_listing(product)
+                return nothing
             if not await self._config.dictionary(product.vehicle):
                 return nothing.model_copy(update={"problem": NO_DICTIONARY})
-            if product.id == listing.CONTAINER:
-                return nothing
             if (product.size or 0) <= SMALL_BYTES:
                 return await self._publish(product, nothing)
             async with self._one_large:
@@ -74,15 +84,33 @@ class Extractor:
         except (FormatError, RefusedError) as error:
             return nothing.model_copy(update={"problem": str(error)})
 
-    async def _publish(self, product: Reception, found: Ingested) -> Ingested:
+    async def _take_listing(self, product: Reception) -> None:
+        content, _ = await self._read(product)
+        header, data = read_product(content, await self._config.layouts(product.vehicle))
+        entries = [
+            each._asdict() | {"file": each.file.rpartition("/")[2]}
+            for each in listing.read_listing(data)
+        ]
+        try:
+            await self._caller.ask(
+                LOAD, vehicle=product.vehicle, products=entries, listing_time=header.time
+            )
+        except RefusedError as error:
+            # A catalog whose directories are here knows better than its own listing.
+            if error.code != "conflict":
+                raise
+
+    async def _read(self, product: Reception) -> tuple[bytes, int]:
         stored, blocks = await self._files.get(product.path or "")
         async with aclosing(blocks):
             if stored.sha256 != product.sha256:
                 raise RefusedError(f"{stored.path} has been replaced by another file")
             if stored.size > MAX_PRODUCT_BYTES:
                 raise RefusedError("the records of a product over 64 MiB are not decoded")
-            content = b"".join([each async for each in blocks])
-        frames = await self._frames(product.vehicle, content, stored.modified)
+            return b"".join([each async for each in blocks]), stored.modified
+
+    async def _publish(self, product: Reception, found: Ingested) -> Ingested:
+        frames = await self._frames(product.vehicle, *await self._read(product))
         if not frames:
             return found
         return found.model_copy(update=await self._publisher.frames(product.vehicle, frames))

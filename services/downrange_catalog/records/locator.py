@@ -5,11 +5,10 @@ from pathlib import PurePosixPath
 
 from downrange.catalog_messages import ForFile, Product, Reception
 from downrange.pass_messages import Ingested, Locate, Stored, Whereabouts
+from downrange_catalog.distant.answering import OnBoard
 from downrange_catalog.receiver.storing import store_path
 from downrange_catalog.records.arrivals import Arrivals
 from downrange_catalog.records.extractor import Extractor
-from downrange_catalog.sender.fleet import Fleet
-from downrange_catalog.sender.vehicle import Vehicle
 from downrange_files import Files
 from downrange_formats.errors import FormatError, quote
 from downrange_runtime.errors import RefusedError
@@ -17,9 +16,9 @@ from downrange_runtime.errors import RefusedError
 
 class Locator:
     def __init__(
-        self, fleet: Fleet, arrivals: Arrivals, files: Files, extractor: Extractor
+        self, aboard: OnBoard, arrivals: Arrivals, files: Files, extractor: Extractor
     ) -> None:
-        self._fleet, self._arrivals, self._files = fleet, arrivals, files
+        self._aboard, self._arrivals, self._files = aboard, arrivals, files
         self._extractor = extractor
 
     async def locate(self, request: Locate) -> Whereabouts:
@@ -42,6 +41,7 @@ class Locator:
                 at = Whereabouts(vehicle=vehicle, file=name, on_board=on_board, ingested=ingested)
                 if stored and received and stored.sha256 == received.sha256:
                     at.stored = Stored(path=stored.path, size=stored.size)
+                at.removed = bool(received and not at.stored)
                 return at
         raise RefusedError(
             f"No catalog has a product {quote(name, 300)}, and none has come down under that name. "
@@ -63,12 +63,10 @@ class Locator:
         return found
 
     async def _having(self, name: str) -> list[int]:
-        await self._fleet.adopt()
-        return sorted({*self._fleet.holding(name), *await self._arrivals.vehicles(name)})
+        return sorted({*await self._aboard.holding(name), *await self._arrivals.vehicles(name)})
 
     async def _on_board(self, vehicle: int, file: str) -> Product | None:
-        find = self._fleet.command(Vehicle.find, changes=False)
-        found = await find(ForFile(vehicle=vehicle, file=file))
+        found = await self._aboard.find(ForFile(vehicle=vehicle, file=file))
         return Product.model_validate(found) if found else None
 
     async def _received(self, vehicle: int, name: str) -> tuple[Reception | None, Ingested | None]:
@@ -83,6 +81,9 @@ class Locator:
 
 
 def _differ(on_board: Product, received: Reception) -> bool:
+    # A table need not give ids and times, and its sizes may be round.
+    if not on_board.directory:
+        return on_board.state != "sent"
     if received.id is None:
         return on_board.size != received.size
     return (on_board.id, on_board.time) != (received.id, received.time)

@@ -1,5 +1,6 @@
 """Publishes records and pass reports as ordinary telemetry, on the dump stream."""
 
+import zlib
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -86,6 +87,8 @@ class Publisher:
         ]
         beg, end = report.beg, max(report.end or report.beg, report.beg + 1)
         # A plan that is played again has the same times, so replace the earlier samples.
-        again = validate(Replace, {"begin": beg, "end": end, "id": report.transmission}, "pass")
+        # So does a pass that late data has changed, which needs another id for it.
+        identity = f"{report.transmission}.{zlib.crc32(repr(report.bins).encode())}"
+        again = validate(Replace, {"begin": beg, "end": end, "id": identity}, "pass")
         frame = make_frame([beg], columns, [end])
         await self._client.publish(report.vehicle, frame, stream=DUMP, replace=again)

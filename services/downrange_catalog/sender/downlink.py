@@ -97,7 +97,12 @@ class Downlink:
                     self.schedule()
             case Action.CLOSE_PASS if oldest:
                 report = oldest.final_report(journal)
-                await reporter.announce("pass_closed", report, oldest.transmission)
+                if not oldest.is_judged_later:
+                    if oldest.is_watched:
+                        await self.passes.tally(oldest)
+                    await reporter.announce(
+                        "pass_closed", oldest.report(report), oldest.transmission
+                    )
                 await self.passes.close(oldest, report)
             case Action.END_PAUSE if machine.paused:
                 await self.state.save({}, ended := with_ending(machine.paused, "stopped"))

@@ -65,6 +65,14 @@ class Fleet:
 
         return handle
 
+    async def vehicle(self, number: int) -> Vehicle:
+        await self._load(downlink := self._downlink(number))
+        return Vehicle(downlink)
+
+    def has_products(self, number: int) -> bool:
+        """Whether its own directories hold any, once it is loaded."""
+        return bool(self._downlink(number).inventory.catalog.order)
+
     def holding(self, name: str) -> list[int]:
         """The vehicles that have a file of this name on board."""
         return [

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from downrange import catalog_messages as messages
+from downrange.pass_messages import Backlog
 from downrange_catalog.config import Config
 from downrange_catalog.sender.directories import Directory, Findings, look_at
 from downrange_catalog.sender.order import FULL, Catalog, Changes, Mark, Product, Rejection, as_text
@@ -63,6 +64,29 @@ class Inventory:
         changes = self.catalog.update(findings.found, findings.gone)
         self._note_changes(changes, building=False)
         return bool(changes.added or changes.removed)
+
+    def summary(self) -> messages.Summary:
+        catalog = self.catalog
+        unsent = [each for each in catalog.order if catalog.state(each) != "sent"]
+        return messages.Summary(
+            vehicle=self.vehicle,
+            built=bool(self.directories),
+            directories=[as_text(each.path) for each in self.directories],
+            products=len(catalog.order),
+            pending=len(unsent),
+            pending_bytes=sum(map(catalog.remaining, unsent)),
+            rejected=sum(map(len, catalog.rejected.values())),
+        )
+
+    def backlog(self) -> Backlog:
+        settings = self.config.settings(self.vehicle)
+        pending = self.catalog.pending_bits(settings.bins)
+        return Backlog(
+            built=True,
+            follows_plans=settings.follow_plans,
+            bins=settings.bins,
+            pending=pending if any(pending) and settings.follow_plans else [],
+        )
 
     def describe(self, product: Product) -> messages.Product:
         return messages.Product(

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 
 import orjson
 
-from downrange.catalog_messages import TRANSFER_HEADER, Reception
+from downrange.catalog_messages import COUNTED_HEADER, TRANSFER_HEADER, Reception
 from downrange_formats.fprime.packets import Packet, Start, write_packet
 from downrange_runtime.bus import Bus, Inbox
 from downrange_runtime.errors import UnavailableError
@@ -35,6 +35,8 @@ class Link:
         self._failure: BaseException | None = None
         self._sequence = self._cost = self._asked_at = self._answered_at = 0
         self._heard_s = 0.0
+        self.is_counted = False
+        """Whether a pass's ledger counts its bytes, so that the receiver must not."""
 
     @classmethod
     @asynccontextmanager
@@ -68,7 +70,7 @@ class Link:
                 self._heard_s = time.monotonic()
             reply_to, question, self._asked_at = self._inbox.name, str(self._cost), self._cost
             self._awaited[question] = self._cost, on_answer
-        headers = {TRANSFER_HEADER: transfer}
+        headers = {TRANSFER_HEADER: transfer} | ({COUNTED_HEADER: "1"} if self.is_counted else {})
         message = Message(str(self._vehicle), body, CONTENT_TYPE, headers, None, question, reply_to)
         # Packets stay in order: tasks start, and take the channel's lock, as they were created.
         self._watch(asyncio.create_task(self._bus.publish(DOWNLINK, message)))

@@ -65,6 +65,7 @@ class Transmitter:
             return
         run.reconnect()
         async with Link.open(bus, self._inventory.vehicle, self._changed) as link:
+            link.is_counted = run.allowance is not None
             while not run.ending:
                 if product := run.next():
                     await self._send(run, link, product)

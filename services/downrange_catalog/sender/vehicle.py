@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from downrange import catalog_messages as messages
-from downrange.pass_messages import Backlog, HoldPlay, ListPasses, PassReport
+from downrange.pass_messages import Backlog, HoldPlay, PassReport
 from downrange_catalog.passes.storage import Pass
 from downrange_catalog.sender import listings, pages
 from downrange_catalog.sender.directories import Findings, read_file
 from downrange_catalog.sender.downlink import Downlink
 from downrange_catalog.sender.inventory import only, require_product
 from downrange_catalog.sender.machine import Event
-from downrange_catalog.sender.order import Mark, Product, Rejection, as_text
+from downrange_catalog.sender.order import Mark, Product, Rejection
 from downrange_catalog.sender.state import Journal
 from downrange_catalog.sender.transmission import with_ending
 from downrange_formats.errors import quote
@@ -76,25 +76,14 @@ class Vehicle:
         self._downlink.changed.set()
         return {}
 
-    async def backlog(self, request: messages.ForVehicle) -> Answer:
+    async def backlog(self, _: messages.ForVehicle) -> Answer:
         async with self._downlink.lock:
             await self._downlink.poll()
         if not self._inventory.directories:
             return Backlog().model_dump(mode="json")
-        settings, sending = self._inventory.config.settings(request.vehicle), self._machine.sending
-        pending = self._inventory.catalog.pending_bits(settings.bins)
-        return Backlog(
-            built=True,
-            sending=sending.progress if sending else None,
-            follows_plans=settings.follow_plans,
-            bins=settings.bins,
-            pending=pending if any(pending) and settings.follow_plans else [],
-        ).model_dump(mode="json")
-
-    async def passes(self, request: ListPasses) -> Answer:
-        found = await self._downlink.passes.newest(request)
-        reports = [await self._report(p) if isinstance(p, Pass) else p for p in found]
-        return {"passes": [each.model_dump() for each in reports]}
+        backlog, sending = self._inventory.backlog(), self._machine.sending
+        backlog.sending = sending.progress if sending else None
+        return backlog.model_dump(mode="json")
 
     async def find(self, request: messages.ForFile) -> Answer:
         """The product of that name, or nothing. Of a path elsewhere, only the name counts."""
@@ -195,21 +184,12 @@ class Vehicle:
         await self._reporter.announce(kind, data := self._inventory.describe(product))
         return data.model_dump()
 
-    async def _report(self, of: Pass) -> PassReport:
+    async def own_report(self, of: Pass) -> PassReport:
         journal, state, reason = self._machine.pass_status(of.transmission)
-        return of.report(journal or await self._state.journal(of.transmission), state, reason)
+        return of.own_report(journal or await self._state.journal(of.transmission), state, reason)
 
     def _summary(self) -> messages.Summary:
-        catalog, machine = self._inventory.catalog, self._machine
-        unsent = [each for each in catalog.order if catalog.state(each) != "sent"]
-        return messages.Summary(
-            vehicle=self._inventory.vehicle,
-            built=bool(self._inventory.directories),
-            directories=[as_text(each.path) for each in self._inventory.directories],
-            products=len(catalog.order),
-            pending=len(unsent),
-            pending_bytes=sum(map(catalog.remaining, unsent)),
-            rejected=sum(map(len, catalog.rejected.values())),
-            sending=machine.sending.progress.model_copy() if machine.sending else None,
-            paused=machine.paused.progress.reason if machine.paused else None,
-        )
+        machine, summary = self._machine, self._inventory.summary()
+        summary.sending = machine.sending.progress.model_copy() if machine.sending else None
+        summary.paused = machine.paused.progress.reason if machine.paused else None
+        return summary

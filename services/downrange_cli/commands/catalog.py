@@ -1,6 +1,8 @@
 """`catalog build`, `list`, `start`, `stop` and the rest."""
 
 import os
+import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -41,6 +43,28 @@ File = Annotated[str, typer.Argument(help="Its name, or its path if two director
 def build(vehicle: Vehicle, as_json: Json = False) -> None:
     """Read the vehicle's directories, and sort the products."""
     answer = with_client(lambda client: client.catalog.build(vehicle))
+    _show(answer, as_json, _summary(answer))
+
+
+@app.command()
+def load(
+    table: Annotated[
+        Path,
+        typer.Argument(help="A CSV of file and size, and perhaps priority, id, time; - for stdin."),
+    ],
+    vehicle: Vehicle,
+    as_json: Json = False,
+) -> None:
+    """Say what a vehicle has on board whose directories are not here."""
+    from downrange.pass_messages import MOST_TABLE_BYTES
+    from downrange_formats.text import decode_text
+
+    with sys.stdin.buffer if str(table) == "-" else table.open("rb") as file:
+        if len(data := file.read(MOST_TABLE_BYTES + 1)) > MOST_TABLE_BYTES:
+            cause = f"{table} is over {MOST_TABLE_BYTES // 2**20} MiB, which is the limit."
+            raise RefusedError(cause, code="too_large")
+    text = decode_text(data)
+    answer = with_client(lambda client: client.catalog.load(vehicle, text))
     _show(answer, as_json, _summary(answer))
 
 
@@ -131,7 +155,13 @@ def start(
     answer = with_client(work)
     if not wait:
         size = format_size(answer["total_bytes"])
-        _show(answer, as_json, f"Sending {size}. `downrange catalog status` follows it.")
+        said = f"Sending {size}. `downrange catalog status` follows it."
+        is_idle = not answer["total_bytes"] and not remain_active
+        _show(
+            answer,
+            as_json,
+            "Nothing that is pending fits, so nothing is sent." if is_idle else said,
+        )
         return
     _show(answer, as_json, "\n".join([*map(cell, answer["sent"]), _outcome(answer)]))
     if answer["ending"] in ("refused", "failed"):
@@ -154,7 +184,7 @@ def stop(
 
 @app.command()
 def clear(vehicle: Vehicle, as_json: Json = False) -> None:
-    """Forget the catalog, what was sent and changed priorities. The files stay."""
+    """Forget the catalog, its list, what was sent and changed priorities. The files stay."""
     answer = with_client(lambda client: client.catalog.clear(vehicle))
     _show(answer, as_json, "Cleared. After `downrange catalog build`, all goes down again.")
 
@@ -267,8 +297,12 @@ def _outcome(ended: "ProgressFields") -> str:
 def _summary(found: "SummaryFields") -> str:
     if not found["built"]:
         return f"Vehicle {found['vehicle']}'s catalog is not built: use `downrange catalog build`."
+    listed = found.get("listed")
+    where = (
+        f"the list of {format_time(listed)[:19]}Z" if listed else ", ".join(found["directories"])
+    )
     lines = [
-        f"{_count(found['products'])} in {cell(', '.join(found['directories']))}: "
+        f"{_count(found['products'])} in {cell(where)}: "
         f"{found['pending']:,} to send, {format_size(found['pending_bytes'])}."
     ]
     if found["rejected"]:

@@ -9,6 +9,7 @@ import typer
 from downrange_cli.options import Json, Plot, Vehicle, new_app, usage, with_client
 from downrange_cli.output import print_json, say
 from downrange_formats.limits import MAX_VEHICLE
+from downrange_formats.times import format_time
 from downrange_runtime.errors import DownrangeError
 
 if TYPE_CHECKING:
@@ -54,7 +55,22 @@ DataRate = Annotated[
         parser=_amount("parse_rate"), metavar="BPS", help="The initial link rate, as 1e4 or 2Mbps."
     ),
 ]
-Off = Annotated[list[int] | None, typer.Option(metavar="ID", help="Switch this activity off.")]
+Off = Annotated[
+    list[str] | None,
+    typer.Option(metavar="ID|NAME", help="Switch off the activities of this id, name or station."),
+]
+Contacts = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Add passes from a CSV of start, end, station and rate."),
+]
+FreeSent = Annotated[
+    bool | None,
+    typer.Option("--free-sent/--keep-sent", help="Whether sending data frees its room."),
+]
+SkipUnknown = Annotated[
+    bool,
+    typer.Option("--skip-unknown", help="Aerie: list other subsystems' activities as not run."),
+]
 At = Annotated[
     list[float] | None,
     typer.Option(parser=usage(_seconds), metavar="SECONDS", help="Give the volumes at this time."),
@@ -68,19 +84,18 @@ Results = Annotated[
 ]
 
 
-def _options(
-    bins: int | None, max_volume: float | None, data_rate: float | None, off: list[int] | None
-) -> dict[str, Any]:
-    return {"bins": bins, "max_volume": max_volume, "data_rate": data_rate, "off": off or []}
+def _options(*values: Any) -> dict[str, Any]:
+    names = "bins", "max_volume", "data_rate", "off", "free_sent", "skip_unknown"
+    return {name: value for name, value in zip(names, values, strict=True) if value is not None}
 
 
 def _print(document: Any, as_json: bool, view: str) -> None:
-    from downrange_cli.plans import views
+    from downrange_cli.plans import play_views, views
 
     if as_json:
         print_json(document)
     else:
-        getattr(views, view)(document)
+        getattr(play_views if hasattr(play_views, view) else views, view)(document)
 
 
 @app.command()
@@ -90,6 +105,9 @@ def simulate(
     max_volume: MaxVolume = None,
     data_rate: DataRate = None,
     off: Off = None,
+    contacts: Contacts = None,
+    free_sent: FreeSent = None,
+    skip_unknown: SkipUnknown = False,
     at: At = None,
     profiles: Profiles = None,
     plot: Plot = None,
@@ -99,9 +117,11 @@ def simulate(
     """Run a plan file: what is lost, and what each pass brings down. Needs no stack."""
     from downrange_cli.plans import local
 
-    options = _options(bins, max_volume, data_rate, off)
+    options = _options(bins, max_volume, data_rate, off, free_sent, skip_unknown)
     with local.listing_errors(as_json):
-        found = local.run(local.read(plan), options, at or [], profiles or [], plot, results)
+        found = local.run(
+            local.read(plan, contacts), options, at or [], profiles or [], plot, results
+        )
     _print(found, as_json, "report")
 
 
@@ -118,19 +138,28 @@ def size(
     constant: Annotated[
         bool, typer.Option("--constant", help="Hold the value against the plan's own changes.")
     ] = False,
+    miss: Annotated[
+        int, typer.Option(min=0, metavar="N", help="Survive any so many passes missed in a row.")
+    ] = 0,
     bins: Bins = None,
     max_volume: MaxVolume = None,
     data_rate: DataRate = None,
     off: Off = None,
+    contacts: Contacts = None,
+    free_sent: FreeSent = None,
+    skip_unknown: SkipUnknown = False,
     as_json: Json = False,
 ) -> None:
     """Find the smallest recorder or the lowest link rate that loses nothing. Needs no stack."""
     from downrange_cli.plans import local
     from downrange_formats.plans import answers
 
-    source = answers.Source(local.read(plan), _options(bins, max_volume, data_rate, off))
+    source = answers.Source(
+        local.read(plan, contacts),
+        _options(bins, max_volume, data_rate, off, free_sent, skip_unknown),
+    )
     with local.listing_errors(as_json):
-        found = answers.size(source, what, chosen or [], constant)
+        found = answers.size(source, what, chosen or [], constant, miss)
     _print(found, as_json, "size")
     if found["value"] is None:
         raise typer.Exit(1)
@@ -145,12 +174,18 @@ def submit(
     max_volume: MaxVolume = None,
     data_rate: DataRate = None,
     off: Off = None,
+    contacts: Contacts = None,
+    free_sent: FreeSent = None,
+    skip_unknown: SkipUnknown = False,
     as_json: Json = False,
 ) -> None:
     """Store a plan file as the next revision of a vehicle's plan."""
     from downrange_cli.plans import local
 
-    data, options = local.read(plan), _options(bins, max_volume, data_rate, off)
+    data, options = (
+        local.read(plan, contacts),
+        _options(bins, max_volume, data_rate, off, free_sent, skip_unknown),
+    )
     found = with_client(lambda client: client.plans.submit(vehicle, name, data, **options))
     _print(found, as_json, "submitted")
 
@@ -232,24 +267,33 @@ def play(
         float, typer.Option(min=1e-6, max=1e12, metavar="X", help="Times faster than the clock.")
     ] = 1,
     revision: Revision = None,
+    live: Annotated[
+        bool, typer.Option("--live", help="Follow the calendar, and send the passes' commands.")
+    ] = False,
     wait: Annotated[
         bool, typer.Option("--wait", help="Return when the plan and its downlink have ended.")
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Play a plan from its start. Its passes open the vehicle's downlink."""
+    """Rehearse a plan from its start, or play it live. Its passes open the vehicle's downlink."""
+    if live and speed != 1:
+        raise typer.BadParameter("--live follows the calendar, and takes no --speed")
 
     async def work(client: "Client") -> Mapping[str, Any]:
-        started = await client.plans.play(vehicle, name, revision, speed=speed)
+        started = await client.plans.play(vehicle, name, revision, speed=speed, live=live)
         if not wait:
             return started
+        for warning in started.get("warnings", ()):
+            say(warning)
+        end = format_time(started["start"] + round(started["duration"] * 1e6))
+        how_long = f"until {end}" if live else f"for {started['duration'] / speed:,.1f} s"
         say(
-            f"Playing for {started['duration'] / speed:,.1f} s. "
+            f"Playing {how_long}. "
             f"`downrange plan stop --vehicle {vehicle}` stops it; Ctrl-C does not."
         )
         ended = await client.plans.wait(vehicle, started["id"])
         try:
-            return {**ended, **await client.catalog.wait_for_passes(vehicle, started["id"])}
+            return {**ended, **await client.catalog.wait_for_passes(vehicle, ended["id"])}
         except DownrangeError as error:
             say(f"The downlink cannot be followed: {error}")
             return ended
@@ -258,6 +302,21 @@ def play(
     _print(found, as_json, "play")
     if found["state"] == "failed":
         raise typer.Exit(1)
+
+
+@app.command()
+def replan(
+    vehicle: Vehicle,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Default: the plan that is playing.")
+    ] = None,
+    revision: Revision = None,
+    as_json: Json = False,
+) -> None:
+    """Have a revision take over the live play, from now and from what is really pending."""
+    _print(
+        with_client(lambda client: client.plans.replan(vehicle, name, revision)), as_json, "play"
+    )
 
 
 @app.command()
@@ -274,10 +333,12 @@ def passes(
     vehicle: Vehicle,
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Only this plan's.")] = None,
     limit: Annotated[int, typer.Option(min=1, metavar="N", help="The newest so many.")] = 20,
+    skip: Annotated[int, typer.Option(min=0, metavar="N", help="Leave out the newest N.")] = 0,
     as_json: Json = False,
 ) -> None:
     """Report on the passes that were played: predicted and actual volumes, side by side."""
-    found = with_client(lambda client: client.catalog.passes(vehicle, plan=name, limit=limit))
+    query = {"plan": name, "limit": limit, "skip": skip}
+    found = with_client(lambda client: client.catalog.passes(vehicle, **query))
     _print(found, as_json, "passes")
 
 

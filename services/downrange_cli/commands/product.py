@@ -1,19 +1,24 @@
-"""`product inspect` and `dictionary`, which need no stack, and `trace` and `ingest`."""
+"""`product inspect` and `dictionary`, which need no stack; `send`, `trace` and `ingest`."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from downrange_cli.options import AnyVehicle, Json, Vehicle, new_app, with_client
-from downrange_cli.output import cell, print_json, print_table, say
+from downrange_cli.output import cell, print_json, print_table, progress, say
 from downrange_formats.errors import FormatError
+from downrange_formats.sizes import format_size
 from downrange_formats.times import format_time
 
-app = new_app("Read F Prime data products, and follow them to the archive.")
+if TYPE_CHECKING:
+    from downrange import Client
+
+app = new_app("Read and send F Prime data products, and follow them to the archive.")
 
 _HEAD_BYTES = 2**16
 _SHOWN_CHARS = 120
@@ -85,6 +90,51 @@ def listing_dictionary(_: Json = False) -> None:
 
 
 @app.command()
+def send(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="Products or other files.")
+    ],
+    vehicle: Vehicle,
+    as_json: Json = False,
+) -> None:
+    """Send files as the vehicle would, from any machine. Run it again to resume."""
+    from downrange.sending import check_sendable
+    from downrange_runtime.errors import RefusedError
+
+    for each in files:
+        check_sendable(each)
+    if twice := [name for name, n in Counter(e.name for e in set(files)).items() if n > 1]:
+        raise typer.BadParameter(
+            f"two files are named {cell(twice[0])}: one would replace the other"
+        )
+    stored: list[dict[str, Any]] = []
+    refused: list[RefusedError] = []
+
+    async def work(client: "Client") -> None:
+        for each in files:
+            with progress(cell(each.name), 1) as advance:
+                try:
+                    found = await client.send_file(
+                        vehicle, each, lambda have, size: advance(have / size, format_size(have))
+                    )
+                except RefusedError as error:
+                    if error.code != "malformed":
+                        raise
+                    # One corrupt file need not keep the others back.
+                    refused.append(error)
+                    continue
+            stored.append(found)
+            if not as_json:
+                print(f"Stored {cell(found['path'])}: sent {format_size(found['bytes'])}.")
+
+    with_client(work)
+    if as_json:
+        print_json({"sent": [each["file"] for each in stored], "files": stored})
+    if refused:
+        raise RefusedError("\n".join(map(str, refused)), code="malformed")
+
+
+@app.command()
 def trace(file: Name, vehicle: AnyVehicle = None, as_json: Json = False) -> None:
     """Tell where a product is: on board, in the store, in which channels and intervals."""
     found = with_client(lambda client: client.catalog.trace(file, vehicle))
@@ -112,8 +162,9 @@ def _stages(found: dict[str, Any]) -> dict[str, list[str]]:
     on_board = "no longer" if stored or ingested else "no"
     if own:
         sent = f"{own['sent_bytes']:,} of {own['size']:,} bytes sent"
-        on_board = f"{own['state']}, priority {own['priority']}, {sent}, in {own['directory']}"
-    gone = "no longer: it was moved or deleted" if ingested else "no"
+        on_board = f"{own['state']}, priority {own['priority']}, {sent}, "
+        on_board += f"in {own['directory']}" if own["directory"] else "by the vehicle's list"
+    gone = "no longer: it was moved or deleted" if found.get("removed") else "no"
     return {
         "on board": [on_board],
         "stored": [f"{stored['path']}, {stored['size']:,} bytes" if stored else gone],

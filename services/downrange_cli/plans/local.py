@@ -15,7 +15,14 @@ from downrange_cli.output import print_json, say
 from downrange_formats.plans.packing import MAX_PLAN_BYTES, check_size
 
 
-def read(path: Path) -> bytes:
+def read(path: Path, contacts: Path | None = None) -> bytes:
+    """With these contacts, or else with those that it names."""
+    from downrange_formats.plans.contacts import with_contacts
+
+    return with_contacts(_read(path), contacts, path.parent)
+
+
+def _read(path: Path) -> bytes:
     if str(path) == "-":
         return sys.stdin.buffer.read(MAX_PLAN_BYTES + 1)
     check_size(path.stat().st_size)

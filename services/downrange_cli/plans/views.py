@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 from downrange_cli.output import cell, print_table, say
 from downrange_formats.plans.units import format_bits, format_seconds
-from downrange_formats.sizes import format_size
 from downrange_formats.times import format_time
 
 Answer: TypeAlias = Mapping[str, Any]
@@ -28,11 +27,11 @@ def _value(key: str, value: Any) -> str:
     return f"{value:.0%}" if key == "use" else format_time(value) if key == "start" else cell(value)
 
 
-def _count(number: int, one: str, many: str = "") -> str:
+def counted(number: int, one: str, many: str = "") -> str:
     return f"{number:,} {one if number == 1 else many or one + 's'}"
 
 
-def _table(header: Sequence[str], items: Sequence[Any], row: Callable[[Any], list[Any]]) -> None:
+def table(header: Sequence[str], items: Sequence[Any], row: Callable[[Any], list[Any]]) -> None:
     if items:
         print()
         print_table(header, map(row, items[:MOST_ROWS]))
@@ -52,7 +51,7 @@ def _verdict(total: Answer) -> str:
 def report(found: Answer) -> None:
     plan, bins = found["plan"], found["bins"]
     print(
-        f"{cell(plan['name']) or 'Plan'}: {_count(plan['activities'], 'activity', 'activities')}, "
+        f"{cell(plan['name']) or 'Plan'}: {counted(plan['activities'], 'activity', 'activities')}, "
         f"{format_seconds(plan['duration'])} long, recorder {format_bits(plan['max_volume'])}, "
         f"link {format_bits(plan['data_rate'], 'bps')}."
     )
@@ -66,7 +65,7 @@ def report(found: Answer) -> None:
             for each in [*rows, found["total"]]
         ),
     )
-    _table(
+    table(
         ("loss", "bin", "from", "to", "volume"),
         found["losses"],
         lambda each: [
@@ -75,11 +74,11 @@ def report(found: Answer) -> None:
             *(_value(key, each[key]) for key in ("beg", "end", "volume")),
         ],
     )
-    _table(
+    table(
         ("pass", "from", "to", "volume", "use", "idle", "caught up", "by bin"),
         found["passes"],
         lambda each: [
-            f"{each['id']} {each['name']}".strip(),
+            pass_name(each),
             format_seconds(each["beg"]),
             format_seconds(each["end"]) if each["finished"] else "unfinished",
             *(_value(key, each[key]) for key in ("volume", "use", "idle", "caught_up")),
@@ -90,7 +89,14 @@ def report(found: Answer) -> None:
             ),
         ],
     )
-    _table(("activity", "does not run, because"), list(found["not_run"].items()), list)
+    by_reason: dict[str, list[str]] = {}
+    for identity, reason in found["not_run"].items():
+        by_reason.setdefault(reason, []).append(identity)
+    table(
+        ("activity", "does not run, because"),
+        list(by_reason.items()),
+        lambda e: [", ".join(e[1][:3]) + f" and {len(e[1]) - 3:,} more" * (len(e[1]) > 3), e[0]],
+    )
     if found["at"]:
         print()
         print_table(
@@ -102,7 +108,7 @@ def report(found: Answer) -> None:
             ),
         )
     for name, profile in found.get("profiles", {}).items():
-        _table(
+        table(
             ("from", cell(name), "change a second"),
             list(zip(*profile.values(), strict=True)),
             lambda each: [format_seconds(each[0]), f"{each[1]:,.12g}", f"{each[2]:,.12g}"],
@@ -110,9 +116,30 @@ def report(found: Answer) -> None:
 
 
 def size(found: Answer) -> None:
+    _size(found)
+    if found["worst"]:
+        print(f"The worst {counted(len(found['worst']), 'pass', 'passes')} to miss:")
+        table(
+            ("pass", "from", "to"),
+            found["worst"],
+            lambda each: [pass_name(each), *(format_seconds(each[key]) for key in ("beg", "end"))],
+        )
+    elif found["miss"] and found["value"] is not None:
+        print(f"Missing {counted(found['miss'], 'pass', 'passes')} in a row asks for no more.")
+    if found["if_freed"] is not None:
+        enough = format_bits(found["if_freed"], "bps" if found["what"] == "link" else "b")
+        print(
+            "Sent data stays on the recorder until the plan deletes it. If the vehicle frees it "
+            f"once it is sent, {enough} is enough: give --free-sent, or `free_sent: true` in the plan."
+        )
+
+
+def _size(found: Answer) -> None:
     is_link, value = found["what"] == "link", found["value"]
     unit, option = ("bps", "--data-rate") if is_link else ("b", "--max-volume")
     bins = f"bin{'s' * (len(found['bins']) > 1)} {', '.join(map(str, found['bins']))}"
+    if found["miss"]:
+        bins += f", with any {counted(found['miss'], 'pass', 'passes')} missed in a row,"
     if value is None:
         remedy = "more room, passes or deletes" if is_link else "a bin's own maximum raised"
         if found["changes"]:
@@ -129,7 +156,7 @@ def size(found: Answer) -> None:
     )
     if found["changes"]:
         print(
-            f"That is its value at the start: the plan sets it {_count(found['changes'], 'time')}. "
+            f"That is its value at the start: the plan sets it {counted(found['changes'], 'time')}. "
             "--constant holds one value throughout."
         )
     if found["deleted_unsent"]:
@@ -150,7 +177,7 @@ def _revisions(revisions: Sequence[Answer]) -> None:
         (
             [
                 *(each[key] for key in ("vehicle", "name", "revision")),
-                _moment(each["submitted"]),
+                moment(each["submitted"]),
                 f"{each['plan']['activities']:,}",
                 format_seconds(each["plan"]["duration"]),
                 *(_value(key, each["total"][key]) for key in ("downlinked", "lost")),
@@ -173,7 +200,7 @@ def shown(found: Answer) -> None:
 
 
 def deleted(found: Answer) -> None:
-    print(f"Deleted {cell(found['name'])} and its {_count(found['revisions'], 'revision')}.")
+    print(f"Deleted {cell(found['name'])} and its {counted(found['revisions'], 'revision')}.")
 
 
 def comparison(found: Answer) -> None:
@@ -196,85 +223,15 @@ def comparison(found: Answer) -> None:
         for key, pair in each["changes"].items():
             (edits if key in BIN_SETTINGS else effects).extend(rows(each["name"], {key: pair}))
     effects += (row for e in found["passes"] for row in rows(f"pass {e['id']}", e["changes"]))
-    print(f"{_count(len(edits), 'change')}, {_count(len(effects), 'effect')}.")
-    _table(("change", "", *sides), edits, list)
-    _table(("effect", "", *sides), effects, list)
+    print(f"{counted(len(edits), 'change')}, {counted(len(effects), 'effect')}.")
+    table(("change", "", *sides), edits, list)
+    table(("effect", "", *sides), effects, list)
 
 
-def play(found: Answer) -> None:
-    print(
-        f"{cell(found['name'])}, revision {found['revision']}: {found['state']} at "
-        f"{format_seconds(found['t'])} of {format_seconds(found['duration'])}, "
-        f"speed {found['speed']:g}."
-    )
-    if found.get("passes"):
-        print()
-        passes(found)
-
-
-def _moment(time: int | None) -> str:
+def moment(time: int | None) -> str:
     return "" if time is None else format_time(time)[:19] + "Z"
 
 
-def _pass_name(activity: int, name: str) -> str:
-    return f"{activity} {name}".strip()
-
-
-def forecast(found: Answer) -> None:
-    products = found["products"]
-    if not found["built"]:
-        say("The vehicle's catalog is not built: use `downrange catalog build`.")
-        return
-    if not found["follows_plans"]:
-        say("The vehicle's settings have `follow_plans: false`, so no plan brings anything down.")
-    names = {each["id"]: _pass_name(each["id"], each["name"]) for each in found["passes"]}
-    arriving = sum(each["arrives"] is not None for each in products)
-    print(f"{arriving:,} of {_count(len(products), 'pending product')} will be on the ground.")
-    _table(
-        ("pass", "from", "to", "volume", "products"),
-        found["passes"],
-        lambda each: [
-            names[each["id"]],
-            *(_moment(each[key]) for key in ("beg", "end")),
-            format_size(each["bytes"]),
-            f"{each['products']:,}",
-        ],
-    )
-
-    def arrives(each: Answer) -> str:
-        if each["arrives"] is None and each["earliest"] is not None:
-            return "not in this plan: new data in higher bins takes its place"
-        return _moment(each["arrives"]) or "not in this plan"
-
-    _table(
-        ("file", "priority", "bin", "to send", "pass", "arrives"),
-        products,
-        lambda each: [
-            *(each[key] for key in ("file", "priority", "bin")),
-            format_size(each["remaining"]),
-            names.get(each["pass"]),
-            arrives(each),
-        ],
-    )
-
-
-def passes(found: Answer) -> None:
-    if not found["passes"]:
-        say("There are no passes. `downrange plan play` opens them, if the catalog is built.")
-        return
-
-    def volumes(each: Answer) -> list[str]:
-        return [f"{each['predicted']:,}", f"{each['actual']:,}"]
-
-    rows = []
-    for each in found["passes"]:
-        which = [each["plan"], _pass_name(each["activity"], each["name"]), _moment(each["beg"])]
-        rows.append([*which, each["state"], f"{each['products']:,}", "all", *volumes(each)])
-        used = [own for own in each["bins"] if own["predicted"] or own["actual"]]
-        rows += ([*[""] * 5, own["name"], *volumes(own)] for own in used)
-    print_table(
-        ("plan", "pass", "from", "state", "products", "bin", "predicted B", "actual B"), rows
-    )
-    for each in found["passes"]:
-        if each["reason"]:
-            print(f"Pass {each['activity']}: {cell(each['reason'])}")
+def pass_name(each: Answer, key: str = "id") -> str:
+    station = each.get("station") and f"({each['station']})"
+    return " ".join(filter(None, (str(each[key]), each["name"], station)))

@@ -48,7 +48,7 @@ def routes(plans: plan_store.PlanReader) -> APIRouter:
         # The vehicle may have played none, and a plan may be deleted meanwhile.
         with suppress(RefusedError):
             if (play := await plans.play(vehicle))["active"]:
-                found = await next_of(play, play["started"], play["speed"], now)
+                found = await next_of(play, plan_store.wall_time(play, 0), play["speed"], now)
                 return {"pass": found, "playing": True, "now": now}
         for each in await plans.plans(vehicle):
             start = each["plan"]["start"]
