@@ -3,11 +3,18 @@
 import asyncio
 import time
 from collections import defaultdict
+from typing import Protocol
 
-from downrange_runtime.dead_letters import Choice, DeadLetters, Done, Letter
+from downrange_runtime.dead_letters import ALL, Choice, Done, Letter, Listing
 
 WATCH_S = 2
 _ALL = 2**31
+
+
+class Letters(Protocol):
+    async def count(self) -> int: ...
+    async def list(self, limit: int, choice: Choice) -> Listing: ...
+    async def retry(self, choice: Choice) -> Done: ...
 
 
 class Retried(Done):
@@ -15,18 +22,19 @@ class Retried(Done):
     """By its old id, the new dead letter that each has become."""
 
 
-async def retry_and_watch(letters: DeadLetters, choice: Choice) -> Retried:
+async def retry_and_watch(letters: Letters, choice: Choice) -> Retried:
     """A consumer says nothing of a success, so a letter that is not back soon counts as handled."""
-    before = {each.id: each for each in (await letters.list(_ALL)).dead_letters}
+    listing = await letters.list(_ALL, ALL)
+    before = {each.id: each for each in listing.dead_letters}
     result = Retried(**dict(await letters.retry(choice)))
     away: dict[object, list[str]] = defaultdict(list)
     for identity in filter(before.__contains__, result.done):
         away[_likeness(before[identity])].append(identity)
-    deadline, count = time.monotonic() + WATCH_S, len(before) - len(result.done)
+    deadline, count = time.monotonic() + WATCH_S, listing.count - len(result.done)
     while any(away.values()) and time.monotonic() < deadline:
         await asyncio.sleep(0.05)
         if await letters.count() != count:
-            listing = await letters.list(_ALL)
+            listing = await letters.list(_ALL, ALL)
             count = listing.count
             for each in listing.dead_letters:
                 if each.id not in before and (own := away[_likeness(each)]):

@@ -17,7 +17,6 @@ from downrange_catalog.passes.commanding import Commander
 from downrange_catalog.passes.hearing import Hearing
 from downrange_catalog.passes.keeper import Keeper
 from downrange_catalog.passes.listener import NEWS, Listener, catch_up, wake
-from downrange_catalog.passes.receipts import Receipts
 from downrange_catalog.passes.storage import Pass
 from downrange_catalog.receiver.handler import Receiver
 from downrange_catalog.receiver.storage import Transfers
@@ -83,7 +82,7 @@ async def serve(service: Service) -> None:
     config = Config(settings, service.environment.home, Registrations(samples))
     files = await Files.open(service, requester)
     storer = Storer(files, Tree(service.database(TREE_DATABASE)), requester)
-    receiver = Receiver(Transfers(database), storer, config, service.emit, Receipts(database))
+    receiver = Receiver(Transfers(database), storer, config, service.emit)
     fleet = Fleet(settings, config, database, service.bus, service.emit, files.check_room)
     service.closing.push_async_callback(fleet.close)
     arrivals, publisher = Arrivals(database), Publisher(service)

@@ -163,12 +163,16 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
 
     @router.post("/dead-letters/{letter}/retry")
     @needs("operate", filters=True)
-    async def retry_dead_letter(who: Who, letter: str) -> dict[str, str]:
+    async def retry_dead_letter(who: Who, letter: str, watch: bool = False) -> dict[str, str]:
         """Put it back into the queue that it came from.
 
-        If it fails again within two seconds, `failed_again` is its new id, with the `reason`.
+        With `watch`, one that is back within two seconds has `failed_again`, its new id.
         """
-        (done := await retry_and_watch(letters, _Seen(frozenset([letter]), who=who))).check()
+        choice = _Seen(frozenset([letter]), who=who)
+        if not watch:
+            (await letters.retry(choice)).check()
+            return {"retried": letter}
+        (done := await retry_and_watch(letters, choice)).check()
         again = done.failed_again.get(letter)
         return {"retried": letter} | (
             {"failed_again": again.id, "reason": again.reason} if again else {}

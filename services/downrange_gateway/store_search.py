@@ -22,7 +22,7 @@ def add_search(router: APIRouter, database: Database) -> None:
         contains: Annotated[str, Query(min_length=1, max_length=256, pattern=r"^[^\x00]*$")],
         limit: Annotated[int, Query(ge=1, le=10_000)] = 100,
     ) -> dict[str, Any]:
-        """The nodes whose names have this text, in any case. `more` says whether there are others."""
+        """The nodes whose names have this text, in any case. With `more`, there are others."""
         found: list[dict[str, Any]] = []
         with database.reporting_outages():
             cursor = tree.nodes.find({"name": {"$regex": re.escape(contains), "$options": "i"}})

@@ -228,6 +228,7 @@ def test_a_long_listing_is_split_into_valid_parts():
 
 def test_rates():
     assert list(map(parse_rate, ["9600", "9.6kbps", "2M", "1e6", 8])) == [9600, 9600, 2e6, 1e6, 8]
+    assert parse_rate("250kB/s") == 2e6
     for bad in "0", "-1", "2MB", "fast", float("nan"), True:
         with pytest.raises(FormatError, match="not a rate"):
             parse_rate(bad)

@@ -68,8 +68,9 @@ async def test_a_rate_change_applies_at_once_and_a_stop_is_never_overrun(client,
     assert during["products"][0]["t"] == pytest.approx(1 + (len(content) - 1) / 10_000)
     stopped = await client.plans.stop(craft.id)
     [report] = await play.passes(identity)
-    assert abs(report["predicted"] - (1 + 10_000 * (stopped["t"] - 1))) <= 1
-    assert report["actual"] == report["predicted"] == data_bytes(await tap())
+    assert abs(report["actual"] - (1 + 10_000 * (stopped["t"] - 1))) <= 1
+    assert report["actual"] == data_bytes(await tap())
+    assert (report["state"], report["predicted"]) == ("stopped", len(content))
 
 
 async def test_a_full_quota_pauses_a_pass_and_room_resumes_it(client, craft, play, tap):

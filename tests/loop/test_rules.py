@@ -16,7 +16,15 @@ from downrange_planner.script import Script
 from downrange_planner.script import playback as event
 from tests.loop.conftest import plan, playback
 
-PLAY = {"vehicle": 1, "name": "day", "revision": 1, "_id": "p", "speed": 10, "start": 0}
+PLAY = {
+    "started": 0,
+    "vehicle": 1,
+    "name": "day",
+    "revision": 1,
+    "_id": "p",
+    "speed": 10,
+    "start": 0,
+}
 
 
 def source(*activities, **settings):

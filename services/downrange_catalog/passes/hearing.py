@@ -36,6 +36,7 @@ class Hearing:
         """
         # The log has no index of reception times, but nothing is logged before it is received.
         since = max((watch.looked_at or window[0]) - _ID_SLACK_US, 0)
+        new: Document
         new = {"_id": {"$gte": ObjectId.from_datetime(datetime.fromtimestamp(since / 1e6, UTC))}}
         new |= {"veh": vehicle, "to": {"$gte": watch.next_number}}
         async with self._samples.snapshot() as session:

@@ -17,7 +17,7 @@ from downrange.catalog_messages import (
     Reception,
 )
 from downrange_catalog.config import Config
-from downrange_catalog.passes.receipts import Gains, Receipts
+from downrange_catalog.passes.receipts import Gains
 from downrange_catalog.receiver.assembly import Assembly, Stream
 from downrange_catalog.receiver.checking import Spool
 from downrange_catalog.receiver.storage import Transfers
@@ -43,10 +43,7 @@ log = get_logger(__name__)
 
 
 class Receiver:
-    def __init__(
-        self, transfers: Transfers, storer: Storer, config: Config, emit: Emit, receipts: Receipts
-    ) -> None:
-        self.receipts = receipts
+    def __init__(self, transfers: Transfers, storer: Storer, config: Config, emit: Emit) -> None:
         self.transfers, self.storer, self.config, self.emit = transfers, storer, config, emit
         self._lock = asyncio.Lock()
 
@@ -151,7 +148,7 @@ class _Batch(ExitStack):
             text = None if priority is None else str(priority)
             facts = {"file": each.file, "size": each.size, "priority": text, "stored": stored}
             self._gains.describe(each.id, **facts)
-        await self._receiver.receipts.save(self._gains)
+        await self._receiver.transfers.receipts.save(self._gains)
 
     async def _store_whole(self) -> None:
         await self._receiver.storer.store([arrival for _, arrival in self._whole.values()])
@@ -225,7 +222,7 @@ class _Batch(ExitStack):
             stored = await storer.checksum_of(path, assembly.size, begin, end)
             if stored and stored[1] == assembly.checksum:
                 known = stored[0].model_dump(include={"path", "sha256"})
-                whole = {"state": "stored", "received": assembly.size, "missing": []}
+                whole: dict[str, object] = {"state": "stored", "received": assembly.size, "missing": []}
                 assembly.result = assembly.report().model_copy(update=known | whole)
                 return True
         return False

@@ -8,6 +8,7 @@ from pydantic import ValidationError
 from pymongo import DeleteMany, ReplaceOne
 
 from downrange_catalog.layout import KEPT_FOR, expiry, under
+from downrange_catalog.passes.receipts import Receipts
 from downrange_catalog.receiver.assembly import Assembly, Stream
 from downrange_formats.fprime.packets import Data
 from downrange_formats.times import now_us
@@ -22,7 +23,7 @@ log = get_logger(__name__)
 
 class Transfers:
     def __init__(self, database: Database) -> None:
-        self._database = database
+        self._database, self.receipts = database, Receipts(database)
 
     async def assemblies(self, ids: Collection[str]) -> dict[str, Assembly]:
         found = await self._load("transfers", Assembly, {"_id": {"$in": list(ids)}}) if ids else []

@@ -108,9 +108,15 @@ def retry(
     code: WithCode = None,
     as_json: Json = False,
 ) -> None:
-    """Put dead letters back into the queues that they came from."""
+    """Put dead letters back into the queues that they came from, and say if they fail again."""
+    from downrange_runtime.second_chance import retry_and_watch
+
     choice = _choice(ids, every, queue, code)
-    _report("retried", _with_letters(lambda letters: letters.retry(choice)), as_json)
+    result = _with_letters(lambda letters: retry_and_watch(letters, choice))
+    for old, new in result.failed_again.items():
+        say(f"{old} failed again, and is now {new.id}: {cell(new.reason)}")
+    again = {old: new.id for old, new in result.failed_again.items()}
+    _report("retried", result, as_json, **({"failed_again": again} if again else {}))
 
 
 @app.command()
@@ -134,9 +140,9 @@ def _choice(ids: list[str] | None, every: bool, queue: str | None, code: str | N
     return Choice(frozenset(ids or ()), queue, code)
 
 
-def _report(verb: str, result: "Done", as_json: bool) -> None:
+def _report(verb: str, result: "Done", as_json: bool, **more: object) -> None:
     if as_json:
-        print_json({verb: result.done, "failed": result.failed, "missing": result.missing})
+        print_json({verb: result.done, "failed": result.failed, "missing": result.missing} | more)
     else:
         print(f"Dead letters {verb}: {len(result.done):,}.")
     result.check()

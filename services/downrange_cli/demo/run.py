@@ -17,7 +17,7 @@ from downrange_cli.demo.day import PLAN, Day
 from downrange_cli.demo.recorder import Recorder
 from downrange_cli.fetching import Fetch
 from downrange_cli.output import print_json, print_table, say
-from downrange_cli.plans import views
+from downrange_cli.plans import play_views
 from downrange_runtime.environment import Environment
 
 CHANNEL = "BUS_VOLTAGE"
@@ -98,7 +98,7 @@ def _show(found: dict[str, Any], plot: Path) -> None:
     vehicle, archive = found["vehicle"], found["archive"]
     print(f"\nThe day went from plan to archive in {found['seconds']:.1f} s.\n")
     if downlink := found["downlink"]:
-        views.passes(downlink)
+        play_views.passes(downlink)
         surveys = [each for each in downlink["stored"] if each.startswith("survey")]
         verdict = "exactly" if surveys == downlink["forecast"] else "NOT"
         trace = downlink["trace"]

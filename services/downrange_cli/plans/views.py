@@ -130,7 +130,7 @@ def size(found: Answer) -> None:
         enough = format_bits(found["if_freed"], "bps" if found["what"] == "link" else "b")
         print(
             "Sent data stays on the recorder until the plan deletes it. If the vehicle frees it "
-            f"once it is sent, {enough} is enough: give --free-sent, or `free_sent: true` in the plan."
+            f"once it is sent, {enough} is enough: give --free-sent, or set `free_sent`."
         )
 
 
@@ -156,8 +156,8 @@ def _size(found: Answer) -> None:
     )
     if found["changes"]:
         print(
-            f"That is its value at the start: the plan sets it {counted(found['changes'], 'time')}. "
-            "--constant holds one value throughout."
+            "That is its value at the start: the plan sets it "
+            f"{counted(found['changes'], 'time')}. --constant holds one value throughout."
         )
     if found["deleted_unsent"]:
         print(f"The plan itself still deletes {format_bits(found['deleted_unsent'])} unsent.")

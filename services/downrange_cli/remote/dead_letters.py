@@ -20,6 +20,9 @@ class RemoteLetters:
         query = {"limit": min(limit, PAGE), "queue": choice.queue, "code": choice.code}
         return Listing(**await self._gateway.json("/dead-letters", query))
 
+    async def count(self) -> int:
+        return (await self.list(1, Choice())).count
+
     async def show(self, identity: str) -> WholeLetter:
         return WholeLetter(**await self._gateway.json(_path(identity)))
 

@@ -24,15 +24,16 @@ function ingestion(vehicle, ingested) {
 }
 
 export async function showTrace(api, vehicle, file) {
-  const { on_board: onBoard, stored, ingested, intervals } = await api.get(`/products/${encodeURIComponent(file)}/trace`, { vehicle });
+  const { on_board: onBoard, stored, removed, ingested, intervals } = await api.get(`/products/${encodeURIComponent(file)}/trace`, { vehicle });
   const stale = intervals.filter((each) => !each.archived).length;
-  const folder = stored?.path.slice(0, stored.path.lastIndexOf("/"));
   dialog(file, h("ol", { class: "steps" },
     onBoard ? step("On board", onBoard.state === "sent" ? "good" : "busy",
       `${onBoard.state}, priority ${onBoard.priority}: ${bytes(onBoard.state === "sent" ? onBoard.size : onBoard.sent_bytes)} of ${bytes(onBoard.size)} sent`)
       : step("On board", "plain", "No longer in the catalog."),
-    stored ? step("Store", "good", h("a", { href: link("store", { path: folder }) }, stored.path)) : step("Store", "plain", "Not yet."),
+    stored ? step("Store", "good", h("a", { href: link("store", { path: stored.path }) }, stored.path))
+      : removed ? step("Store", "warn", "It was stored, and has since been moved, replaced or deleted. ", h("a", { href: link("store", { contains: file }) }, "Search the store"))
+      : step("Store", "plain", "Not yet."),
     ingestion(vehicle, ingested),
     intervals.length ? step("Archive", stale ? "warn" : "good", h("a", { href: link("archive", { vehicle }) }, counted(intervals.length, "interval")),
-      stale ? `, of which ${count(stale)} still to be rebuilt` : "") : step("Archive", "plain", "Not yet.")));
+      stale ? `, of which ${count(stale)} still to be rebuilt` : "") : step("Archive", "plain", ingested && !ingested.samples ? "It has no samples to archive." : "Not yet.")));
 }

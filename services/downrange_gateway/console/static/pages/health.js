@@ -2,15 +2,18 @@
 
 import { fill, h } from "../dom.js";
 import { Wide, bytes, count, counted, text } from "../format.js";
+import { lastingCard, paged } from "../paging.js";
 import { bearer } from "../session.js";
 import { MS, formatTime, parseTime } from "../time.js";
-import { badge, card, checkbox, dialog, empty, muted, operatorButton, page, poll, searchField, table, toast } from "../widgets.js";
+import { badge, button, card, checkbox, dialog, empty, muted, notice, operatorButton, page, poll, searchField, table, toast } from "../widgets.js";
 
 const LISTED = 100;
 const TROUBLE = /rejected|refused|corrupt|exceeded|unreadable|incomplete|limit_reached|warning|alarm\.raised|disconnected|\.paused/;
 const TIMES = ["beg", "begin", "end", "time", "created", "modified", "plan_time"];
 const ROUTINE = ["telemetry.stored", "archive.rebuilt", "artifact.recorded"];
 const MOST_FIELDS = 5;
+const MOST_LETTERS = 1000;
+const SHOWN_CHARACTERS = 20_000;
 
 function gist(data) {
   if (data === null || typeof data !== "object") return text(data);
@@ -22,7 +25,9 @@ function gist(data) {
 }
 
 export function show({ api, signal }) {
-  const [verdict, parts, letters, feed] = [h("div"), h("div", { class: "halves" }), h("div"), h("div")];
+  const [verdict, parts, none, feed] = [h("div"), h("div", { class: "halves" }), h("div"), h("div")];
+  const letterRows = paged(undefined, 10);
+  const letters = lastingCard(letterRows.element, none);
   const filter = { type: "", routine: false, limit: LISTED };
 
   const checking = poll(signal, 3000, async (running) => {
@@ -44,30 +49,46 @@ export function show({ api, signal }) {
         ["Queue", (each) => each.name, "wrap"],
         ["Waiting", (each) => (each.messages ? h("b", {}, count(each.messages)) : muted("0")), "number"],
         ["Readers", (each) => count(each.consumers), "number"],
-      ], { isShort: true }) : empty("The queues cannot be read", "RabbitMQ may be away."), muted(`${counted(queues.length, "queue")}, the fullest first`)));
+      ]) : empty("The queues cannot be read", "RabbitMQ may be away."), muted(`${counted(queues.length, "queue")}, the fullest first`)));
   });
 
-  async function settle(method, id, action, done) {
-    await api.send(method, `/dead-letters/${encodeURIComponent(id)}${action}`);
-    toast(done);
-    reading.refresh();
+  const addressOf = (id) => `/dead-letters/${encodeURIComponent(id)}`;
+
+  async function retry({ id }) {
+    const { failed_again: again, reason } = await api.send("POST", `${addressOf(id)}/retry`, { parameters: { watch: true } }).finally(reading.refresh);
+    if (again) toast(`It failed again: ${reason}`, "bad");
+    else toast("Sent again, and it has not come back.");
   }
 
   function askToDelete({ id, routing_key: key }) {
-    dialog("Delete this dead letter?", h("p", {}, `The message for ${key} cannot be brought back.`), "Delete", () => settle("DELETE", id, "", "Deleted."));
+    dialog("Delete this dead letter?", h("p", {}, `The message for ${key} cannot be brought back.`), "Delete", async () => {
+      await api.send("DELETE", addressOf(id));
+      toast("Deleted.");
+      reading.refresh();
+    });
+  }
+
+  async function showLetter({ id }) {
+    const letter = await api.get(addressOf(id));
+    const hex = () => [...atob(letter.body.slice(0, SHOWN_CHARACTERS))].map((each) => each.charCodeAt(0).toString(16).padStart(2, "0")).join(" ");
+    const facts = [["Queue", letter.queue], ["Routing key", letter.routing_key], ["Content type", letter.content_type ?? "none"], ...Object.entries(letter.headers)];
+    dialog(`Dead letter ${id}`, [notice("warn", letter.reason), h("div", {}, facts.map(([name, value]) => h("div", {}, muted(`${name}: `), value))),
+      h("pre", { class: "body" }, letter.encoding === "base64" ? hex() : letter.body.slice(0, SHOWN_CHARACTERS)),
+      letter.body.length > SHOWN_CHARACTERS && muted(`This is the start of its ${bytes(letter.bytes)}. downrange dead-letters show ${id} --output FILE saves it all.`)]);
   }
 
   const reading = poll(signal, 5000, async (running) => {
-    const found = await api.get("/dead-letters", { limit: LISTED }, running);
+    const found = await api.get("/dead-letters", { limit: MOST_LETTERS }, running);
     const listed = found.dead_letters;
-    fill(letters, card(found.count ? counted(found.count, "dead letter") : "Dead letters", listed.length ? table(listed, [
+    letters.title(found.count ? counted(found.count, "dead letter") : "Dead letters", found.count > listed.length && muted(`The oldest ${count(listed.length)} are listed`));
+    fill(none, !listed.length && muted("None. A message that cannot be handled is kept here, with the cause."));
+    letterRows.show(listed, [
       ["Time (UTC)", (each) => formatTime(parseTime(each.time))],
       ["Routing key", (each) => each.routing_key, "wrap"],
       ["Why", (each) => each.reason, "wrap"],
       ["Size", (each) => bytes(each.bytes), "number"],
-      ["", (each) => [operatorButton("Retry", () => settle("POST", each.id, "/retry", "Sent again.")), operatorButton("Delete…", () => askToDelete(each))], "end"],
-    ], { key: (each) => each.id, isShort: true }) : muted("None. A message that cannot be handled is kept here, with the cause."),
-    found.count > listed.length && muted(`${listed.length} are listed`)));
+      ["", (each) => [button("Show", () => showLetter(each)), operatorButton("Retry", () => retry(each)), operatorButton("Delete…", () => askToDelete(each))], "end"],
+    ], { key: (each) => each.id });
   });
 
   const following = poll(signal, 2000, async (running) => {
@@ -84,7 +105,7 @@ export function show({ api, signal }) {
     following.refresh();
   }
 
-  return page("Health", checking.status, [parts, reading.status, letters, following.status,
+  return page("Health", checking.status, [parts, reading.status, letters.element, following.status,
     card("Events", feed, checkbox("Show routine events", false, (routine) => narrow({ routine })),
       searchField("Type starts with…", "", (type) => narrow({ type })))], verdict);
 }

@@ -1,33 +1,26 @@
 // Plans: a vehicle's plans, and uploading one.
 
 import { integer, link, rangeOf, remember } from "../address.js";
-import { Problem } from "../api.js";
 import { fill, h } from "../dom.js";
 import { bits } from "../format.js";
 import { detail } from "../plans/detail.js";
-import { card, code, dialog, empty, field, operatorButton, poll, toast } from "../widgets.js";
+import { askForPlan } from "../plans/upload.js";
+import { card, code, empty, operatorButton, poll } from "../widgets.js";
 
 export function show(context) {
   const { api, signal, vehicle, parameters } = context;
   const [list, shown] = [h("ul"), h("div")];
-  let [chosen, isShown] = [parameters.get("plan"), false];
+  let [plans, chosen, isShown] = [[], parameters.get("plan"), false];
 
-  function askForFile() {
-    const name = field("Name", { name: "name", maxlength: 200, required: true }, "A name that exists gets a new revision.");
-    const onchange = ({ target }) => (name.querySelector("input").value ||= target.files[0]?.name.replace(/(\.\w+)?(\.gz)?$/, "") ?? "");
-    const file = field("File", { name: "file", type: "file", required: true, onchange }, "An Aerie export, or the short form in YAML.");
-    dialog("Upload a plan", [file, name], "Upload", async (form) => {
-      // These would change the address that the request goes to.
-      if (/\/|^\.\.?$/.test(form.name)) throw new Problem("A plan's name has no slash, and is not . or ..");
-      const path = `/vehicles/${vehicle}/plans/${encodeURIComponent(form.name)}`;
-      const { revision } = await api.send("PUT", path, { body: form.file });
-      toast(`Stored as revision ${revision}.`);
-      location.assign(link("plans", { vehicle, plan: form.name, revision }));
-    });
-  }
+  // If the plan is open already, it finds its new revision by itself.
+  const askForFile = () => askForPlan(api, vehicle, plans, (address) => {
+    location.assign(address);
+    refresh();
+    shown.firstChild?.dispatchEvent(new Event("revised"));
+  });
 
-  const { status } = poll(signal, 5000, async (running) => {
-    const { plans } = await api.get(`/vehicles/${vehicle}/plans`, {}, running);
+  const { refresh, status } = poll(signal, 5000, async (running) => {
+    ({ plans } = await api.get(`/vehicles/${vehicle}/plans`, {}, running));
     chosen ||= [...plans].sort((a, b) => b.submitted - a.submitted)[0]?.name;
     fill(list, plans.map(({ name, revision, total }) => h("li", { key: name },
       h("a", { href: link("plans", { vehicle, plan: name }), "aria-current": name === chosen && "true", title: name },

@@ -1,12 +1,13 @@
 // Store: the tree of containers, with each one's size against its quota.
 
-import { link } from "../address.js";
+import { link, namesThatFit, remember } from "../address.js";
 import { escaped } from "../api.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, percent } from "../format.js";
+import { lastingCard, paged } from "../paging.js";
 import { bearer } from "../session.js";
 import { formatTime } from "../time.js";
-import { badge, button, card, code, dialog, empty, field, meter, muted, operatorButton, page, poll, table } from "../widgets.js";
+import { badge, button, card, code, dialog, empty, field, meter, muted, operatorButton, notice, page, poll, searchField, table } from "../widgets.js";
 
 const PAGE = 100;
 const TONES = { ok: "good", warning: "warn", exceeded: "bad" };
@@ -18,25 +19,47 @@ function against({ used, quota, state }) {
 }
 
 export function show({ api, signal, parameters }) {
-  const [limits, tree] = [h("div"), h("div")];
+  const [tree, quotaRows, matches, said] = [h("div", { class: "tree" }), paged(undefined, 10), paged(), h("div")];
+  const [limits, results] = [lastingCard(quotaRows.element), lastingCard(matches.element)];
   const asked = parameters.get("path")?.split("/").filter(Boolean) ?? [];
-  // How many children each open container lists.
-  const open = new Map([["/", PAGE], ...asked.map((_, i) => [`/${asked.slice(0, i + 1).join("/")}`, PAGE])]);
+  const way = asked.map((_, i) => `/${asked.slice(0, i + 1).join("/")}`);
+  // Each open container, with the name after which each of its pages begins, up to the one shown.
+  const open = new Map(["/", ...parameters.getAll("open"), ...way].map((each) => [each, [""]]));
+  let [contains, sought, isRevealed] = [parameters.get("contains") ?? "", way.at(-1), false];
 
-  function list(path, limit) {
-    if (limit) open.set(path, limit);
-    else open.delete(path);
+  function changed() {
+    remember("store", { path: sought, open: namesThatFit([...open.keys()].filter((each) => each !== "/")), contains });
     refresh();
+  }
+
+  function list(path, pages) {
+    if (pages) open.set(path, pages);
+    else open.delete(path);
+    if (!pages && way.includes(path)) sought = null;
+    changed();
   }
 
   /** A container's row, and the rows of all that is open below it. */
   async function rowsOf(node, depth, running) {
-    const limit = node.kind === "container" && open.get(node.path);
-    if (!limit) return [{ ...node, depth }];
-    const { children, ...own } = await api.get(`/nodes${escaped(node.path)}`, { limit: limit + 1 }, running);
-    const below = await Promise.all(children.slice(0, limit).map((each) => rowsOf(each, depth + 1, running)));
-    const more = children.length > limit ? [{ kind: "more", path: node.path, limit, depth: depth + 1 }] : [];
+    const pages = node.kind === "container" && open.get(node.path);
+    if (!pages) return [{ ...node, depth }];
+    const { children, ...own } = await api.get(`/nodes${escaped(node.path)}`, { limit: PAGE + 1, after: pages.at(-1) }, running);
+    const shown = children.slice(0, PAGE);
+    const next = children.length > PAGE && shown.at(-1).name;
+    // A link to a file leads to it, however far down its container it is.
+    if (!isRevealed && next && pages.length === 1 && (way[depth - 1] ?? "/") === node.path && asked[depth] > next) {
+      open.set(node.path, ["", [...asked[depth]].slice(0, -1).join("")]);
+      return rowsOf(node, depth, running);
+    }
+    const below = await Promise.all(shown.map((each) => rowsOf(each, depth + 1, running)));
+    const more = next || pages.length > 1 ? [{ kind: "more", path: node.path, pages, next, depth: depth + 1 }] : [];
     return [{ ...own, depth }, ...below.flat(), ...more];
+  }
+
+  async function search(running) {
+    const { nodes, more } = contains ? await api.get("/node-search", { contains, limit: 1000 }, running) : { nodes: [] };
+    results.title(contains && (nodes.length ? `${count(nodes.length)}${more ? " of the" : ""} ${nodes.length === 1 ? "match" : "matches"}` : "No name has that text"));
+    matches.show(nodes, [["Path", (each) => h("a", { href: link("store", { path: each.path }) }, each.path), "wrap"], ["Kind", (each) => (each.kind === "data" ? "file" : each.kind)]]);
   }
 
   function askForQuota({ path, quota }) {
@@ -52,41 +75,50 @@ export function show({ api, signal, parameters }) {
   const quotaButton = (row) => !(bearer.vehicles && isShared(row.path))
     && operatorButton("Quota…", () => askForQuota(row), { "aria-label": `Set the quota of ${row.path}` });
 
-  function nameOf({ kind, name, path, depth, limit, target, outside }) {
+  function nameOf({ kind, name, path, depth, pages, next, target, outside }) {
     const isOpen = open.has(path);
     const label = path === "/" ? "/" : name;
     const content = {
-      container: () => button([h("span", { class: "twist muted", "aria-hidden": "true" }, isOpen ? "▾" : "▸"), label], () => list(path, isOpen ? 0 : PAGE),
+      container: () => button([h("span", { class: "twist muted", "aria-hidden": "true" }, isOpen ? "▾" : "▸"), label], () => list(path, isOpen ? null : [""]),
         { class: "link tree-name", "aria-expanded": String(isOpen) }),
-      more: () => button("Show more", () => list(path, 2 * limit), { class: "link" }),
+      more: () => h("span", { class: "row" }, button("Previous", () => list(path, pages.slice(0, -1)), { disabled: pages.length < 2 }),
+        button("Next", () => list(path, [...pages, next]), { disabled: !next })),
       link: () => [label, muted(` → ${target}`)],
       data: () => [label, outside && muted(" (in an outside store)")],
     }[kind]();
-    return h("div", { style: { paddingLeft: `${20 * depth + (kind === "container" ? 0 : 24)}px` } }, content);
+    return h("div", { "aria-current": kind !== "more" && path === sought && "true", style: { paddingLeft: `calc(${depth} * var(--indent) + ${kind === "container" ? 0 : 24}px)` } }, content);
   }
 
   const { refresh, status } = poll(signal, 3000, async (running) => {
-    const [{ quotas }, rows] = await Promise.all([api.get("/quotas", {}, running), rowsOf({ kind: "container", path: "/" }, 0, running)]);
+    const [{ quotas }, rows] = await Promise.all([api.get("/quotas", {}, running), rowsOf({ kind: "container", path: "/" }, 0, running), search(running)]);
     const quotaOf = new Map(quotas.map((each) => [each.path, each]));
     const urgency = (each) => Object.keys(TONES).indexOf(each.state) + Math.min(0.99, each.used / each.quota || 0);
-    fill(limits, quotas.length > 0 && card("Quotas", table([...quotas].sort((a, b) => urgency(b) - urgency(a)).slice(0, PAGE), [
+    limits.title(quotas.length > 0 && "Quotas");
+    quotaRows.show([...quotas].sort((a, b) => urgency(b) - urgency(a)), [
       ["Container", (each) => h("a", { href: link("store", { path: each.path }) }, each.path), "wrap"],
       ["State", (each) => [badge(each.state, TONES[each.state]), each.missing > 0 && muted(` a write lacked ${bytes(each.missing)}`)]],
       ["Used", (each) => size(each.used), "number"],
       ["Quota", against],
       ["", quotaButton, "end"],
-    ], { key: (each) => each.path, isShort: true })));
+    ], { key: (each) => each.path });
     fill(tree, rows.length === 1 && open.has("/")
       ? card(null, empty("The store is empty", "Downlinked products arrive here. Add files of your own with ", code("downrange store put"), "."))
       : card("Files", table(rows, [
         ["Name", nameOf, "wrap"],
-        ["Modified (UTC)", (row) => row.modified != null && formatTime(row.modified)],
+        ["Modified (UTC)", (row) => row.modified != null && formatTime(row.modified), "optional"],
         ["Size", (row) => ["container", "data"].includes(row.kind) && size(row.used ?? row.size), "number"],
-        ["Quota", (row) => row.kind === "container" && quotaOf.has(row.path) && against(quotaOf.get(row.path))],
+        ["Quota", (row) => row.kind === "container" && quotaOf.has(row.path) && against(quotaOf.get(row.path)), "optional"],
         ["", (row) => (row.kind === "container" ? quotaButton(row) : row.kind === "data" && row.sha256 && !row.outside
           && button("Download", () => api.download(`/files${escaped(row.path)}`, {}, row.name), { "aria-label": `Download ${row.name}` })), "end"],
       ], { key: (row) => `${row.kind} ${row.path}` })));
+    if (!isRevealed) {
+      const found = tree.querySelector("[aria-current]");
+      found?.scrollIntoView({ block: "center" });
+      fill(said, Boolean(sought) && !found && notice("warn", `There is nothing at ${sought}. It may have been moved or deleted.`));
+    }
+    isRevealed = true;
     // No event tells of a new quota, or that the sizes have settled.
   }, { on: ["artifact.*", "quota.*"], gapMs: 1000, restMs: 5000 });
-  return page("Store", status, [limits, tree]);
+  return page("Store", status, [said, results.element, limits.element, tree],
+    searchField("Search names", contains, (text) => (contains = text, changed())));
 }
