@@ -37,7 +37,7 @@ WIDE, NEGATIVE = 1 << 8, 1 << 9
 class Channel:
     name: str
     count: int = 0
-    # Bounds on the samples' times. Removing samples does not narrow them.
+    # Bounds on the samples' times, and on the means that are left of expired ones.
     first: int = MAX_TIME_US
     last: int = -MAX_TIME_US
     end: int = -MAX_TIME_US
@@ -58,6 +58,10 @@ class Channel:
     """No sample begins between `latest` and this time."""
     settled: int = 0
     """Its samples of the head's commits up to this one are in rows."""
+    cold: bool = False
+    """Some of its samples may lie in the archive alone."""
+    expired: bool = False
+    """It may have means whose samples retention has removed."""
 
     @property
     def state(self) -> list[int]:
@@ -184,6 +188,12 @@ class Directory:
             self._loaded[page].append(self.entries[name])
             self._added += name not in INTERNAL
         return self.entries[name]
+
+    def drop(self, name: str) -> None:
+        """Forget a channel that has nothing in the rows, nor in the head's documents."""
+        self._changed.add(page := page_of(name))
+        self._loaded[page].remove(self.entries.pop(name))
+        self._added -= name not in INTERNAL
 
     def append(
         self, samples: Samples, states: Mapping[str, list[int]], revision: int, now_us: int

@@ -17,12 +17,12 @@ import orjson
 from downrange_runtime.database import Database, Document, Session
 from downrange_telemetry import head, values
 from downrange_telemetry.channels import LAST_IN_STATE
+from downrange_telemetry.clocks import FUTURE_US
 from downrange_telemetry.layout import INTERVAL_US, Ints, Mask
 from downrange_telemetry.samples import LOT_BYTES, Samples, run_starts
 
 START = -1
 """The position before all entries. A definition that precedes all data has the number 0."""
-_FUTURE_US = 86_400 * 10**6
 _MOST_SPANS = 32
 _ENTRIES_AT_ONCE, _SAMPLES_AT_ONCE = 500, 500_000
 
@@ -32,7 +32,7 @@ def is_late(beg: Ints, last: Ints, now_us: int) -> Mask:
 
     Otherwise one wrong time would make all that follows it late.
     """
-    horizon = now_us + _FUTURE_US
+    horizon = now_us + FUTURE_US
     return (beg < last) & ((last <= horizon) | (beg > horizon))
 
 

@@ -12,6 +12,7 @@ from downrange_formats.limits import MAX_TIME_US
 from downrange_runtime.tasks import compute
 from downrange_telemetry import raw_rows
 from downrange_telemetry.channels import Channel
+from downrange_telemetry.clocks import FUTURE_US
 from downrange_telemetry.journal import is_late
 from downrange_telemetry.layout import BUCKET_US, INTERVAL_US, LEVELS, Ints, Mask
 from downrange_telemetry.neighbours import Neighbours
@@ -38,7 +39,16 @@ async def read_latest(store: Neighbours, names: Collection[str], now_us: int) ->
     last, latest = np.array([(c.last, c.latest) for c in channels], np.int64).reshape(-1, 2).T
     times = np.where(is_late(latest, last, now_us), last, latest).tolist()
     wanted = {each.name: time for each, time in zip(channels, times, strict=True)}
-    parts = [Samples.empty(list(wanted)), _at(store.directory.head.whole().samples, wanted)]
+    believed = []
+    for number in np.flatnonzero(last > now_us + FUTURE_US).tolist():
+        # The channel's last commit had only such samples, so what came before must be looked up.
+        if times[number] > now_us + FUTURE_US and len(
+            sample := await store.believed(channels[number], now_us)
+        ):
+            wanted[channels[number].name] = int(sample.beg[0])
+            believed.append(sample)
+    head = _at(store.directory.head.whole().samples, wanted)
+    parts = [Samples.empty(list(wanted)), head, *believed]
 
     def missing() -> list[Channel]:
         found = {part.names[n] for part in parts for n in part.chn.tolist()}
@@ -52,7 +62,10 @@ async def read_latest(store: Neighbours, names: Collection[str], now_us: int) ->
             async for batch in batches:
                 is_light = len(batch) < _LIGHT_BYTES
                 parts.append(_at(await compute(is_light, raw_rows.decode, level, batch), wanted))
-    # A replace or a merge has taken their last sample, and the directory's bounds never narrow.
+    cold = [each.name for each in left if each.cold]
+    instants = np.arange(len(cold)), np.array([wanted[name] for name in cold], np.int64)
+    parts.append(_at(await store.finder.cold.around(cold, *instants), wanted))
+    # A merge or retention has taken their last sample.
     for each in missing() if left else ():
         parts.append(await store.before(each.name, MAX_TIME_US + 1))
     found = Samples.join(parts).canonical()

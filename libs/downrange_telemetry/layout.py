@@ -18,7 +18,7 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 DATABASE = "samples"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _S = 10**6
 REAL_US = (0, 500, 5_000, 50_000, 500_000, 5 * _S, 30 * _S, 300 * _S, 1_800 * _S, 21_600 * _S)
@@ -27,6 +27,9 @@ BUCKET_US = tuple(100 * duration or 500 for duration in REAL_US)
 LEVELS = range(len(REAL_US))
 TOP = LEVELS[-1]
 CELLS_PER_ROW = 50
+MINUTE = SYN_US.index(60 * _S)
+"""Retention leaves the rows from this level up. Samples of the levels below are short."""
+MINUTE_US, SHORT_US = SYN_US[MINUTE], REAL_US[MINUTE]
 
 REAL = tuple(f"real_{duration}" for duration in REAL_US)
 SYN = tuple(f"syn_{duration}" for duration in SYN_US)
@@ -63,6 +66,9 @@ COLLECTIONS = {
     "replaces": _index("id", "key"),
     "retired": _index("page"),
     "unmerged": _index("level", "buk"),
+    "cold": _index("chn", "last") + _index("idx", "part", unique=False),
+    "edits": _index("seq", unique=False),
+    "jobs": [*_index("job"), IndexModel("state")],
     "turns": [],
     "links": _index("name"),
     "commands": [*_index("id"), *_index("sent", unique=False), IndexModel("due", sparse=True)],

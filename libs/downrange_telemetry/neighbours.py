@@ -5,9 +5,11 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
+from downrange_formats.limits import MAX_TIME_US
 from downrange_runtime.database import Database
 from downrange_telemetry import real_rows
-from downrange_telemetry.channels import Directory
+from downrange_telemetry.channels import Channel, Directory
+from downrange_telemetry.clocks import FUTURE_US
 from downrange_telemetry.layout import BUCKET_US, REAL, TOP
 from downrange_telemetry.rows import RowFinder
 from downrange_telemetry.samples import Samples
@@ -41,6 +43,19 @@ class Neighbours:
             return Samples.empty([name])
         return (await self._find(name, time + 1, 1, count, 0))[:count]
 
+    async def believed(self, channel: Channel, now_us: int) -> Samples:
+        """The last sample before those that lie far in the future, if the channel has both.
+
+        A clock that has run there step by step, as a simulator's does, is believed.
+        """
+        horizon = now_us + FUTURE_US
+        if channel.first <= horizon < channel.last:
+            found = await self.before(channel.name, horizon + 1)
+            following = await self.after(channel.name, horizon)
+            if len(found) and len(following) and following.beg[0] - found.beg[0] > FUTURE_US // 2:
+                return found
+        return Samples.empty([channel.name])
+
     async def _find(self, name: str, start: int, way: int, count: int, span_us: int) -> Samples:
         parts = [self.directory.unsettled([name]).only(name)]
         for level in self.directory[name].real_levels():
@@ -60,5 +75,19 @@ class Neighbours:
                 parts.append(samples := real_rows.decode(level, [row]).samples)
                 found += int(((samples.beg - start) * way >= span_us).sum())
                 place = row[key]
+        parts += await self._cold(name, start, way, count, span_us)
         joined = Samples.join(parts)
         return joined[(joined.beg - start) * way >= 0].canonical().compacted()
+
+    async def _cold(
+        self, name: str, start: int, way: int, count: int, span_us: int
+    ) -> list[Samples]:
+        begin, end = (start, MAX_TIME_US + 1) if way > 0 else (-MAX_TIME_US, start + 1)
+        parts: list[Samples] = []
+        while self.directory[name].cold and count > 0:
+            if not (found := await self.finder.cold.stretches([name], begin, end, 1, way)):
+                break
+            parts.append(samples := await self.finder.cold.read(found))
+            count -= int(((samples.beg - start) * way >= span_us).sum())
+            begin, end = (found[0]["last"] + 1, end) if way > 0 else (begin, found[0]["first"])
+        return parts

@@ -16,6 +16,8 @@ from downrange_telemetry.layout import INTERVAL_US, Ints, Mask
 from downrange_telemetry.samples import run_starts
 
 DOCUMENT_BYTES = 2**20
+BEFORE_LEDGER = -1
+"""`Source.after` of what was logged by a release that recorded no replaces."""
 _COLUMNS = "raw", "apid", "time", "timed", "received", "number"
 _ZSTD = pa.Codec("zstd", 1)
 
@@ -27,6 +29,20 @@ class Source(NamedTuple):
     definition: str | None
     """The version of the XTCE that they were decoded with, if the vehicle had one."""
     prefix_bytes: int
+    after: int = 0
+    """The vehicle's last edit before they came. Those that follow hold for their samples."""
+    earlier: tuple[tuple[str, int], ...] = ()
+    """The same two, for each other time that they came and gave samples."""
+
+    @property
+    def decodings(self) -> list[tuple[str, int]]:
+        return [*self.earlier, *([(self.definition, self.after)] if self.definition else [])]
+
+    def fields(self) -> Document:
+        found: Document = dict(zip(self._fields[:4], self, strict=False))
+        if self.earlier:
+            found["earlier"] = [{"definition": d, "after": after} for d, after in self.earlier]
+        return found
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,12 +130,12 @@ def encode(vehicle: int, source: Source, packets: Packets) -> Iterator[Document]
     """Of packets in the order of their numbers."""
     if len(packets) == 1:
         place = {"veh": vehicle, "idx": packets.time.item() // INTERVAL_US}
-        yield place | source._asdict() | _packed_alone(packets)
+        yield place | source.fields() | _packed_alone(packets)
         return
     for index, own in by_interval(packets):
         starts = run_starts(np.cumsum(own.sizes()) // DOCUMENT_BYTES)
         for start, stop in pairwise([*starts.tolist(), len(own)]):
-            yield {"veh": vehicle, "idx": index} | source._asdict() | _packed(own[start:stop])
+            yield {"veh": vehicle, "idx": index} | source.fields() | _packed(own[start:stop])
 
 
 def _packed_alone(packet: Packets) -> Document:
@@ -175,7 +191,9 @@ def _transposed(data: bytes, width: int) -> bytes:
 
 
 def source_of(document: Document) -> Source:
-    return Source(*(document[name] for name in Source._fields))
+    earlier = tuple((each["definition"], each["after"]) for each in document.get("earlier", ()))
+    stream, definition, prefix_bytes = (document[name] for name in Source._fields[:3])
+    return Source(stream, definition, prefix_bytes, document.get("after", BEFORE_LEDGER), earlier)
 
 
 def _cut(data: bytes, ends: Ints) -> NDArray[Any]:

@@ -1,7 +1,7 @@
 """Reading the sample store: `fetchSamples`, and the lists of vehicles and channels."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import aclosing
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,13 +9,19 @@ from typing import Any, Self
 import numpy as np
 
 from downrange_formats.limits import INTERNAL, MAX_TIME_US
+from downrange_formats.times import now_us
 from downrange_runtime.database import Database, Document
 from downrange_telemetry import raw_rows, real_rows, synthetic
 from downrange_telemetry.channels import Channel, Directory
+from downrange_telemetry.clocks import FUTURE_US
+from downrange_telemetry.cold import in_lots
 from downrange_telemetry.layout import (
     BUCKET_US,
     CELLS_PER_ROW,
+    MINUTE,
     REAL,
+    REAL_US,
+    SHORT_US,
     SYN,
     SYN_US,
     TOP,
@@ -27,12 +33,15 @@ from downrange_telemetry.layout import (
     real_levels,
     whole_range,
 )
+from downrange_telemetry.neighbours import Neighbours
 from downrange_telemetry.rows import RowFinder
 from downrange_telemetry.samples import Samples
+from downrange_telemetry.standing import Standing
 from downrange_telemetry.synthetic import Cells
 from downrange_telemetry.values import FLOAT, NUMBERS, from_bson
 
 ROWS_AT_ONCE = 2_000
+_IN_A_SNAPSHOT = 200
 WEIGHT_AT_ONCE = 300_000
 """As `Samples.weight` counts: some 7 MB, and more than so many rows of ordinary numbers hold."""
 
@@ -109,11 +118,17 @@ class SampleReader:
                 await directory.load([name])
                 finder, channel = RowFinder(self._database, vehicle, session), directory[name]
                 high = await self._window_end(finder, channel, level, low, stop)
+                stretches: list[Document] = []
+                if channel.cold and level < MINUTE:
+                    stretches, high = await self._cold(finder, name, low, high, step)
                 high = -(-high // step) * step
                 until = min(high, after + width) if width else high
                 high = -(-max(until, low + 1) // step) * step
                 window = _Window(level, range(after, until), range(low, high))
                 head = directory.unsettled([name]).only(name)
+                if stretches := [each for each in stretches if each["first"] < high]:
+                    cold = [head] * bool(len(head)) + await finder.cold.read_each(stretches)
+                    head = Samples.join(cold).sorted()
                 real, others = await self._real(finder, channel, head, window, bool(width))
                 if others is None:
                     width = max(1, _begin_at(real, self._weight) - after)
@@ -127,6 +142,19 @@ class SampleReader:
             if keep.any():
                 yield part[keep]
             after = until
+
+    async def _cold(
+        self, finder: RowFinder, name: str, low: int, high: int, step: int
+    ) -> tuple[list[Document], int]:
+        """The stretches of a window, and its end, which is earlier if they are too heavy."""
+        end = -(-high // step) * step
+        stretches = await finder.cold.stretches([name], low - SHORT_US, end)
+        weight = 0
+        for each in stretches:
+            weight += each["weight"] * (each["last"] >= low)
+            if weight > self._weight and (cut := each["first"] // step * step) > low + step:
+                return stretches, min(high, cut)
+        return stretches, high
 
     async def _real(
         self, finder: RowFinder, channel: Channel, head: Samples, window: _Window, is_narrowed: bool
@@ -174,10 +202,19 @@ class SampleReader:
             wanted = {name: buckets_overlapping(0, begin, end)}
             finder = RowFinder(self._database, vehicle, session)
             rows = await finder.find(REAL[0], wanted, limit=self._rows_at_once)
+            cold = [name] if directory[name].cold and directory[name].levels & 1 else []
+            stretches = await finder.cold.stretches(cold, begin - REAL_US[1], end)
+            stretches = [each for each in stretches if each["levels"] & 1]
+            lot = next(in_lots(stretches), [])
+            retired = await finder.cold.read(lot)
         stored = await asyncio.to_thread(real_rows.decode, 0, rows)
-        found = Samples.join([stored.samples, directory.unsettled([name])]).only(name)
+        found = Samples.join([stored.samples, retired, directory.unsettled([name])]).only(name)
         is_kept = found.overlapping(begin, end) & (real_levels(found.beg, found.end) == 0)
-        return found[is_kept], len(rows) < self._rows_at_once
+        return found[is_kept], len(rows) < self._rows_at_once and len(lot) == len(stretches)
+
+    async def warnings(self, vehicle: int, begin: int | None, end: int | None) -> list[str]:
+        """What an answer of single samples must say of itself."""
+        return (await Standing.read(self._database, vehicle)).warnings(begin, end)
 
     async def channel(self, vehicle: int, name: str) -> Channel:
         async with self._database.snapshot() as session:
@@ -190,6 +227,7 @@ class SampleReader:
         async with self._database.snapshot() as session:
             directory = Directory(self._database, vehicle, session)
             await directory.load()
+        believed = await self._believed_ends(vehicle, directory)
         schemas = self._database["schemas"].find({"veh": vehicle}).sort("chn")
         found = await anext(schemas, None)
         for name, entry in sorted(directory.entries.items()):
@@ -199,9 +237,33 @@ class SampleReader:
                 said = from_bson(found) if found and found["chn"] == name else {}
                 schema = {"units": None} | said.get("inferred", {}) | said.get("declared", {})
                 schema.pop("channelName", None)
-                beg, end = (entry.first, entry.end) if entry.count else (None, None)
+                has_data = entry.count or entry.expired
+                beg, end = (entry.first, entry.end) if has_data else (None, None)
                 own = {"name": name, "samples": entry.count, "beg": beg, "end": end}
+                if name in believed:
+                    own |= {"end": believed[name], "future_end": end}
                 yield own | schema | own | {"merge": entry.merge}
+
+    async def _believed_ends(self, vehicle: int, directory: Directory) -> dict[str, int]:
+        """Of the channels that have samples far in the future, where the others end."""
+        now, ends = now_us(), {}
+        ahead = [n for n, c in directory.entries.items() if c.first <= now + FUTURE_US < c.last]
+        for start in range(0, len(ahead), _IN_A_SNAPSHOT):
+            names = ahead[start : start + _IN_A_SNAPSHOT]
+            async with Neighbours.open(self._database, vehicle, names) as store:
+                for name in names:
+                    if len(found := await store.believed(store.directory[name], now)):
+                        ends[name] = int(found.end[0])
+        return ends
+
+    async def believed_end(self, vehicle: int, names: Collection[str]) -> int | None:
+        """Where a default range of these channels ends, if not with their last sample."""
+        directory = Directory(self._database, vehicle)
+        await directory.load(names)
+        directory.entries = {name: directory[name] for name in names}
+        if not (ends := await self._believed_ends(vehicle, directory)):
+            return None
+        return max(ends.get(name, each.end) for name, each in directory.entries.items())
 
     async def definition(self, vehicle: int) -> Document | None:
         async with self._database.snapshot() as session:
@@ -212,7 +274,8 @@ class SampleReader:
 
     async def vehicles(self) -> list[dict[str, Any]]:
         async with self._database.snapshot() as session:
-            found = await self._database["vehicles"].find(session=session).sort("veh").to_list(None)
+            listed = self._database["vehicles"].find({"deleted": {"$ne": True}}, session=session)
+            found = await listed.sort("veh").to_list(None)
         return [
             {"id": each["veh"], "name": each.get("name"), "channels": each.get("channels", 0)}
             for each in found

@@ -7,6 +7,7 @@ from typing import Any
 
 from downrange_runtime.database import Database, Document, Session
 from downrange_telemetry import real_rows
+from downrange_telemetry.cold import Cold
 from downrange_telemetry.layout import REAL, TOP, Ints
 from downrange_telemetry.real_rows import Rows
 from downrange_telemetry.samples import run_starts
@@ -27,6 +28,10 @@ class RowFinder:
     database: Database
     vehicle: int
     session: Session | None
+
+    @property
+    def cold(self) -> Cold:
+        return Cold(self.database, self.vehicle, self.session)
 
     def queries(self, wanted: Wanted) -> Iterator[Document]:
         """Channels mostly want the same buckets, and then share one clause."""

@@ -12,6 +12,7 @@ from downrange_formats.limits import INTERNAL
 from downrange_runtime.database import Database, Session
 from downrange_telemetry import raw_rows
 from downrange_telemetry.channels import Channel, Directory, bounds
+from downrange_telemetry.cold import in_lots
 from downrange_telemetry.layout import BUCKET_US, LEVELS, Ints
 from downrange_telemetry.rows import RowFinder
 from downrange_telemetry.samples import Samples
@@ -104,6 +105,9 @@ class Windows:
                     yield await asyncio.to_thread(_decode, level, batch, low, high)
         if len(head := directory.unsettled(each.name for each in channels)):
             yield _within(head, low, high)
+        stretches = await finder.cold.stretches([c.name for c in channels if c.cold], low, high)
+        for lot in in_lots(stretches):
+            yield _within(await finder.cold.read(lot), low, high)
 
 
 def _has_two_times(parts: list[Samples]) -> bool:

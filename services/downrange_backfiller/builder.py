@@ -20,7 +20,7 @@ from downrange_telemetry.archive import segments
 from downrange_telemetry.archive.derived import with_derived
 from downrange_telemetry.archive.groups import form_groups
 from downrange_telemetry.archive.intervals import Archive, Interval, indexes_of
-from downrange_telemetry.archive.manifest import Basis, Part
+from downrange_telemetry.archive.manifest import Basis, Manifest, Part
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.values import TEXT
 from downrange_telemetry.windows import Windows
@@ -79,7 +79,9 @@ class Builder:
         return await build.run(kept, starts, basis)
 
     async def purge(self, vehicle: int) -> dict[str, int]:
-        intervals = await self.archive.intervals(vehicle, indexes_of(None, None))
+        """An interval whose rows have been retired is the only copy, and stays."""
+        found = await self.archive.intervals(vehicle, indexes_of(None, None))
+        intervals = [each for each in found if not each.manifest.pinned]
         generation = {"$add": [{"$ifNull": ["$started", 0]}, 1]}
         emptied = _switched(generation, None, [], False) | {"started": generation}
         writes = [
@@ -92,13 +94,16 @@ class Builder:
         ]
         if writes:
             await self.archive.database["manifests"].bulk_write(writes)
-            generations = await self.archive.generations(vehicle, [i.index for i in intervals])
-            await self.remove([_older(vehicle, *each, []) for each in generations.items()])
+            # Read after the switch, because only a current part can be pinned.
+            query = {"veh": vehicle, "idx": {"$in": [each.index for each in intervals]}}
+            switched = await self.archive.database["manifests"].find(query).to_list(None)
+            await self.remove([_unused(each) for each in switched])
         parts = [each.manifest.parts for each in intervals if each.manifest.parts]
-        return {"intervals": len(parts), "bytes": sum(p.bytes for each in parts for p in each)}
+        purged = {"intervals": len(parts), "bytes": sum(p.bytes for each in parts for p in each)}
+        return purged | ({"kept": kept} if (kept := len(found) - len(intervals)) else {})
 
     async def remove(self, queries: Sequence[dict[str, Any]]) -> None:
-        for name in _SEGMENTS:
+        for name in _SEGMENTS if queries else ():
             await self.archive.database[name].bulk_write([DeleteMany(each) for each in queries])
 
     async def _start(self, vehicle: int, index: int) -> int:
@@ -146,13 +151,13 @@ class _Build:
             # Parts that are as large as memory allows would come out of a merge the same.
             filling = 2 * sum(part.weight for part in parts) < len(parts) * self.builder.weight
         change = _switched(self.generation, basis, parts, filling) | {"seen": basis}
-        switch = await manifests.update_one(key | {"generation": expected}, {"$set": change})
-        if not switch.matched_count:
+        switched = await manifests.find_one_and_update(
+            key | {"generation": expected}, {"$set": change}, return_document=ReturnDocument.AFTER
+        )
+        if not switched:
             await self.builder.remove([ours])
             return None
-        await self.builder.remove(
-            [_older(self.vehicle, self.interval.index, self.generation, kept)]
-        )
+        await self.builder.remove([_unused(switched)])
         return _describe(self.vehicle, self.interval, basis, parts, None)
 
     def _part(self, number: int) -> int:
@@ -209,9 +214,12 @@ def _switched(
     return {"generation": generation, "basis": basis, "parts": parts, "filling": filling} | cleared
 
 
-def _older(vehicle: int, index: int, generation: int, kept: list[Part]) -> dict[str, Any]:
-    older = {"$lt": generation << _PART_BITS, "$nin": [part.id for part in kept]}
-    return {"veh": vehicle, "idx": index, "part": older}
+def _unused(document: dict[str, Any]) -> dict[str, Any]:
+    """The segments of older builds than this manifest's, but for those that are still needed."""
+    manifest = Manifest.of(document)
+    needed = [*(part.id for part in manifest.parts), *manifest.pinned]
+    older = {"$lt": manifest.generation << _PART_BITS, "$nin": needed}
+    return {"veh": document["veh"], "idx": document["idx"], "part": older}
 
 
 def _describe(

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 from downrange.messages import Replace
 from downrange_formats.fprime.commands import Answer
+from downrange_formats.limits import MAX_TIME_US
 from downrange_ingest.rules.preparing import Prepared
 from downrange_telemetry.packets import Packets, Source
 from downrange_telemetry.samples import Samples
@@ -33,6 +34,12 @@ class Batch:
     """The packets that it came from, for the packet log."""
     answers: Sequence[Answer] = ()
     """The events among them that answer commands."""
+    received_us: int = MAX_TIME_US
+    """A delete or a rename holds for what was received before it."""
+    edited_at: int = 0
+    """The time of the last such edit that has been applied to it."""
+    after: int | None = None
+    """If there were any, the number before the first one's."""
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
@@ -47,10 +54,14 @@ class Batch:
             samples=Samples.join([each.samples for each in batches]),
             hints={name: hint for each in hints for name, hint in each.items()},
             redelivered=any(each.redelivered for each in batches),
+            received_us=min(each.received_us for each in batches),
             received=tuple(lot for each in batches for lot in each.received),
         )
 
-    def lots(self, stream: str) -> list[tuple[Source, Packets]]:
+    def lots(self, stream: str, last_edit: int = 0) -> list[tuple[Source, Packets]]:
+        after = last_edit if self.after is None else self.after
         return [
-            (Source(stream, *lot[1:]), lot.packets) for lot in self.received if len(lot.packets)
+            (Source(stream, lot.definition, lot.prefix_bytes, after), lot.packets)
+            for lot in self.received
+            if len(lot.packets)
         ]

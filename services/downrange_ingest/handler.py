@@ -24,8 +24,9 @@ from downrange_ingest.decoding.packets import (
     decode_together,
     leading_packets,
 )
-from downrange_ingest.decoding.received import of_refused
+from downrange_ingest.decoding.received import of_refused, reception_time
 from downrange_ingest.rules.preparing import Prepared
+from downrange_ingest.rules.warnings import FUTURE, clock_warnings
 from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime import metrics, tracing
@@ -87,7 +88,8 @@ class TelemetryHandler:
             batch = decode_message(message)
             samples = batch.samples.sorted()
             vehicle = parse_route(message.routing_key, self._streams).vehicle
-            return replace(batch, samples=samples, guess=Prepared.guess(vehicle, samples))
+            guess, received = Prepared.guess(vehicle, samples), reception_time(message)
+            return replace(batch, samples=samples, guess=guess, received_us=received)
         return None
 
     async def __call__(self, messages: list[Message]) -> list[Outcome]:
@@ -166,6 +168,7 @@ class TelemetryHandler:
         if not (receipts := await self._writer.append(route.vehicle, route.stream, batches, known)):
             return None
         await self._report(route, [report for _, report in decoded.values() if report])
+        await self._check_clocks(route, batches, receipts)
         return _outcomes(decoded, receipts), sequence_after(decoded.values(), before)
 
     async def _store(self, route: Route, decoded: Mapping[int, Decoded]) -> dict[int, Outcome]:
@@ -173,14 +176,33 @@ class TelemetryHandler:
         receipts = await self._writer.write(route.vehicle, route.stream, batches)
         if self._follow_commands and (answers := [a for each in batches for a in each.answers]):
             await self._follow_commands(route.vehicle, route.stream, answers)
+        await self._check_clocks(route, batches, receipts)
         return _outcomes(decoded, receipts)
+
+    async def _check_clocks(
+        self, route: Route, batches: Sequence[Batch], receipts: Sequence[Receipt]
+    ) -> None:
+        """Each receipt says what is wrong with its times. The log tells once of the far future."""
+        now, future = now_us(), None
+        for batch, receipt in zip(batches, receipts, strict=True):
+            if receipt.stored and (said := clock_warnings(batch.samples, now)):
+                receipt.warnings = [*receipt.warnings, *said.values()]
+                future = future or said.get(FUTURE)
+        if future and await self._writer.is_first(route.vehicle, FUTURE):
+            log.warning("samples_far_in_the_future", vehicle=route.vehicle, problem=future)
+            beg, val, end = notes.warning(f"{future} This is said only once.", now, now + 10**6)
+            note = Batch(Samples.of([NOTIFICATION], [1], [beg], [end], [val]))
+            await self._writer.write(route.vehicle, route.stream, [note])
+            await self._writer.mark_told(route.vehicle, FUTURE)
 
     async def _keep_packets(self, route: Route, refused: list[Message], prefix_bytes: int) -> None:
         """A dead letter can be deleted, so the packets of a refused message are logged too."""
         for each in refused:
             if media_type(each) == CCSDS and len(each.body) <= MAX_MESSAGE_BYTES:
                 received = await asyncio.to_thread(of_refused, each, prefix_bytes)
-                batch = Batch(Samples.empty(), received=(received,))
+                batch = Batch(
+                    Samples.empty(), received=(received,), received_us=reception_time(each)
+                )
                 await self._writer.write(route.vehicle, route.stream, [batch])
 
     async def _report(self, route: Route, reports: list[PacketReport]) -> None:
@@ -238,6 +260,8 @@ def decode_some(
             together = decode_together(messages, decoder, before)
         for number, (place, message) in enumerate(zip(places, messages, strict=True)):
             found = together[number] if together else _decode_alone(route, message, decoder, before)
+            if isinstance(found[0], Batch):
+                found = replace(found[0], received_us=reception_time(message)), found[1]
             decoded[place], before = found, found[1] or before
             count += len(found[0].samples) if isinstance(found[0], Batch) else 0
     return decoded
@@ -294,4 +318,6 @@ def _answer(receipt: Receipt, report: PacketReport | None) -> dict[str, Any]:
         answer["removed"] = receipt.removed
     if report:
         answer |= {"packets": report.counts(), "warnings": report.warnings()}
+    if receipt.warnings:
+        answer["warnings"] = [*answer.get("warnings", ()), *receipt.warnings]
     return answer

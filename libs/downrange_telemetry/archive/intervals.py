@@ -181,6 +181,7 @@ class Archive:
             "reason": interval.stale,
             "policy": entry and entry.model_dump(by_alias=True),
             "due": (due or now) if automatic and due is not None else None,
+            "retired": bool(interval.manifest.pinned),
             "groups": max((each.groups for each in parts), default=0),
         } | {key: sum(getattr(p, key) for p in parts) for key in ("samples", "bytes", "segments")}
 

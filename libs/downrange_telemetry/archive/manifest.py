@@ -1,5 +1,6 @@
 """The archive's database, and the manifest that says which segments make up an interval."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
@@ -67,6 +68,8 @@ class Manifest:
     building_until: int = 0
     stamp: ObjectId | None = None
     """New with each switch. A generation comes again after an older backup is restored."""
+    pinned: Sequence[int] = ()
+    """The parts that are the only copy of some samples. Ingest keeps this list."""
 
     @classmethod
     def of(cls, document: Document) -> Self:
@@ -81,4 +84,5 @@ class Manifest:
             arrivals and Arrivals(**arrivals),
             document.get("building_until", 0),
             document.get("stamp"),
+            document.get("pinned", ()),
         )

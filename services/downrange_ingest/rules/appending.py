@@ -92,5 +92,7 @@ def _after(
             min(beg + step, MAX_TIME_US) if end == NO_END else end
             for beg, step, end in zip(begs, lasts, ends, strict=True)
         ]
+        if begs[0] < channel.last and max(ends) > channel.ahead:
+            return None
     levels = sum(1 << level for level in set(map(real_level, map(sub, ends, begs))))
     return ends, channel.state_after(begs, max(ends), levels, steps)

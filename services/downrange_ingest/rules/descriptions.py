@@ -2,9 +2,14 @@
 
 import re
 import zlib
+from collections.abc import Collection
 from typing import Any
 
-from downrange_telemetry.layout import BUCKET_US, TOP
+import numpy as np
+
+from downrange_formats.limits import SCHEMA
+from downrange_telemetry.layout import BUCKET_US, TOP, Mask
+from downrange_telemetry.samples import Samples
 from downrange_telemetry.values import Kind
 
 # Ingest's own `_schema` samples cover whole buckets, so it writes one in 25 days, not every second.
@@ -48,3 +53,10 @@ def describe(name: str, kinds: int, known: dict[str, Any]) -> dict[str, Any]:
     schema = guessed | known
     # A float channel's first values are often whole.
     return schema | {"type": "float"} if (schema["type"], kind) == ("int", Kind.FLOAT) else schema
+
+
+def about(samples: Samples, names: Collection[str]) -> Mask:
+    """The samples of `_schema` that describe one of these channels."""
+    found = samples.among({SCHEMA})
+    found[found] = np.array([v["channelName"] in names for v in samples[found].values()], bool)
+    return found

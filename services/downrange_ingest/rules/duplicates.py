@@ -8,7 +8,7 @@ import numpy as np
 
 from downrange_formats.limits import INTERNAL
 from downrange_telemetry.channels import Channel
-from downrange_telemetry.layout import Mask
+from downrange_telemetry.layout import Ints, Mask
 from downrange_telemetry.samples import Samples, run_heads
 from downrange_telemetry.values import identities
 
@@ -36,6 +36,16 @@ def find_fresh(new: Samples, stored: Samples) -> Mask:
     fresh = np.ones(len(both), bool)
     fresh[rivals[by_value[~first]]] = False
     return fresh[len(stored) :]
+
+
+def same_instant(samples: Samples, others: Samples) -> Ints:
+    """For each sample, the place of another of its channel and begin, or -1."""
+    both = Samples.join([others, samples])
+    order = np.arange(len(both))[both.order()]
+    heads = run_heads(both.chn[order], both.beg[order])
+    first = np.empty(len(both), np.int64)
+    first[order] = order[heads][np.cumsum(heads) - 1]
+    return np.where(first < len(others), first, -1)[len(others) :]
 
 
 @dataclass(frozen=True, slots=True)

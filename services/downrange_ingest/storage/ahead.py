@@ -23,5 +23,8 @@ async def next_begin(finder: RowFinder, channel: Channel, unsettled: Samples) ->
         if level != TOP:
             later = await finder.bucket_after(REAL[level], {name: range(bucket + 1, far)}, 0)
             found.append(np.array([] if later is None else [later * BUCKET_US[level]], np.int64))
+    cold = [name] if channel.cold else []
+    for each in await finder.cold.stretches(cold, channel.latest + 1, MAX_TIME_US + 1, 1):
+        found.append(np.array([max(each["first"], channel.latest + 1)]))
     begins = np.concatenate(found)
     return int(begins[begins > channel.latest].min(initial=MAX_TIME_US))

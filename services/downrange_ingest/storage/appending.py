@@ -6,6 +6,7 @@ from functools import partial
 
 from downrange.messages import REALTIME, TelemetryStored
 from downrange_ingest.batch import Batch
+from downrange_ingest.rules.admitting import is_admitted
 from downrange_ingest.rules.appending import plan_append
 from downrange_ingest.storage import intervals
 from downrange_ingest.storage.packet_log import PacketWriter
@@ -48,10 +49,13 @@ class Appender:
     ) -> tuple[Appended, list[Write]] | None:
         if basis not in (None, known):
             return None
+        if not is_admitted(batch, known.standing):
+            return None
         plan = plan_append(batch.samples, batch.hints, known.directory.entries)
         if not plan or (index := plan.first // INTERVAL_US) not in known.intervals:
             return None
-        if (writes := self.packets.append(vehicle, batch.lots(REALTIME), known, revision)) is None:
+        lots = batch.lots(REALTIME, known.standing.edit)
+        if (writes := self.packets.append(vehicle, lots, known, revision)) is None:
             return None
         now, spans = self.clock_us(), {index: (plan.first, plan.last)}
         revisions, marks = intervals.revised(

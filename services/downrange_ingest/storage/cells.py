@@ -1,7 +1,7 @@
 """Keeping the synthetic rows a function of the real ones."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -16,13 +16,18 @@ from downrange_telemetry.channels import Channel
 from downrange_telemetry.layout import (
     BUCKET_US,
     CELLS_PER_ROW,
+    LEVELS,
+    MINUTE,
+    MINUTE_US,
     REAL_US,
+    SHORT_US,
     SYN,
     SYN_US,
     Ints,
 )
 from downrange_telemetry.rows import RowFinder, Wanted, wanted_ranges
 from downrange_telemetry.samples import Samples, run_starts
+from downrange_telemetry.standing import Span, meeting
 from downrange_telemetry.synthetic import FIELDS, Cells, cascade
 
 _PATHS = [[f"{field}.{slot}" for field in FIELDS] for slot in range(CELLS_PER_ROW)]
@@ -83,31 +88,64 @@ def _stored_cells(level: int, cells: Cells, spans: Ints) -> tuple[Ints, Ints]:
 
 
 async def refresh(
-    finder: RowFinder, removed: Samples, channel_of: Callable[[str], Channel]
+    finder: RowFinder,
+    places: Iterable[tuple[int, Cells]],
+    names: Sequence[str],
+    channel_of: Callable[[str], Channel],
+    frozen: Sequence[Span] = (),
 ) -> None:
-    """Build the cells that removed samples were part of anew, each from the level below.
+    """Build cells anew, each from the level below, but for the minutes that are frozen.
 
-    A minimum cannot be subtracted, and a sum would drift.
+    This follows a removal, because a minimum cannot be subtracted, and a sum would drift.
     """
-    names = removed.names
-    for level, places in cascade(removed):
-        below, beg = level - 1, places.index * SYN_US[level]
-        last = beg + SYN_US[level] - 1
-        parts = [Cells.blank()]
-        if below:
-            width = SYN_US[below] * CELLS_PER_ROW
-            wanted = wanted_ranges(names, places.chn, beg // width, last // width)
-            rows = await finder.find(SYN[below], wanted)
-            parts.append(synthetic.decode(rows, _numbers(names)).coarsened(level))
-        first = (beg - REAL_US[level]) // BUCKET_US[below]
-        wanted = wanted_ranges(names, places.chn, first, last // BUCKET_US[below])
-        wanted = {n: buckets for n, buckets in wanted.items() if channel_of(n).levels >> below & 1}
-        real = Samples.join([Samples.empty(names), (await finder.real(below, wanted)).samples])
-        parts.append(Cells.spread(real, level))
-        rows = await finder.find(SYN[level], _rows_of(names, places))
-        cells = Cells.total(*parts).at(places)
-        writes = await asyncio.to_thread(_changes, finder, names, cells, rows)
-        await _write(finder, level, writes)
+    for level, own in places:
+        beg = own.index * SYN_US[level]
+        if len(wanted := own[~meeting(frozen if level == MINUTE else (), beg, beg)]):
+            cells = await _summed(finder, level, wanted, names, channel_of)
+            await put(finder, level, cells, names)
+
+
+async def put(finder: RowFinder, level: int, cells: Cells, names: Sequence[str]) -> None:
+    """Set sorted cells, of which some may be empty."""
+    rows = await finder.find(SYN[level], _rows_of(names, cells))
+    await _write(finder, level, await asyncio.to_thread(_changes, finder, names, cells, rows))
+
+
+def upwards(minutes: Cells) -> list[tuple[int, Cells]]:
+    """These places, and those of each higher level that they are part of."""
+    found = [(MINUTE, minutes)]
+    for level in LEVELS[MINUTE + 1 :]:
+        found.append((level, Cells.total(found[-1][1].coarsened(level))))
+    return found
+
+
+async def _summed(
+    finder: RowFinder,
+    level: int,
+    places: Cells,
+    names: Sequence[str],
+    channel_of: Callable[[str], Channel],
+) -> Cells:
+    below, beg = level - 1, places.index * SYN_US[level]
+    last = beg + SYN_US[level] - 1
+    parts = [Cells.blank()]
+    if below:
+        width = SYN_US[below] * CELLS_PER_ROW
+        wanted = wanted_ranges(names, places.chn, beg // width, last // width)
+        rows = await finder.find(SYN[below], wanted)
+        parts.append(synthetic.decode(rows, _numbers(names)).coarsened(level))
+    first = (beg - REAL_US[level]) // BUCKET_US[below]
+    wanted = wanted_ranges(names, places.chn, first, last // BUCKET_US[below])
+    wanted = {n: buckets for n, buckets in wanted.items() if channel_of(n).levels >> below & 1}
+    real = Samples.join([Samples.empty(names), (await finder.real(below, wanted)).samples])
+    parts.append(Cells.spread(real, level))
+    if level == MINUTE:
+        # Cold samples count from here up, and are in no row below.
+        own = np.array([channel_of(name).cold for name in names], bool)[places.chn]
+        cold = await finder.cold.around(names, places.chn[own], beg[own], SHORT_US, MINUTE_US)
+        cold = Samples.join([Samples.empty(names), cold]).sorted()
+        parts += [cells for each, cells in cascade(cold) if each == MINUTE]
+    return Cells.total(*parts).at(places)
 
 
 async def _write(finder: RowFinder, level: int, writes: Writes) -> None:

@@ -1,25 +1,37 @@
 """One transaction's changes to a vehicle's samples, with all that is derived from them."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from downrange_formats.limits import INTERNAL, MAX_TIME_US, SCHEMA
 from downrange_ingest.rules import duplicates
+from downrange_ingest.rules.admitting import refuse_expired
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.rules.summary import Summary
-from downrange_ingest.storage import cells
+from downrange_ingest.storage import cells, stretches
 from downrange_ingest.storage.ahead import next_begin
 from downrange_ingest.storage.real import insert, rewrite
 from downrange_ingest.storage.transactions import Transaction
 from downrange_runtime.database import Database
 from downrange_telemetry.channels import Channel
-from downrange_telemetry.layout import BUCKET_US, LEVELS, Mask, buckets_overlapping
+from downrange_telemetry.cold import short
+from downrange_telemetry.layout import (
+    BUCKET_US,
+    LEVELS,
+    MINUTE,
+    SHORT_US,
+    Mask,
+    buckets_overlapping,
+)
 from downrange_telemetry.real_rows import Rows
 from downrange_telemetry.rows import RowFinder, Wanted, wanted_ranges
 from downrange_telemetry.samples import Samples, run_starts
+from downrange_telemetry.standing import Span
+from downrange_telemetry.synthetic import cascade
 
 # More samples than this in one commit are enough for rows.
 MOST_APPENDED = 100_000
@@ -36,6 +48,7 @@ class Changeset:
     ) -> None:
         self._guess = guess
         self.database, self.vehicle, self.session = database, vehicle, transaction.session
+        self.restate = partial(transaction.restate, database, vehicle)
         self.known, self.directory = transaction.known, transaction.known.directory
         self.finder = RowFinder(database, vehicle, transaction.session)
         self.appended = Samples.empty()
@@ -45,6 +58,10 @@ class Changeset:
         """Every sample that was added or removed."""
         self.shared: set[tuple[int, int]] = set()
         """The levels and buckets in which a new row may have joined a stored one."""
+        self.conflicts: list[Samples] = []
+        """Those that were added at an instant for which their channel had another value."""
+        self.keeps_frozen_means = False
+        """Set by work that sees to those itself. Otherwise a removal from them is refused."""
         self._occupied: set[tuple[int, int]] = set()
 
     async def store_live(self, samples: Samples) -> Mask:
@@ -96,20 +113,50 @@ class Changeset:
             await self.database.write(writes, self.session)
         await self.directory.save(self.known.revision)
 
-    async def remove(self, found: Sequence[tuple[Rows, Mask]]) -> Samples:
-        """Take the marked samples out of their rows, and return them. They must be settled."""
+    async def remove(self, found: Sequence[tuple[Rows, Mask]], *cold: Samples) -> Samples:
+        """Take the marked samples out of their rows, and return them. They must be settled.
+
+        `cold` are further ones, whose stretches have been cut.
+        """
+        removed = Samples.join([await self.take_out(found), *cold]).sorted()
+        frozen = self.known.standing.frozen_spans
+        if frozen and not self.keeps_frozen_means:
+            own = short(removed[~removed.among(INTERNAL)])
+            refuse_expired(frozen, own.beg, np.maximum(own.beg, own.end - 1))
+        self.discount(removed)
+        coarse = [each for each in cascade(removed) if each[0] >= MINUTE]
+        await cells.refresh(self.finder, coarse, removed.names, self.directory.__getitem__, frozen)
+        return removed
+
+    async def take_out(self, found: Sequence[tuple[Rows, Mask]]) -> Samples:
+        """Of their rows and of the means below a minute. All else goes on counting them."""
         gone = []
         for rows, marked in found:
             if marked.any():
                 await rewrite(self.finder, rows, np.isin(rows.row, rows.row[marked]), ~marked)
                 gone.append(rows.samples[marked])
-        removed = Samples.join(gone).sorted()
-        summary = Summary.of(removed)
+        taken = Samples.join(gone).sorted()
+        fine = [each for each in cascade(taken) if each[0] < MINUTE]
+        await cells.refresh(self.finder, fine, taken.names, self.directory.__getitem__)
+        return taken
+
+    def discount(self, removed: Samples) -> None:
+        self.changed.append(summary := Summary.of(removed))
         for each in summary.channels:
             self.directory.keep(each.name).count -= each.samples
-        await cells.refresh(self.finder, removed, self.directory.__getitem__)
-        self.changed.append(summary)
-        return removed
+
+    async def thaw(self, spans: Mapping[str, Span]) -> None:
+        """Make rows again of the cold samples that begin in each channel's span."""
+        if cold := {name: span for name, span in spans.items() if self.directory[name].cold}:
+            found = await stretches.reaching(self.finder, cold)
+            if len(samples := await stretches.cut(self.finder, found, cold)):
+                prepared = await asyncio.to_thread(Prepared.of, self.vehicle, samples)
+                fine = [each for each in prepared.cells if each[0] < MINUTE]
+                await self._write_prepared(replace(prepared, cells=fine))
+                query = {"veh": self.vehicle, "idx": {"$in": list(prepared.summary.intervals)}}
+                await self.database["intervals"].update_many(
+                    query, {"$unset": {"retired": 1}}, session=self.session
+                )
 
     async def _store_plain(self, samples: Samples) -> Mask:
         # Most data is later than all that is stored, and then there is nothing to look up.
@@ -127,7 +174,13 @@ class Changeset:
                 bucket = held.beg // BUCKET_US[level]
                 wanted = wanted_ranges(held.names, held.chn, bucket, bucket)
                 stored.append((await self._look_up(level, wanted)).samples)
-        fresh = await asyncio.to_thread(duplicates.find_fresh, samples, Samples.join(stored))
+        if len(cold := doubtful[doubtful.among({each.name for each in channels if each.cold})]):
+            stored.append(await self.finder.cold.around(cold.names, cold.chn, cold.beg))
+        known = Samples.join(stored)
+        fresh = await asyncio.to_thread(duplicates.find_fresh, samples, known)
+        if len(known) and fresh.any():
+            new = samples[fresh & ~samples.among(INTERNAL)]
+            self.conflicts.append(new[duplicates.same_instant(new, known) >= 0])
         await self._add(samples[fresh])
         return fresh
 
@@ -138,6 +191,7 @@ class Changeset:
             for name, span in samples.spans()
         }
         await self.settle(list(reach))
+        await self.thaw({name: (begin - SHORT_US, end) for name, (begin, end) in reach.items()})
         found = []
         for level in LEVELS:
             wanted = {
@@ -177,11 +231,14 @@ class Changeset:
         prepared = self._guess
         if prepared is None or prepared.samples is not samples:
             prepared = await asyncio.to_thread(Prepared.of, self.vehicle, samples)
-        channels = map(self.directory.__getitem__, samples.names)
-        spans = np.array([(each.first, each.end) for each in channels])
-        inserting = partial(insert, self.finder, prepared.rows)
-        await cells.add(self.finder, samples.names, prepared.cells, spans, meanwhile=inserting)
+        await self._write_prepared(prepared)
         return prepared
+
+    async def _write_prepared(self, prepared: Prepared) -> None:
+        names = prepared.samples.names
+        spans = np.array([(self.directory[n].first, self.directory[n].end) for n in names])
+        inserting = partial(insert, self.finder, prepared.rows)
+        await cells.add(self.finder, names, prepared.cells, spans, meanwhile=inserting)
 
     async def _look_ahead(self, names: Sequence[str]) -> None:
         channels = map(self.directory.__getitem__, names)

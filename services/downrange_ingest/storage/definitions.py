@@ -4,10 +4,12 @@ A definition is an XTCE or an F Prime dictionary. The field `xtce` holds either.
 """
 
 import asyncio
+import base64
 import hashlib
 from collections.abc import Mapping
 from typing import Any
 
+from downrange.mending_messages import OfDefinition, OfVehicle
 from downrange.messages import RegisterXtce
 from downrange_formats.definitions import AnyDecoder, load_decoder, packed, plain
 from downrange_formats.fprime.decoder import FprimeDecoder
@@ -16,6 +18,7 @@ from downrange_formats.times import now_us
 from downrange_formats.xtce import DecodeOptions
 from downrange_ingest.storage.transactions import VehicleTransactions
 from downrange_runtime.database import Database
+from downrange_runtime.errors import RefusedError
 
 
 class Definitions:
@@ -48,6 +51,44 @@ class Definitions:
         options = request.options.model_dump()
         return {"version": await self._keep(request.vehicle, request.xtce, options)}
 
+    async def versions(self, request: OfVehicle) -> dict[str, Any]:
+        current, key = await self.current(request.vehicle), {"veh": request.vehicle}
+        found = await self._versions.find(key, {"xtce": 0}).sort("at").to_list(None)
+        return {"definitions": [_described(each, current) for each in found]}
+
+    async def version(self, request: OfDefinition) -> dict[str, Any]:
+        current, found = await self.current(request.vehicle), await self._find(request)
+        return _described(found, current) | {"xtce": base64.b64encode(found["xtce"]).decode()}
+
+    async def go_back(self, request: OfDefinition) -> dict[str, Any]:
+        found = await self._find(request)
+        xtce, options = base64.b64encode(found["xtce"]), found["options"]
+        return await self.register(
+            RegisterXtce(vehicle=request.vehicle, xtce=xtce, options=options)
+        )
+
+    async def current(self, vehicle: int) -> str | None:
+        """The version that decodes. One that an older release registered is kept now."""
+        found = await self._collection.find_one({"veh": vehicle}, {"version": 1})
+        if found and not found.get("version"):
+            old = await self._collection.find_one({"veh": vehicle})
+            return old and await self._keep(vehicle, old["xtce"], old["options"])
+        return str(found["version"]) if found else None
+
+    async def decoder_of(self, vehicle: int, version: str) -> "AnyDecoder | None":
+        found = await self._versions.find_one({"veh": vehicle, "version": version})
+        return await asyncio.to_thread(_decoder, found["xtce"], found["options"]) if found else None
+
+    async def _find(self, request: OfDefinition) -> dict[str, Any]:
+        found = await self._versions.find_one({"veh": request.vehicle, "version": request.version})
+        if not found:
+            raise RefusedError(
+                f"Vehicle {request.vehicle} has no definition {request.version}. "
+                "`downrange telemetry definitions` lists those that it has.",
+                code="not_found",
+            )
+        return dict(found)
+
     async def _keep(self, vehicle: int, xtce: bytes, options: Mapping[str, Any]) -> str:
         version = await asyncio.to_thread(lambda: definition_version(plain(xtce), options))
         kept = {"xtce": await asyncio.to_thread(packed, xtce), "options": options, "at": now_us()}
@@ -60,7 +101,14 @@ class Definitions:
         # Taken first, so that a registration after our look outdates it.
         known = self._transactions.known(vehicle)
         digest, decoder = self._decoders.get(vehicle, ("", None))
-        if found := await self._collection.find_one({"veh": vehicle, "digest": {"$ne": digest}}):
+        now = await self._collection.find_one({"veh": vehicle}, {"digest": 1})
+        if not now:
+            # The vehicle may have been deleted.
+            decoder = None
+            self._decoders.pop(vehicle, None)
+        elif now["digest"] != digest and (
+            found := await self._collection.find_one({"veh": vehicle})
+        ):
             decoder = await asyncio.to_thread(_decoder, found["xtce"], found["options"])
             self._decoders[vehicle] = found["digest"], decoder
         if known:
@@ -77,6 +125,11 @@ class Definitions:
             {"veh": vehicle},
             {"$inc": {f"counts.{kind}": count for kind, count in troubles.items()}},
         )
+
+
+def _described(found: Mapping[str, Any], current: str | None) -> dict[str, Any]:
+    said = {key: found[key] for key in ("version", "at", "options")}
+    return said | {"current": found["version"] == current}
 
 
 def _decoder(xtce: bytes, options: Mapping[str, Any]) -> AnyDecoder:

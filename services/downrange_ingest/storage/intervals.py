@@ -20,7 +20,15 @@ async def revise(changes: Changeset, stream: str, now_us: int) -> list[IntervalR
         query = {"veh": vehicle, "idx": {"$in": missing}}
         found = changes.database["intervals"].find(query, session=changes.session)
         known.intervals |= {each["idx"]: each for each in await found.to_list(None)}
-    revisions, writes = revised(vehicle, known.intervals, spans, stream, known.revision, now_us)
+    revisions, writes = revised(
+        vehicle,
+        known.intervals,
+        spans,
+        stream,
+        known.revision,
+        now_us,
+        known.standing.first_revision,
+    )
     await changes.database.write(writes, changes.session)
     known.intervals = dict(list(known.intervals.items())[-_REMEMBERED:])
     return revisions
@@ -33,12 +41,13 @@ def revised(
     stream: str,
     seq: int,
     now_us: int,
+    start: int = 0,
 ) -> tuple[list[IntervalRevision], list[Write]]:
     """After a commit changed these spans. `stored` has all that exist, and is kept current."""
     revisions, writes = [], []
     for index, (first, last) in sorted(spans.items()):
         before = stored.pop(index, {})
-        revision, floors = before.get("rev", 0) + 1, before.get("floors", [])
+        revision, floors = before.get("rev", start) + 1, before.get("floors", [])
         mark = {"rev": revision, "first": first, "last": last, "at": now_us}
         # By `seq`, a reader finds the intervals that changed since it last looked.
         change = {"rev": revision, "seq": seq, f"streams.{stream}": mark}

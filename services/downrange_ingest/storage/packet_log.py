@@ -12,6 +12,8 @@ from itertools import groupby
 import numpy as np
 
 from downrange.messages import REALTIME
+from downrange_ingest.rules.edits import repeated
+from downrange_ingest.storage import ledger
 from downrange_ingest.storage.transactions import Known, Transaction, VehicleTransactions
 from downrange_runtime import metrics
 from downrange_runtime.database import Database, Document
@@ -43,11 +45,7 @@ class PacketWriter:
         known = transaction.known
         first = number = known.revision << _NUMBER_BITS
         for source, new in _by_source(lots):
-            stored = await self._near(vehicle, new, transaction)
-            work = partial(_documents, vehicle, source, new, stored, number)
-            count, documents = await compute(len(new) <= _FEW_PACKETS and not stored, work)
-            await self._database.write(self._inserts(documents), transaction.session)
-            number += count
+            number += await self.put(vehicle, source, new, transaction, number)
             # A dump may have passed the newest live packet, so that time is looked up anew.
             known.newest_packets = {}
             if source.stream == REALTIME:
@@ -57,6 +55,44 @@ class PacketWriter:
                 )
                 known.newest_packets = {key["idx"]: found["last"]} if found else {}
         return number - first
+
+    async def put(
+        self,
+        vehicle: int,
+        source: Source,
+        new: Packets,
+        transaction: Transaction,
+        number: int | None = None,
+    ) -> int:
+        """As `add`. Without the first one's `number`, they keep those that they have.
+
+        A repeat may have given samples that its twin did not, and the twin then notes how.
+        """
+        stored = await self._near(vehicle, new, transaction)
+        work = partial(_documents, vehicle, source, new, stored, number)
+        count, documents = await compute(len(new) <= _FEW_PACKETS and not stored, work)
+        await self._database.write(self._inserts(documents), transaction.session)
+        if count < len(new) and source.definition:
+            renames = await ledger.renames(self._database, vehicle, transaction)
+            for each in stored:
+                if (again := repeated(own := packets.source_of(each), source, renames)) != own:
+                    old = packets.decode(each)
+                    is_twin = ~await asyncio.to_thread(packets.find_fresh, old, [new])
+                    if is_twin.any():
+                        lots = [(own, old[~is_twin]), (again, old[is_twin])]
+                        await self.rewrite(vehicle, [each], lots, transaction)
+        return count
+
+    async def rewrite(
+        self, vehicle: int, documents: Sequence[Document], lots: Lots, transaction: Transaction
+    ) -> None:
+        """Put packets that are in the order of their numbers in the place of some documents."""
+        ours = {"veh": vehicle, "_id": {"$in": [each["_id"] for each in documents]}}
+        await self._log.delete_many(ours, hint="_id_", session=transaction.session)
+        made = (each for lot in lots if len(lot[1]) for each in packets.encode(vehicle, *lot))
+        inserts = self._inserts(await asyncio.to_thread(list, made))
+        await self._database.write(inserts, transaction.session)
+        transaction.known.newest_packets = {}
 
     def append(self, vehicle: int, lots: Lots, known: Known, revision: int) -> list[Write] | None:
         """As `add`, if each packet is newer than all before it. If not, nothing is changed."""
@@ -114,10 +150,11 @@ def _by_source(lots: Lots) -> Iterator[tuple[Source, Packets]]:
 
 
 def _documents(
-    vehicle: int, source: Source, new: Packets, stored: list[Document], number: int
+    vehicle: int, source: Source, new: Packets, stored: list[Document], number: int | None
 ) -> tuple[int, list[Document]]:
     rivals = [each[np.isin(each.time, new.time)] for each in map(packets.decode, stored)]
-    fresh = new[packets.find_fresh(new, rivals)].numbered(number)
+    fresh = new[packets.find_fresh(new, rivals)]
+    fresh = fresh if number is None else fresh.numbered(number)
     return len(fresh), list(packets.encode(vehicle, source, fresh))
 
 

@@ -2,17 +2,24 @@
 
 from collections.abc import Sequence
 
+from pymongo import UpdateOne
+
 from downrange.messages import Replace
 from downrange_formats.errors import quote
-from downrange_ingest.storage import schemas
+from downrange_ingest.storage import ledger, schemas
 from downrange_ingest.storage.changeset import Changeset
+from downrange_ingest.storage.clearing import CHANNELS_AT_ONCE, Clearing
 from downrange_ingest.storage.retired import KEPT_FOR, MESSAGE, Retired
 from downrange_runtime.errors import RefusedError
-from downrange_telemetry.layout import BUCKET_US, LEVELS, TOP
-from downrange_telemetry.real_rows import Rows
-from downrange_telemetry.rows import Buckets
 
-_CHANNELS_AT_ONCE = 100
+
+async def follow_rename(changes: Changeset, name: str, to: str) -> None:
+    """A replace that has cleared a channel must not clear it again under its new name."""
+    marks, key = changes.database["replaces"], {"veh": changes.vehicle}
+    found = marks.find(key | {"key": f"channel:{name}"}, session=changes.session)
+    copies = [key | {"id": each["id"], "key": f"channel:{to}"} async for each in found]
+    if writes := [UpdateOne(each, {"$set": each}, upsert=True) for each in copies]:
+        await marks.bulk_write(writes, session=changes.session)
 
 
 class Replacing:
@@ -42,49 +49,22 @@ class Replacing:
 
     async def clear(self, names: Sequence[str], max_rows: int) -> bool:
         """Remove about `max_rows` rows at most, and say whether that was all."""
+        changes, begin, end = self._changes, self._replace.begin, self._replace.end
         pending = await self._unmarked("channel", names)
-        await self._changes.directory.load(pending)
-        for start in range(0, len(pending), _CHANNELS_AT_ONCE):
-            chunk = pending[start : start + _CHANNELS_AT_ONCE]
-            if max_rows <= 0:
+        await changes.directory.load(pending)
+        clearing = Clearing(changes, begin, end, max_rows)
+        for start in range(0, len(pending), CHANNELS_AT_ONCE):
+            chunk = pending[start : start + CHANNELS_AT_ONCE]
+            if clearing.room <= 0:
                 return False
-            if await self._changes.settle(chunk):
-                max_rows = max(1, max_rows - len(LEVELS) * len(chunk))
-            found, finished = await self._find(chunk, max_rows)
-            begin, end = self._replace.begin, self._replace.end
-            removed = await self._changes.remove(
-                [(rows, rows.samples.beginning(begin, end)) for rows in found]
-            )
-            await schemas.withdraw(self._changes, removed)
+            removed, finished = await clearing.remove(chunk)
+            await schemas.withdraw(changes, removed)
             self.removed += len(removed)
             if not finished:
                 return False
             await self._mark("channel", chunk)
-            max_rows -= sum(len(rows.ids) for rows in found)
+            await ledger.note_replace(changes, chunk, begin, end)
         return True
-
-    async def _find(self, names: Sequence[str], max_rows: int) -> tuple[list[Rows], bool]:
-        # Rows inside the range go whole, so taking a few at a time comes to an end. Those in
-        # the buckets at its edges may stay, and are taken last and all at once.
-        inside: dict[int, Buckets] = {}
-        edges: dict[int, Buckets] = {}
-        for level in LEVELS:
-            first = self._replace.begin // BUCKET_US[level]
-            last = (self._replace.end - 1) // BUCKET_US[level]
-            edges[level] = range(first, last + 1) if level == TOP else (first, last)
-            if level != TOP and last - first > 1:
-                inside[level] = range(first + 1, last)
-        found = []
-        for places in inside, edges:
-            for level, buckets in places.items():
-                held = [name for name in names if self._changes.directory[name].levels >> level & 1]
-                limit = max_rows if places is inside else 0
-                rows = await self._changes.finder.real(level, dict.fromkeys(held, buckets), limit)
-                found.append(rows)
-                max_rows -= len(rows.ids)
-                if limit and max_rows <= 0:
-                    return found, False
-        return found, True
 
     async def _unmarked(self, kind: str, names: Sequence[str]) -> list[str]:
         query = self._key | {"key": {"$in": [f"{kind}:{name}" for name in names]}}

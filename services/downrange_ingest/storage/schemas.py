@@ -4,17 +4,18 @@ A description has two layers: what ingest inferred, and over it what users decla
 """
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 from pymongo import InsertOne, ReplaceOne
 
 from downrange.messages import ChannelSchema
 from downrange_formats.limits import INTERNAL, MAX_TIME_US, SCHEMA
-from downrange_ingest.rules.descriptions import ERA_US, describe, fingerprint
+from downrange_ingest.rules.descriptions import ERA_US, about, describe, fingerprint
 from downrange_ingest.storage.changeset import Changeset
 from downrange_runtime.database import Document
 from downrange_telemetry.layout import buckets_overlapping
+from downrange_telemetry.real_rows import Rows
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.values import from_bson, to_bson
 
@@ -36,14 +37,41 @@ async def withdraw(changes: Changeset, removed: Samples) -> None:
     documents = await _load(changes, names)
     for name, document in documents.items():
         document["declared"], changes.directory.keep(name).eras = {}, []
-    left = []
-    for level in changes.directory[SCHEMA].real_levels():
-        everything = buckets_overlapping(level, -MAX_TIME_US, MAX_TIME_US + 1)
-        left.append((await changes.finder.real(level, {SCHEMA: everything})).samples)
+    left = [rows.samples for rows in await _all_rows(changes)]
     for each in Samples.join(left).sorted().values():
         if (own := documents.get(each["channelName"])) and each != own["inferred"]:
             own["declared"] |= each
     await _save(changes, documents)
+
+
+async def forget(changes: Changeset, names: Collection[str]) -> None:
+    """Remove all that describes these channels."""
+    await changes.remove([(rows, about(rows.samples, names)) for rows in await _all_rows(changes)])
+    query = {"veh": changes.vehicle, "chn": {"$in": list(names)}}
+    await changes.database["schemas"].delete_many(query, session=changes.session)
+
+
+async def copy(changes: Changeset, name: str, to: str) -> None:
+    """Describe a new channel as another one is."""
+    documents = await _load(changes, [name, to])
+    for layer in "inferred", "declared":
+        said = documents[name][layer]
+        documents[to][layer] = said and said | {"channelName": to}
+    await _save(changes, {to: documents[to]})
+    source, target = changes.directory[name], changes.directory.keep(to)
+    target.steps, target.eras, target.described = source.steps, source.eras, source.described
+    every = Samples.join([rows.samples for rows in await _all_rows(changes)])
+    own = every[about(every, {name})]
+    renamed = [each | {"channelName": to} for each in own.values()]
+    await changes.store(Samples.of([SCHEMA], [len(own)], own.beg, own.end, renamed).sorted())
+
+
+async def _all_rows(changes: Changeset) -> list[Rows]:
+    found = []
+    for level in changes.directory[SCHEMA].real_levels():
+        everything = buckets_overlapping(level, -MAX_TIME_US, MAX_TIME_US + 1)
+        found.append(await changes.finder.real(level, {SCHEMA: everything}))
+    return found
 
 
 async def infer(changes: Changeset, added: Samples, hints: Mapping[str, bytes]) -> None:

@@ -6,8 +6,8 @@ it, what the last one read and wrote need not be read again.
 
 import asyncio
 from collections.abc import Awaitable, Callable, Collection
-from dataclasses import dataclass, field
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from pymongo import ReturnDocument
@@ -19,6 +19,7 @@ from downrange_runtime.leases import Leases
 from downrange_runtime.writes import Write
 from downrange_telemetry.channels import Directory
 from downrange_telemetry.recent import Recent
+from downrange_telemetry.standing import Standing
 
 T = TypeVar("T")
 _CLAIM_S = 2
@@ -40,12 +41,20 @@ class Known:
     """For the intervals of the last live packets, a time that no logged packet is past."""
     decoder: "AnyDecoder | None" = None
     """Registering another one outdates all of this."""
+    standing: Standing = field(default_factory=Standing)
 
 
 @dataclass(frozen=True, slots=True)
 class Transaction:
     session: Session
     known: Known
+
+    async def restate(self, database: Database, vehicle: int, **changes: Any) -> None:
+        """Change the vehicle's `Standing`."""
+        self.known.standing = replace(self.known.standing, **changes)
+        await database["vehicles"].update_one(
+            {"veh": vehicle}, {"$set": changes}, session=self.session
+        )
 
 
 class VehicleTransactions:
@@ -159,4 +168,5 @@ class VehicleTransactions:
         if not known or known.revision != found["revision"] - 1:
             known = Known(0, Directory(self._database, vehicle))
         known.revision, known.directory.session = found["revision"], session
+        known.standing = Standing.of(found)
         return known

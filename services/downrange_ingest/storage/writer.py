@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,11 +11,22 @@ import numpy as np
 from downrange.messages import REALTIME, Receipt, TelemetryStored
 from downrange_formats.limits import INTERNAL, MAX_CHANNELS, SCHEMA
 from downrange_ingest.batch import Batch
+from downrange_ingest.mending.editing import Editor
+from downrange_ingest.mending.workshop import Workshop
+from downrange_ingest.rules.admitting import (
+    as_edited,
+    check_writable,
+    is_admitted,
+    is_concerned,
+    must_wait,
+)
+from downrange_ingest.rules.duplicates import same_instant
 from downrange_ingest.rules.ends import Steps, infer_ends
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.rules.slices import MAX_ROWS, transactions
 from downrange_ingest.rules.summary import Summary
-from downrange_ingest.storage import intervals, journal, schemas
+from downrange_ingest.rules.warnings import conflict_warnings, withheld_warning
+from downrange_ingest.storage import bounds, intervals, journal, ledger, schemas
 from downrange_ingest.storage.appending import Appender
 from downrange_ingest.storage.changeset import Changeset
 from downrange_ingest.storage.definitions import Definitions
@@ -30,7 +42,8 @@ from downrange_runtime.tasks import compute
 from downrange_telemetry.channels import Directory
 from downrange_telemetry.head import Head
 from downrange_telemetry.layout import Mask
-from downrange_telemetry.samples import LIGHT_SAMPLES, Samples
+from downrange_telemetry.samples import LIGHT_SAMPLES, NO_END, Samples
+from downrange_telemetry.standing import Standing
 
 Announce = Callable[[TelemetryStored, Samples], Awaitable[None]]
 
@@ -44,6 +57,8 @@ class _Work:
     batch: Batch
     steps: Steps
     is_last: bool
+    inferred: Mask
+    """The samples that came without an end."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +69,11 @@ class _Commit:
     event: TelemetryStored | None
     head: Head
     logged: int
+    conflicts: Sequence[Samples]
+
+
+class _EditedError(Exception):
+    """A delete or a rename concerns the batch, and must be dealt with first."""
 
 
 class SampleWriter:
@@ -77,6 +97,10 @@ class SampleWriter:
         self._appender = Appender(self._transactions, self.packets, clock_us)
         self.definitions = Definitions(database, self._transactions)
         self.retirer = Retirer(database, self._transactions, clock_us)
+        self.workshop = Workshop(
+            database, self._transactions, self.merger, self.packets, announce, clock_us, max_rows
+        )
+        self.editor = Editor(self.workshop, self.settler)
 
     async def write(self, vehicle: int, stream: str, batches: Sequence[Batch]) -> list[Receipt]:
         """Store batches as if one after the other. Neighbours share a commit, but no replace."""
@@ -85,7 +109,36 @@ class SampleWriter:
             if not groups or batch.replace or groups[-1][-1].replace:
                 groups.append([])
             groups[-1].append(batch)
-        return [each for group in groups for each in await self._write(vehicle, stream, group)]
+        receipts = []
+        for group in groups:
+            try:
+                receipts += await self._write(vehicle, stream, group)
+            except _EditedError:
+                receipts += [await self._write_edited(vehicle, stream, each) for each in group]
+        return receipts
+
+    async def _write_edited(self, vehicle: int, stream: str, batch: Batch) -> Receipt:
+        """Store what is left of it after the deletes and renames that came since it was received."""
+        while True:
+            standing = await Standing.read(self._database, vehicle)
+            edits = await ledger.since_time(self._database, vehicle, batch.received_us)
+            left = await asyncio.to_thread(as_edited, batch, edits)
+            if standing.pending and must_wait(left, standing.pending):
+                await self.editor.finish(vehicle)
+                continue
+            with suppress(_EditedError):
+                [receipt] = await self._write(vehicle, stream, [left])
+                if withheld := len(batch.samples) - len(left.samples):
+                    receipt.warnings = [*receipt.warnings, withheld_warning(withheld)]
+                return receipt
+
+    async def is_first(self, vehicle: int, trouble: str) -> bool:
+        """Whether the vehicle has yet to be told of this. `mark_told` ends that."""
+        return not await self._database["vehicles"].find_one({"veh": vehicle, "told": trouble})
+
+    async def mark_told(self, vehicle: int, trouble: str) -> None:
+        change = {"$addToSet": {"told": trouble}}
+        await self._database["vehicles"].update_one({"veh": vehicle}, change)
 
     def known(self, vehicle: int) -> Known | None:
         return self._transactions.known(vehicle)
@@ -120,7 +173,9 @@ class SampleWriter:
     async def name(self, vehicle: int, name: str) -> None:
         async def work(transaction: Transaction) -> None:
             await self._database["vehicles"].update_one(
-                {"veh": vehicle}, {"$set": {"name": name}}, session=transaction.session
+                {"veh": vehicle},
+                {"$set": {"name": name, "deleted": False}},
+                session=transaction.session,
             )
 
         await self._transactions.run(vehicle, work)
@@ -136,26 +191,41 @@ class SampleWriter:
         # `_schema` goes first, because it says how the other channels are stored.
         declares = samples.among({SCHEMA})
         parts = [part for part in (declares, ~declares) if part.any()]
-        is_fresh, removed = np.zeros(len(samples), bool), 0
+        is_fresh, removed, conflicts = np.zeros(len(samples), bool), 0, list[Samples]()
         for part in parts or ([declares] if whole.replace or whole.lots(stream) else []):
             directory = await self._admit(vehicle, samples.names)
             ended, steps, spans = await compute(
                 is_light, self._divide, samples[part], directory, whole.guess
             )
-            found = []
+            found, inferred = [], samples.end[part] == NO_END
+            if len(spans) > 1 or len(parts) > 1:
+                # A message that is refused must be stored in no part.
+                check_writable(whole, await Standing.read(self._database, vehicle))
             for span in spans:
                 is_last = span.stop == len(ended) and (not parts or part is parts[-1])
-                work = _Work(vehicle, stream, replace(whole, samples=ended[span]), steps, is_last)
-                fresh, gone = await self._commit(work)
+                batch = replace(whole, samples=ended[span])
+                work = _Work(vehicle, stream, batch, steps, is_last, inferred[span])
+                fresh, gone = await self._commit(work, conflicts)
                 found.append(fresh)
                 removed += gone
             is_fresh[part] = np.concatenate(found)
         as_sent = np.empty_like(is_fresh)
         as_sent[order] = is_fresh
-        stored = map(np.count_nonzero, np.split(as_sent, np.cumsum(sizes)[:-1]))
+        conflicting = np.zeros_like(as_sent)
+        if len(rivals := Samples.join(conflicts)):
+            conflicting = as_sent & (same_instant(whole.samples, rivals) >= 0)
+        stored, doubled = (
+            [int(np.count_nonzero(own)) for own in np.split(each, np.cumsum(sizes)[:-1])]
+            for each in (as_sent, conflicting)
+        )
         return [
-            Receipt(stored=int(count), duplicates=size - int(count), removed=removed)
-            for count, size in zip(stored, sizes, strict=True)
+            Receipt(
+                stored=count,
+                duplicates=size - count,
+                removed=removed,
+                warnings=conflict_warnings(n),
+            )
+            for count, size, n in zip(stored, sizes, doubled, strict=True)
         ]
 
     def _divide(
@@ -182,11 +252,12 @@ class SampleWriter:
                 )
         return directory
 
-    async def _commit(self, work: _Work) -> tuple[Mask, int]:
+    async def _commit(self, work: _Work, conflicts: list[Samples]) -> tuple[Mask, int]:
         removed = 0
         while True:
             commit = await self._transactions.run(work.vehicle, partial(self._apply, work))
             removed += commit.removed
+            conflicts += commit.conflicts
             LOGGED.inc(commit.logged)
             if commit.event:
                 samples = work.batch.samples
@@ -200,6 +271,12 @@ class SampleWriter:
     async def _apply(self, work: _Work, transaction: Transaction) -> _Commit:
         batch = work.batch
         changes = Changeset(self._database, work.vehicle, transaction, batch.guess)
+        if not is_admitted(batch, standing := changes.known.standing):
+            check_writable(batch, standing)
+            if is_concerned(batch, standing):
+                raise _EditedError
+            if standing.deleted and (len(batch.samples) or batch.lots(work.stream)):
+                await changes.restate(deleted=False)
         await changes.directory.load([*batch.samples.names, SCHEMA])
         fresh: Mask | None
         removed = 0
@@ -222,11 +299,12 @@ class SampleWriter:
         await self.merger.note(changes)
         logged = 0
         if work.is_last and fresh is not None:
-            logged = await self.packets.add(work.vehicle, batch.lots(work.stream), transaction)
-        return _Commit(fresh, removed, event, changes.directory.head, logged)
+            lots = batch.lots(work.stream, changes.known.standing.edit)
+            logged = await self.packets.add(work.vehicle, lots, transaction)
+        return _Commit(fresh, removed, event, changes.directory.head, logged, changes.conflicts)
 
     async def _store(self, changes: Changeset, work: _Work) -> Mask:
-        samples = work.batch.samples
+        samples = await bounds.end_at_stored(changes, work.batch.samples, work.inferred)
         is_live = self._is_for_head(work.stream) and not work.batch.replace
         lasts = [changes.directory[name].last for name in samples.names]
         fresh = await (changes.store_live if is_live and len(samples) else changes.store)(samples)

@@ -1,0 +1,1 @@
+"""Changing what is stored: reprocessing, deleting, renaming and retention, as jobs."""

@@ -1,0 +1,124 @@
+"""What logged packets gave when they came, and what they give by another definition."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from downrange.messages import CCSDS
+from downrange_formats.definitions import AnyDecoder
+from downrange_formats.errors import FormatError
+from downrange_formats.limits import MAX_TIME_US
+from downrange_formats.xtce import Decoder, PacketReport
+from downrange_ingest.decoding.checks import check_samples
+from downrange_ingest.decoding.packets import decode_packets
+from downrange_ingest.rules.edits import Edit, edited
+from downrange_runtime.topology import RECEIVED, Message
+from downrange_telemetry.layout import Ints, Mask
+from downrange_telemetry.packets import Packets, Source
+from downrange_telemetry.samples import NO_END, Samples
+
+# A decoder takes packets without a clock to be a microsecond apart. They are given this time of
+# reception, in the year 2112, by which their samples are found and moved to the true one.
+_MARK_US = MAX_TIME_US // 2 - 2**26
+_MOST_HALVINGS = 8
+
+Lot = tuple[Source, Packets]
+
+
+@dataclass(frozen=True, slots=True)
+class Decoded:
+    samples: Samples
+    hints: Mapping[str, bytes]
+    time: Ints
+    timed: Mask
+    is_clockless: Mask
+
+
+@dataclass(frozen=True, slots=True)
+class Redecoded:
+    old: Samples
+    new: Samples
+    """Both are sorted, and as the edits have left them."""
+    hints: Mapping[str, bytes]
+    staying: list[Lot]
+    moving: list[Lot]
+    """The packets as the log is to have them. These have another time than before."""
+    decoded: int
+    """How many samples it took to find that."""
+
+
+def redecode(
+    lots: Sequence[Lot], decoders: Mapping[str, AnyDecoder], current: str, edits: Sequence[Edit]
+) -> Redecoded:
+    """`decoders` has the current definition, and all that the lots name."""
+    old, new, hints = [Samples.empty()], [Samples.empty()], dict[str, bytes]()
+    staying, moving, count = list[Lot](), list[Lot](), 0
+    for source, packets in lots:
+        afters: dict[str, list[int]] = defaultdict(list)
+        for definition, after in source.decodings:
+            afters[definition].append(after)
+        found = {d: decode(decoders[d], packets, source.prefix_bytes, packets.time) for d in afters}
+        # One that had no clock keeps the time that it took. Any other may have lost its clock.
+        took = np.logical_or.reduce([~packets.timed, *(e.is_clockless for e in found.values())])
+        times = np.where(took, packets.time, packets.received)
+        now = found.get(current) or decode(decoders[current], packets, source.prefix_bytes, times)
+        check_samples(now.samples)
+        every = sorted({after for _, after in source.decodings} or {source.after})
+        old += [_after(found[d].samples, edits, after) for d, after in source.decodings]
+        new += [_after(now.samples, edits, after) for after in every]
+        hints |= now.hints
+        count += max(len(each.samples) for each in (now, *found.values()))
+        earlier = tuple((current, after) for after in every[:-1])
+        source = source._replace(definition=current, after=every[-1], earlier=earlier)
+        again = replace(packets, time=np.where(now.timed, now.time, times), timed=now.timed)
+        staying.append((source, again[again.time == packets.time]))
+        moving.append((source, again[again.time != packets.time]))
+    both = Samples.join(old).sorted(), Samples.join(new).sorted()
+    return Redecoded(*both, hints, staying, [each for each in moving if len(each[1])], count)
+
+
+def _after(samples: Samples, edits: Sequence[Edit], after: int) -> Samples:
+    return edited(samples, (each for each in edits if each.seq > after))
+
+
+def decode(
+    decoder: AnyDecoder, packets: Packets, prefix_bytes: int, stand_ins: Ints, halvings: int = 0
+) -> Decoded:
+    """A packet without a clock takes its time from `stand_ins`."""
+    raw = packets.raw
+    if prefix_bytes != decoder.prefix_bytes:
+        raw = np.array([bytes(decoder.prefix_bytes) + each[prefix_bytes:] for each in raw], object)
+    message, report = Message("", b"".join(raw), CCSDS, {RECEIVED: _MARK_US}), PacketReport()
+    try:
+        batch = decode_packets(message, decoder, report)
+    except FormatError:
+        if len(packets) == 1 or halvings == _MOST_HALVINGS:
+            raise
+        batch = None
+    # One packet that cannot be decoded takes its like with it, which may have come apart from it.
+    is_spoiled = isinstance(decoder, Decoder) and "undecodable" in report.counts()
+    if batch is None or (is_spoiled and len(packets) > 1 and halvings < _MOST_HALVINGS):
+        halves = slice(len(packets) // 2), slice(len(packets) // 2, None)
+        a, b = (
+            decode(decoder, packets[h], prefix_bytes, stand_ins[h], halvings + 1) for h in halves
+        )
+        columns = (
+            np.append(getattr(a, n), getattr(b, n)) for n in ("time", "timed", "is_clockless")
+        )
+        return Decoded(Samples.join([a.samples, b.samples]), {**a.hints, **b.hints}, *columns)
+
+    def is_marked(times: Ints) -> Mask:
+        return (times >= _MARK_US) & (times < _MARK_US + len(packets))
+
+    def true(times: Ints) -> Ints:
+        if not (marked := is_marked(times)).any():
+            return times
+        return np.where(marked, stand_ins[np.where(marked, times - _MARK_US, 0)], times)
+
+    samples, own = batch.samples, batch.received[0].packets
+    beg = true(samples.beg)
+    end = np.where(samples.end == NO_END, NO_END, samples.end + (beg - samples.beg))
+    samples = replace(samples, beg=beg, end=end)
+    return Decoded(samples, batch.hints, true(own.time), own.timed, is_marked(own.time))
