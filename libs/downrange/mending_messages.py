@@ -1,4 +1,4 @@
-"""Reprocessing, deleting, renaming and retention: the requests, and the jobs that carry them out."""
+"""Reprocessing, deleting, renaming and retention: the requests, and their jobs."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -40,7 +40,7 @@ class Reprocess(Start, Span):
 class DeleteSamples(Start, Span):
     """Those that begin in the range. Without channels: of all, with the log and the packets."""
 
-    channels: Annotated[list[ChannelName], Field(max_length=MAX_NAMED_CHANNELS)] = []
+    channels: Annotated[list[ChannelName], Field(max_length=MAX_NAMED_CHANNELS)] = Field([])
 
     @model_validator(mode="after")
     def _names_something(self) -> Self:
@@ -74,12 +74,12 @@ class ApplyRetention(Strict):
 class AmendAlarms(OfVehicle):
     """Samples of these channels, or of any, were removed or changed in the range."""
 
-    channels: list[str] = []
+    channels: list[str] = Field([])
     begin: Time
     end: Time
     is_deleted: bool = False
     """Only then do live alarms go too. They record what operators were told at the time."""
-    gone: list[str] = []
+    gone: list[str] = Field([])
     """Channels that were deleted whole. Their limits go."""
     to: str | None = None
     """The one channel's new name."""

@@ -77,13 +77,12 @@ class Cold:
             "last": {"$gte": min(each["first"] for each in stretches)},
         }
         names = {"$in": sorted({each["chn"] for each in stretches})}
-        of_times = [{"$match": query | {"channels": names}}, {"$project": {"channels": 0}}]
-        pipeline: list[Document] = [
-            {"$match": query | {"chn": names}},
-            {"$unionWith": {"coll": "times", "pipeline": of_times}},
-        ]
-        cursor = archive["columns"].aggregate(pipeline, session=self.session, batchSize=100_000)
-        found = await cursor.to_list(None)
+        found: list[Document] = []
+        for collection, field in ("columns", "chn"), ("times", "channels"):
+            cursor = archive[collection].find(
+                query | {field: names}, {"channels": 0}, session=self.session, batch_size=100_000
+            )
+            found += await cursor.to_list(None)
         is_light = sum(each["weight"] for each in stretches) <= LIGHT_NUMBERS
         return await compute(is_light, _decode, stretches, found)
 

@@ -1,7 +1,7 @@
 """Reading the sample store: `fetchSamples`, and the lists of vehicles and channels."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -227,7 +227,7 @@ class SampleReader:
         async with self._database.snapshot() as session:
             directory = Directory(self._database, vehicle, session)
             await directory.load()
-        believed = await self._believed_ends(vehicle, directory)
+        believed = await self._believed_ends(vehicle, directory.entries.values())
         schemas = self._database["schemas"].find({"veh": vehicle}).sort("chn")
         found = await anext(schemas, None)
         for name, entry in sorted(directory.entries.items()):
@@ -244,10 +244,10 @@ class SampleReader:
                     own |= {"end": believed[name], "future_end": end}
                 yield own | schema | own | {"merge": entry.merge}
 
-    async def _believed_ends(self, vehicle: int, directory: Directory) -> dict[str, int]:
+    async def _believed_ends(self, vehicle: int, channels: Iterable[Channel]) -> dict[str, int]:
         """Of the channels that have samples far in the future, where the others end."""
         now, ends = now_us(), {}
-        ahead = [n for n, c in directory.entries.items() if c.first <= now + FUTURE_US < c.last]
+        ahead = [each.name for each in channels if each.first <= now + FUTURE_US < each.last]
         for start in range(0, len(ahead), _IN_A_SNAPSHOT):
             names = ahead[start : start + _IN_A_SNAPSHOT]
             async with Neighbours.open(self._database, vehicle, names) as store:
@@ -256,14 +256,11 @@ class SampleReader:
                         ends[name] = int(found.end[0])
         return ends
 
-    async def believed_end(self, vehicle: int, names: Collection[str]) -> int | None:
-        """Where a default range of these channels ends, if not with their last sample."""
-        directory = Directory(self._database, vehicle)
-        await directory.load(names)
-        directory.entries = {name: directory[name] for name in names}
-        if not (ends := await self._believed_ends(vehicle, directory)):
-            return None
-        return max(ends.get(name, each.end) for name, each in directory.entries.items())
+    async def believed_end(self, vehicle: int, channels: Sequence[Channel]) -> int | None:
+        """Where a default range of these channels ends."""
+        ends, horizon = await self._believed_ends(vehicle, channels), now_us() + FUTURE_US
+        believed = [each for each in channels if each.first <= horizon] or channels
+        return max((ends.get(each.name, each.end) for each in believed), default=None)
 
     async def definition(self, vehicle: int) -> Document | None:
         async with self._database.snapshot() as session:

@@ -30,7 +30,9 @@ from downrange_telemetry.archive.reader import ArchiveReader, Chunk
 from downrange_telemetry.archive.selection import Choice
 from downrange_telemetry.archive.settings import ArchiveSettings
 from downrange_telemetry.channels import bounds
+from downrange_telemetry.clocks import range_warnings
 from downrange_telemetry.export import MEDIA_TYPES
+from downrange_telemetry.reader import SampleReader
 from downrange_telemetry.samples import LIGHT_NUMBERS, Samples
 
 MAX_PAGE = MAX_POINTS = 100_000
@@ -115,6 +117,16 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     reader, router = await reader_of(service, requester), APIRouter()
     archive = reader.archive
     router.include_router(backfiller.routes(archive.database))
+    store = SampleReader(archive.store)
+
+    async def choose(vehicle: int, names: list[str], span: Span) -> tuple[list[Choice], list[str]]:
+        choices, warnings = await asyncio.gather(
+            reader.choose(vehicle, names), store.warnings(vehicle, span.begin, span.end)
+        )
+        begin, end = bounds([e for each in choices for e in each.sources], span.begin, span.end)
+        if begin >= end:
+            warnings += range_warnings(span.begin, span.end, now_us())
+        return choices, warnings
 
     @router.get("/vehicles/{vehicle}/archive/info")
     @needs("read")
@@ -125,7 +137,8 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.get("/vehicles/{vehicle}/archive/values")
     @needs("read")
     async def values(vehicle: VehicleInPath, query: Annotated[ValuesQuery, Query()]) -> Response:
-        choices, descending = await reader.choose(vehicle, query.channel), query.order == "desc"
+        choices, warnings = await choose(vehicle, query.channel, query)
+        descending = query.order == "desc"
         begin, end = layout.whole_range(query.begin, query.end)
 
         page = following = None
@@ -159,7 +172,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
             channels = {each.name: read([each], number) for number, each in enumerate(choices)}
             further = {"next": following and str(following)} if page else {}
             body = bodies.channels_json(channels, descending, **further)
-        response = await streamed(body, MEDIA_TYPES[query.format])
+        response = await streamed(body, MEDIA_TYPES[query.format], warnings)
         if following:
             response.headers["Downrange-Next"] = str(following)
         return response
@@ -169,9 +182,11 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     async def downsample(
         vehicle: VehicleInPath, query: Annotated[DownsampleQuery, Query()]
     ) -> Response:
-        choices = await reader.choose(vehicle, [query.channel])
+        choices, warnings = await choose(vehicle, [query.channel], query)
         first, stop = bounds(choices[0].sources)
         stop = max([stop, *(each.end for each in choices[0].sources)])
+        if query.end is None:
+            stop = await store.believed_end(vehicle, choices[0].sources) or stop
         begin = first if query.begin is None else query.begin
         end = max(begin, stop if query.end is None else query.end)
         # Summaries cost a second query, which pays only if buckets are wide enough to hold any.
@@ -193,12 +208,12 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
 
         fields = ("beg", "end", "val", "min", "max", "count")
         body = bodies.entries("samples", lots, fields, query.format)
-        return await streamed(body, MEDIA_TYPES[query.format])
+        return await streamed(body, MEDIA_TYPES[query.format], warnings)
 
     @router.get("/vehicles/{vehicle}/archive/ranges")
     @needs("read")
     async def ranges(vehicle: VehicleInPath, query: Annotated[RangesQuery, Query()]) -> Response:
-        choices = await reader.choose(vehicle, [query.channel])
+        choices, warnings = await choose(vehicle, [query.channel], query)
 
         async def lots() -> AsyncIterator[views.Entries]:
             runs = views.Ranges(query.max_gap)
@@ -211,6 +226,6 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
             yield runs.found
 
         body = bodies.entries("ranges", lots, ("beg", "end", "val", "count"), query.format)
-        return await streamed(body, MEDIA_TYPES[query.format])
+        return await streamed(body, MEDIA_TYPES[query.format], warnings)
 
     return router

@@ -11,6 +11,8 @@ from pydantic import Field
 
 from downrange.messages import Duration, Span
 from downrange.wire import plain
+from downrange_formats.limits import INTERNAL
+from downrange_formats.times import now_us
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
 from downrange_gateway.rights import Who, needs
 from downrange_runtime.errors import RefusedError
@@ -18,6 +20,7 @@ from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_telemetry import export, layout
 from downrange_telemetry.channels import kinds_of
+from downrange_telemetry.clocks import range_warnings
 from downrange_telemetry.log import Log
 from downrange_telemetry.reader import SampleReader, Series
 from downrange_telemetry.values import FLOAT, NUMBERS
@@ -74,8 +77,19 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @needs("read")
     async def samples(vehicle: VehicleInPath, query: Annotated[SampleQuery, Query()]) -> Response:
         parts = reader.fetch(vehicle, query.channel, query.begin, query.end, query.min_duration)
+
+        async def first_two() -> list[Series]:
+            return [part for _ in range(2) if (part := await anext(parts, None))]
+
+        async def expired() -> list[str]:
+            if query.channel in INTERNAL:
+                return []
+            return await reader.warnings(vehicle, query.begin, query.end)
+
         # A short answer gets the type of the values that it holds, and a long one its channel's.
-        head = [part for _ in range(2) if (part := await anext(parts, None))]
+        head, warnings = await asyncio.gather(first_two(), expired())
+        if not head:
+            warnings += range_warnings(query.begin, query.end, now_us())
         writer: export.Writer = export.JsonWriter(query.min_max)
         if query.format == "csv":
             writer = export.CsvWriter(query.channel, query.min_max)
@@ -87,7 +101,9 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
                 has_means = layout.level_for(query.min_duration) and kinds & NUMBERS
                 kinds |= 1 << FLOAT if has_means else 0
             writer = export.ArrowWriter(kinds, query.min_max)
-        return await streamed(_written(writer, head, parts), export.MEDIA_TYPES[query.format])
+        return await streamed(
+            _written(writer, head, parts), export.MEDIA_TYPES[query.format], warnings
+        )
 
     return router
 

@@ -1,5 +1,7 @@
 """The backfiller's commands: rebuilding the parameter archive, and replays."""
 
+from typing import NotRequired
+
 from typing_extensions import TypedDict
 
 from downrange import archive_messages as m
@@ -9,6 +11,8 @@ from downrange_runtime.commands import Command, Done
 class Purged(TypedDict):
     intervals: int
     bytes: int
+    kept: NotRequired[int]
+    """Intervals whose rows have been retired, so that the archive is their only copy."""
 
 
 class Automatic(TypedDict):

@@ -126,7 +126,9 @@ async def choose(
     await directory.load([*names, *(each.source for each in derived)] if names else None)
     if not all(name in made or directory[name].count for name in names):
         await directory.load()
-    held = {n: each for n, each in directory.entries.items() if each.count and n not in INTERNAL}
+    held = {
+        n: e for n, e in directory.entries.items() if (e.count or e.expired) and n not in INTERNAL
+    }
 
     def mean(name: str) -> Choice:
         if name in held:

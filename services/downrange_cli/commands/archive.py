@@ -51,6 +51,7 @@ def info(vehicle: Vehicle, as_json: Json = False) -> None:
             else ["", ""]
         )
         state = f"stale: {each['reason']}" if each["stale"] else "fresh"
+        state += ", only copy" if each.get("retired") else ""
         sizes = [f"{each['samples']:,}", format_size(each["bytes"])]
         return [each["index"], _second(each["beg"]), *sizes, state, *plan]
 
@@ -131,6 +132,10 @@ def purge(vehicle: Vehicle, as_json: Json = False) -> None:
         print_json(done)
     else:
         print(f"Removed {done['intervals']:,} intervals, {format_size(done['bytes'])}.")
+        if kept := done.get("kept"):
+            print(
+                f"Kept {kept:,} intervals whose rows are retired: the archive is their only copy."
+            )
 
 
 @app.command()

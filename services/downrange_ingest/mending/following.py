@@ -1,4 +1,4 @@
-"""What the other services are asked once a job has changed the sample store. All may be repeated."""
+"""What the other services are asked once a job has changed the sample store, perhaps twice."""
 
 import asyncio
 from collections.abc import Awaitable, Callable

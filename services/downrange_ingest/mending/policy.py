@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from pydantic import Field
+
 from downrange.messages import Duration, Vehicle
 from downrange_runtime.validation import Strict
 
@@ -21,7 +23,7 @@ class Ages(Strict):
 
 
 class RetentionSettings(Ages):
-    vehicles: dict[Vehicle, Ages] = {}
+    vehicles: dict[Vehicle, Ages] = Field({})
     """What is not given for a vehicle is as for all. Null keeps its data for ever."""
 
     def of(self, vehicle: int) -> Ages:

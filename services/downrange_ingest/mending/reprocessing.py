@@ -146,7 +146,7 @@ class Reprocessor:
             return [], end
         query["idx"], end = first["idx"], min(end, (first["idx"] + 1) * INTERVAL_US)
         heads = log.find(query, {"first": 1, "size": 1}, session=session).sort("first")
-        ids, size, start = [], 0, begin
+        ids, size, start = list[object](), 0, begin
         for each in await heads.to_list(None):
             if (size > BYTES_AT_ONCE // 4 or len(ids) >= _DOCUMENTS_AT_ONCE) and each[
                 "first"

@@ -8,6 +8,8 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
+from pydantic import Field
+
 from downrange.mending_messages import MAX_LISTED_CHANNELS, Change, Mending
 from downrange.messages import DUMP, TelemetryStored
 from downrange_formats.limits import SCHEMA
@@ -32,7 +34,7 @@ class Job(Mending):
 
     outcome: Outcome | None = None
     """Set once the sample store is finished with. Other services may have yet to follow."""
-    followed: list[str] = []
+    followed: list[str] = Field([])
     done_until: int | None = None
     done_channel: str = ""
     total: int = 0

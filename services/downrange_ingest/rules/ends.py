@@ -115,7 +115,7 @@ def _without_jumps(known: list[int], new: list[int]) -> list[int]:
 
 
 def may_span_stored(samples: Samples, channel_of: Callable[[str], Channel]) -> Mask:
-    """Of sorted samples, those that begin among their channel's, and are long enough to hide any."""
+    """Of sorted samples, those that lie among their channel's and are long enough to hide any."""
     channels = [channel_of(name) for name in samples.names]
     bounds = [(c.first, -MAX_TIME_US if c.merge else c.last) for c in channels]
     first, last = np.array(bounds, np.int64).reshape(-1, 2).T

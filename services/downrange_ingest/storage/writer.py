@@ -118,7 +118,7 @@ class SampleWriter:
         return receipts
 
     async def _write_edited(self, vehicle: int, stream: str, batch: Batch) -> Receipt:
-        """Store what is left of it after the deletes and renames that came since it was received."""
+        """Store what the deletes and renames since its reception leave of it."""
         while True:
             standing = await Standing.read(self._database, vehicle)
             edits = await ledger.since_time(self._database, vehicle, batch.received_us)

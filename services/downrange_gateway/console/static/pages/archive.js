@@ -1,6 +1,7 @@
 // Archive: a vehicle's intervals on a timeline, fresh or stale and why, and their rebuilds.
 
 import { rangeOf, remember } from "../address.js";
+import { showMending } from "../archive/mending.js";
 import { Chart } from "../charts/chart.js";
 import { Timeline } from "../charts/timeline.js";
 import { fill, h } from "../dom.js";
@@ -78,6 +79,7 @@ export function show({ api, signal, vehicle, parameters }) {
       ["End", (each) => formatTime(each.end)],
       ["State", (each) => badge(each.stale ? "stale" : "fresh", toneOf(each))],
       ["Why", (each) => each.reason],
+      ["Rows", (each) => (each.retired ? "retired" : "")],
       ["Rebuild due", due],
       ["Samples", (each) => (each.bytes ? count(each.samples) : "–"), "number"],
       ["Size", (each) => (each.bytes ? bytes(each.bytes) : "–"), "number"],
@@ -114,5 +116,6 @@ export function show({ api, signal, vehicle, parameters }) {
   }, { on: ["archive.*", "telemetry.stored"], vehicle, gapMs: 1000 });
   if (!showsAll) timeline.show(...rangeOf(parameters));
   record();
-  return page("Archive", status, [summary, overview, listed, jobs]);
+  const mending = showMending({ api, signal, vehicle }, () => [timeline.begin, timeline.end]);
+  return page("Archive", status, [summary, overview, listed, jobs, ...mending]);
 }

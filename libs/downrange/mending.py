@@ -1,0 +1,99 @@
+"""`client.mending`: reprocessing, deleting, renaming, retention, and a vehicle's definitions."""
+
+import base64
+import gzip
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from downrange.commands import ingest, mending
+from downrange.mending_messages import Definition, Mending, Usage
+from downrange.polling import wait_until
+from downrange.transport import Transport
+from downrange_formats.times import AnyTime
+
+_OUTAGE_S = 60
+
+
+class Mender:
+    """Each change starts a job, which `wait` follows. With `dry_run` it only says what it would do."""
+
+    def __init__(self, transport: Transport) -> None:
+        self._ask = transport.ask
+
+    async def reprocess(
+        self,
+        vehicle: int,
+        *,
+        begin: AnyTime | None = None,
+        end: AnyTime | None = None,
+        dry_run: bool = False,
+    ) -> Mending:
+        """Decode the kept packets again, with the current definition."""
+        return await self._ask(
+            mending.REPROCESS, vehicle=vehicle, begin=begin, end=end, dry_run=dry_run
+        )
+
+    async def delete(
+        self,
+        vehicle: int,
+        channels: str | Sequence[str] = (),
+        *,
+        begin: AnyTime | None = None,
+        end: AnyTime | None = None,
+        dry_run: bool = False,
+    ) -> Mending:
+        """The samples that begin in the range. Without channels: of all, and the packets too."""
+        names = [channels] if isinstance(channels, str) else list(channels)
+        request = {"vehicle": vehicle, "channels": names, "begin": begin, "end": end}
+        return await self._ask(mending.DELETE_SAMPLES, **request, dry_run=dry_run)
+
+    async def rename(
+        self, vehicle: int, channel: str, to: str, *, merge: bool = False, dry_run: bool = False
+    ) -> Mending:
+        request = {"vehicle": vehicle, "channel": channel, "to": to, "merge": merge}
+        return await self._ask(mending.RENAME_CHANNEL, **request, dry_run=dry_run)
+
+    async def delete_vehicle(self, vehicle: int, *, dry_run: bool = False) -> Mending:
+        return await self._ask(mending.DELETE_VEHICLE, vehicle=vehicle, dry_run=dry_run)
+
+    async def apply_retention(self, vehicle: int | None = None) -> list[Mending]:
+        """A job for that vehicle, or for each."""
+        return (await self._ask(mending.APPLY_RETENTION, vehicle=vehicle)).jobs
+
+    async def retention(self, vehicle: int | None = None) -> list[Usage]:
+        """Bytes by stage, and what `apply_retention` would free."""
+        return (await self._ask(mending.RETENTION, vehicle=vehicle)).vehicles
+
+    async def jobs(self, vehicle: int) -> list[Mending]:
+        return (await self._ask(mending.LIST_JOBS, vehicle=vehicle)).jobs
+
+    async def job(self, vehicle: int, job: str) -> Mending:
+        return await self._ask(mending.JOB, vehicle=vehicle, job=job)
+
+    async def cancel(self, vehicle: int, job: str) -> Mending:
+        return await self._ask(mending.CANCEL_JOB, vehicle=vehicle, job=job)
+
+    async def wait(
+        self, job: Mending, progress: Callable[[Mending], None] = lambda _: None
+    ) -> Mending:
+        """The job once it is done, has failed or was cancelled."""
+        return await wait_until(
+            lambda found: not found.is_active,
+            job,
+            lambda: self.job(job.vehicle, job.job),
+            outage_s=_OUTAGE_S,
+            on_progress=progress,
+        )
+
+    async def definitions(self, vehicle: int) -> list[Definition]:
+        """The XTCEs and dictionaries that the vehicle has had, oldest first."""
+        return (await self._ask(mending.LIST_DEFINITIONS, vehicle=vehicle)).definitions
+
+    async def definition(self, vehicle: int, version: str) -> tuple[bytes, dict[str, Any]]:
+        """The file, and the options that it was registered with."""
+        found = await self._ask(mending.DEFINITION, vehicle=vehicle, version=version)
+        return gzip.decompress(base64.b64decode(found.xtce)), found.options
+
+    async def use_definition(self, vehicle: int, version: str) -> ingest.Registered:
+        """Decode with it from now on. `reprocess` applies it to what is stored."""
+        return await self._ask(mending.USE_DEFINITION, vehicle=vehicle, version=version)
