@@ -15,7 +15,7 @@ _OUTAGE_S = 60
 
 
 class Mender:
-    """Each change starts a job, which `wait` follows. With `dry_run` it only says what it would do."""
+    """Each change starts a job, which `wait` follows. A dry run only says what it would do."""
 
     def __init__(self, transport: Transport) -> None:
         self._ask = transport.ask

@@ -44,12 +44,11 @@ class Amender:
 
     async def amend(self, request: AmendAlarms) -> None:
         watch = await self._caught_up(request.vehicle)
-        if request.to:
-            return await watch.change(
-                lambda: self._rename(watch, request.channels[0], request.to or "")
-            )
-        withdrawn = await watch.change(lambda: self._withdraw(watch, request))
-        await watch.change(lambda: self._check_again(watch, request, withdrawn))
+        if to := request.to:
+            await watch.change(lambda: self._rename(watch, request.channels[0], to))
+        else:
+            withdrawn = await watch.change(lambda: self._withdraw(watch, request))
+            await watch.change(lambda: self._check_again(watch, request, withdrawn))
 
     async def _caught_up(self, vehicle: int) -> Watch:
         """What was stored before the change must not raise its alarms after it."""

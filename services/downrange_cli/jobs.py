@@ -28,7 +28,8 @@ def confirmed(
     if dry_run or not yes:
         preview = with_client(lambda client: start(client, True))
         if dry_run:
-            return report(preview, as_json)
+            report(preview, as_json)
+            return
         say(summary(preview))
         print("This cannot be undone. Go on? [y/N] ", end="", file=sys.stderr, flush=True)
         if sys.stdin.readline().strip().lower() not in ("y", "yes"):
@@ -87,7 +88,10 @@ def summary(job: "Mending") -> str:
 
     samples, packets = f"{job.removed:,} samples", f"{job.packets:,} packets"
     if job.kind == "retention":
-        return f"Vehicle {job.vehicle}: retired the rows of {job.retired:,} samples, and removed {samples} and {packets}."
+        return (
+            f"Vehicle {job.vehicle}: retired the rows of {job.retired:,} samples, "
+            f"and removed {samples} and {packets}."
+        )
     if job.kind == "reprocess":
         if not job.packets:
             return (
@@ -105,9 +109,9 @@ def summary(job: "Mending") -> str:
     delete, names = verb("delete", "Deleted"), job.channels or [each.name for each in job.changed]
     if job.kind == "delete_vehicle":
         return (
-            f"{delete} vehicle {job.vehicle}: {samples} of {len(names):,} channels, {packets}, and its "
-            "definitions, archive, limits, alarms, links, commands, plans, catalog and the files "
-            f"in /vehicles/{job.vehicle}."
+            f"{delete} vehicle {job.vehicle}: {samples} of {len(names):,} channels, "
+            f"{packets}, and its definitions, archive, limits, alarms, links, commands, plans, "
+            f"catalog and the files in /vehicles/{job.vehicle}."
         )
     more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
     listed = f" of {', '.join(map(cell, names[:_NAMED]))}{more}" if names else ""

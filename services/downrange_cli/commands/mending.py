@@ -152,7 +152,8 @@ def definitions(
     else:
         found = with_client(lambda client: client.mending.definitions(vehicle))
         if as_json:
-            return print_json({"definitions": [each.model_dump() for each in found]})
+            print_json({"definitions": [each.model_dump() for each in found]})
+            return
         rows = (
             [
                 e.version,

@@ -26,7 +26,8 @@ def apply(
 ) -> None:
     """Apply the retention settings now. With --dry-run, show bytes by stage and what would go."""
     if dry_run:
-        return _show(with_client(lambda client: client.mending.retention(vehicle)), as_json)
+        _show(with_client(lambda client: client.mending.retention(vehicle)), as_json)
+        return
 
     async def work(client: "Client") -> list["Mending"]:
         jobs = await client.mending.apply_retention(vehicle)
@@ -43,7 +44,8 @@ def apply(
 
 def _show(found: list["Usage"], as_json: bool) -> None:
     if as_json:
-        return print_json({"vehicles": [each.model_dump() for each in found]})
+        print_json({"vehicles": [each.model_dump() for each in found]})
+        return
 
     def row(usage: "Usage") -> list[object]:
         stages = [getattr(usage, name) for name in _STAGES]

@@ -4,7 +4,6 @@ What is due follows from what is stored, so a run that is cut short is simply be
 """
 
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
@@ -20,6 +19,7 @@ from downrange_ingest.mending.retiring import DiffersError, retire_part
 from downrange_ingest.mending.workshop import Job, Step, Workshop
 from downrange_ingest.storage import bounds
 from downrange_ingest.storage.clearing import CHANNELS_AT_ONCE, Clearing
+from downrange_ingest.storage.stretches import ReplacedError
 from downrange_runtime.database import Document
 from downrange_runtime.errors import DownrangeError
 from downrange_telemetry.archive.intervals import Archive, indexes_of
@@ -27,6 +27,8 @@ from downrange_telemetry.cold import DamagedError
 from downrange_telemetry.layout import INTERVAL_US, MINUTE
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.standing import Standing, indexes_in, runs_of
+
+_ATTEMPTS = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,26 +103,31 @@ class Retention:
 
     async def _retire(self, job: Job, aging: Aging) -> str | None:
         """Gives the reason if its rows stay."""
-        vehicle, index = job.vehicle, aging.index
-        for is_second in False, True:
+        vehicle, index, faulty = job.vehicle, aging.index, list[int]()
+        for _ in range(_ATTEMPTS):
+            await self.editor.finish(vehicle)
             interval = await self.archive.interval(vehicle, index)
+            # It has changed, so its age counts anew.
             if not interval or interval.basis.revision != aging.revision:
                 return None
+            manifest = interval.manifest
             try:
-                if is_second or interval.stale or interval.manifest.filling:
+                if interval.stale or manifest.filling or manifest.generation in faulty:
                     await self.rebuild(vehicle, index)
-                    interval = await self.archive.interval(vehicle, index) or interval
-                if interval.stale:
                     continue
-                with suppress(DiffersError):
-                    for part in interval.manifest.parts:
-                        await retire_part(self.workshop, vehicle, job.job, index, part)
-                    done = {"retired": [interval.basis.revision, interval.manifest.generation]}
-                    await self.workshop.step(vehicle, job.job, partial(_note, index, done))
-                    return None
+                for part in manifest.parts:
+                    await retire_part(self.workshop, vehicle, job.job, index, part)
             except (DamagedError, NotBuiltError) as error:
                 return str(error)
-        return "The archive's copy differs from them, even when it is built anew."
+            except DiffersError:
+                faulty.append(manifest.generation)
+            except ReplacedError:
+                pass
+            else:
+                done = {"retired": [aging.revision, manifest.generation]}
+                await self.workshop.step(vehicle, job.job, partial(_note, index, done))
+                return None
+        return "The archive's copy differs from its rows, or is built anew all the time."
 
     async def _expire(self, job: Job, aging: Aging) -> str | None:
         step = partial(self.workshop.step, job.vehicle, job.job)

@@ -28,10 +28,7 @@ async def retire_part(workshop: Workshop, vehicle: int, job: str, index: int, pa
     found = Found(*[await archive[name].find(key).to_list(None) for name in ("times", "columns")])
     samples = await asyncio.to_thread(_read_back, found, part)
     for piece in _pieces(samples, workshop.room):
-        try:
-            await workshop.step(vehicle, job, partial(_retire, part.id, piece))
-        except stretches.ReplacedError:
-            raise DiffersError from None
+        await workshop.step(vehicle, job, partial(_retire, part.id, piece))
 
 
 def _read_back(found: Found, part: Part) -> Samples:
@@ -65,7 +62,7 @@ async def _retire(part: int, archived: Samples, step: Step) -> None:
     changes, beg = step.changes, archived.beg
     spans = {name: (int(beg[s.start]), int(beg[s.stop - 1]) + 1) for name, s in archived.spans()}
     if changes.known.standing.pending:
-        raise DiffersError
+        raise stretches.ReplacedError
     await changes.settle(list(spans))
     found = []
     for level in range(MINUTE):

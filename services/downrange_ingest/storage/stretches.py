@@ -18,7 +18,7 @@ from downrange_telemetry.standing import Span
 
 
 class ReplacedError(Exception):
-    """The part is no longer the archive's current one."""
+    """The part is no longer the archive's current one, or is about to be replaced."""
 
 
 def stretch_of(vehicle: int, name: str, part: int, samples: Samples) -> Document:
