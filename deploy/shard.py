@@ -31,7 +31,7 @@ KEYS: dict[str, dict[str, Key]] = {
         REAL[-1]: ("veh", "chn"),
         **dict.fromkeys(("vehicles", "definitions", "channels", "schemas", "intervals"), ("veh",)),
         "packets": ("veh", "idx"),
-        **dict.fromkeys(("journal", "bookmarks"), ("veh",)),
+        **dict.fromkeys(("journal", "bookmarks", "cold", "edits", "jobs"), ("veh",)),
         **dict.fromkeys(
             ("definition_versions", "head", "replaces", "retired", "unmerged"), ("veh",)
         ),

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from downrange.archive import Archive
     from downrange.catalog import Catalog
     from downrange.links import Commands, Links
+    from downrange.mending import Mender
     from downrange.packets import Packets
     from downrange.plans import Plans
     from downrange.publishing import HttpPublisher
@@ -108,6 +109,12 @@ class Client(Transport):
         from downrange.catalog import Catalog
 
         return Catalog(self)
+
+    @property
+    def mending(self) -> "Mender":
+        from downrange.mending import Mender
+
+        return Mender(self)
 
     @property
     def packets(self) -> "Packets":

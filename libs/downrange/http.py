@@ -1,6 +1,7 @@
 """The client's calls to the gateway."""
 
 import asyncio
+import logging
 import re
 import ssl
 import time
@@ -14,6 +15,7 @@ from urllib.parse import quote
 import httpx
 import orjson
 
+from downrange.messages import ANSWERS_LOG, WARNING
 from downrange_runtime.commands import COMMAND_TIMEOUT_S, Caller, Command, R
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError, address
 
@@ -87,6 +89,8 @@ class Gateway(Caller):
                 self._reached = True
                 if not response.is_success:
                     raise self.failure(response.status_code, await response.aread())
+                if warning := response.headers.get(WARNING):
+                    logging.getLogger(ANSWERS_LOG).warning(warning)
                 yield response
         except httpx.HTTPError as error:
             if "CERTIFICATE_VERIFY_FAILED" in str(error):

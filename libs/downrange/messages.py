@@ -22,6 +22,8 @@ from downrange_runtime.validation import Strict
 ARROW = "application/vnd.apache.arrow.stream"
 CCSDS = "application/x-ccsds"
 REALTIME, DUMP = "realtime", "dump"
+WARNING, ANSWERS_LOG = "Downrange-Warning", "downrange.answers"
+"""The header by which an answer says what it lacks, and the logger that the client gives that."""
 
 
 def _checked_name(name: str) -> str:

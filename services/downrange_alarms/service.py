@@ -4,6 +4,8 @@ import asyncio
 from functools import partial
 
 from downrange.commands import alarms as commands
+from downrange.commands import mending
+from downrange_alarms.amending import Amender
 from downrange_alarms.fleet import Fleet
 from downrange_alarms.handlers import Handlers
 from downrange_alarms.outbox import BUS, Outbox, Send, to_bus
@@ -60,6 +62,9 @@ async def serve(service: Service) -> None:
     service.handle(commands.SHELVE, handlers.shelve)
     service.handle(commands.UNSHELVE, handlers.unshelve)
     service.handle(commands.CATCH_UP, handlers.catch_up)
+    amender = Amender(fleet, database, samples)
+    service.handle(mending.AMEND_ALARMS, amender.amend)
+    service.handle(mending.ALARMS_FORGET, amender.forget)
     await run_together(
         fleet.run(service.bus, requester, partial(outbox.deliver, senders)),
         repeat(lambda: outbox.sweep(now_us() - _DAY_S * 10**6), _DAY_S, name="sweep"),

@@ -44,6 +44,11 @@ class Position:
     unshelve_at: int | None = None
 
 
+def packed_streaks(board: Board) -> bytes:
+    streaks = {name: _STREAK(each) for name, each in board.streaks.items()}
+    return zlib.compress(orjson.dumps(streaks, default=list), 1)
+
+
 class Storage:
     def __init__(self, database: Database, outbox: Outbox, vehicle: int) -> None:
         self._database, self._outbox, self._vehicle = database, outbox, vehicle
@@ -108,9 +113,7 @@ class Storage:
             position.limits = position.stamp
         first_us = max(board.now_us, position.told_at + 1)
         position.told_at = first_us + len(board.news)
-        streaks = {name: _STREAK(each) for name, each in board.streaks.items()}
-        packed = zlib.compress(orjson.dumps(streaks, default=list), 1)
-        state = vars(position) | {"last_id": board.last_id, "streaks": packed}
+        state = vars(position) | {"last_id": board.last_id, "streaks": packed_streaks(board)}
         guard = Write("watches", self._key | state)
         if before:
             guard = Write("watches", {"$set": state}, self._key | {"stamp": before})

@@ -1,15 +1,18 @@
 """The catalog service, put together."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from downrange import catalog_messages as messages
 from downrange.catalog_answers import BuiltVehicles, Pong
 from downrange.commands import catalog as commands
+from downrange.commands.mending import CATALOG_FORGET
 from downrange.pass_messages import Advance, ListPasses
 from downrange_catalog import layout, sweeping
 from downrange_catalog.config import Config
 from downrange_catalog.dictionaries import Registrations
+from downrange_catalog.forgetting import forget_vehicle
 from downrange_catalog.passes.listener import NEWS, Listener, catch_up, wake
 from downrange_catalog.receiver.handler import Receiver
 from downrange_catalog.receiver.storage import Transfers
@@ -120,6 +123,7 @@ async def serve(service: Service) -> None:
 
     service.handle(commands.PARTIAL, receiver.partial)
     service.handle(commands.PING, ping)
+    service.handle(CATALOG_FORGET, partial(forget_vehicle, database, fleet))
     service.handle(commands.ADOPT, adopt)
     service.handle(commands.VEHICLES, vehicles)
     service.handle(commands.ADVANCE, advance)

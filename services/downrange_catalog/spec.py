@@ -3,12 +3,13 @@
 from downrange import catalog_messages as catalog
 from downrange import pass_messages as passes
 from downrange.commands import catalog as commands
+from downrange.commands.mending import commands_of
 from downrange_catalog.settings import CatalogSettings
 from downrange_runtime.commands import commands_in
 from downrange_runtime.specs import EventType, ServiceSpec
 
 SPEC = ServiceSpec(
-    commands=commands_in(commands),
+    commands=(*commands_in(commands), *commands_of("catalog")),
     databases={"catalog": "downrange_catalog.layout"},
     settings={"catalog": CatalogSettings},
     data_queues=("downrange.catalog.downlink",),

@@ -23,11 +23,13 @@ from downrange_cli.commands import (
     limits,
     link,
     log,
+    mending,
     packets,
     plan,
     product,
     quota,
     replay,
+    retention,
     servers,
     stack,
     store,
@@ -49,6 +51,7 @@ app.add_typer(console.app)
 app.add_typer(backup.app)
 telemetry.app.add_typer(importing.app)
 telemetry.app.add_typer(log.app)
+telemetry.app.add_typer(mending.app)
 telemetry.app.add_typer(replay.app)
 telemetry.app.add_typer(limits.latest_app)
 app.add_typer(telemetry.app, name="telemetry")
@@ -58,6 +61,7 @@ app.add_typer(limits.app, name="limits")
 app.add_typer(alarms.app, name="alarms")
 app.add_typer(packets.app, name="packets")
 app.add_typer(archive.app, name="archive")
+app.add_typer(retention.app, name="retention")
 app.add_typer(vehicles.app, name="vehicles")
 app.add_typer(product.app, name="product")
 app.add_typer(catalog.app, name="catalog")
@@ -88,6 +92,17 @@ def _root(
 
     # Silence the libraries' logs: the command reports the same failures itself.
     logging.getLogger().addHandler(logging.NullHandler())
+    said = set[str]()
+
+    def say_once(record: logging.LogRecord) -> bool:
+        from downrange_cli.output import say
+
+        if (text := record.getMessage()) not in said:
+            said.add(text)
+            say(f"Warning: {text}")
+        return False
+
+    logging.getLogger("downrange.answers").filters = [say_once]
 
 
 class _NoPandas:

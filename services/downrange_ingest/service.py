@@ -11,6 +11,7 @@ from downrange_ingest.handler import TelemetryHandler
 from downrange_ingest.links.commanding import Commander
 from downrange_ingest.links.history import CommandHistory
 from downrange_ingest.links.statuses import REPORTS, LinkStatuses
+from downrange_ingest.mending.wiring import open_jobs
 from downrange_ingest.settings import IngestSettings
 from downrange_ingest.sharing.lanes import QUEUES, Lane
 from downrange_ingest.sharing.moving import route_of
@@ -94,9 +95,11 @@ async def serve(service: Service) -> None:
     service.measures += link_measures(lambda: read_links(database, now_us()))
     service.handle(commands.TRIM_JOURNAL, lambda request: trimmer.trim(request.positions))
     service.measure("head_age_seconds", "The age of the oldest sample not in rows.", head_age)
+    jobs = open_jobs(service, writer)
     replica = Replica(service.bus, settings.streams, consumers)
     await run_together(
         replica.run(),
+        jobs.run(),
         repeat(settle_due, SETTLE_EVERY_S, writer.settler.wake),
         repeat(writer.merger.step, MERGE_EVERY_S),
         repeat(writer.packets.step, JOIN_EVERY_S),

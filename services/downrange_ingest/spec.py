@@ -2,21 +2,27 @@
 
 from downrange import messages as telemetry
 from downrange.commands import ingest as commands
+from downrange.commands.mending import commands_of
 from downrange.link_messages import LinkStatus
+from downrange.mending_messages import Mending
 from downrange.uplink_messages import SentCommand
+from downrange_ingest.mending.policy import RetentionSettings
 from downrange_ingest.settings import IngestSettings
 from downrange_runtime.commands import commands_in
 from downrange_runtime.specs import EventType, ServiceSpec
 
 SPEC = ServiceSpec(
-    commands=commands_in(commands),
+    commands=(*commands_in(commands), *commands_of("ingest")),
     databases={"samples": "downrange_telemetry.layout"},
-    settings={"ingest": IngestSettings},
+    settings={"ingest": IngestSettings, "retention": RetentionSettings},
     data_queues=("downrange.ingest.realtime", "downrange.ingest.dump"),
     events={
         "telemetry.stored": EventType(telemetry.TelemetryStored, "Samples were committed."),
         "telemetry.rejected": EventType(
             telemetry.TelemetryRejected, "A message became a dead letter."
+        ),
+        "telemetry.job_finished": EventType(
+            Mending, "A reprocess, a delete, a rename or a run of retention ended."
         ),
         "link.connected": EventType(LinkStatus, "A vehicle or a radio connected to a link."),
         "link.disconnected": EventType(LinkStatus, "A link lost its connection, or went silent."),

@@ -1,8 +1,12 @@
 """The planner service, put together."""
 
+from functools import partial
+
 from downrange.commands import planner as commands
+from downrange.commands.mending import PLANNER_FORGET
 from downrange_formats.times import now_us
 from downrange_planner.downlink import Downlink
+from downrange_planner.forgetting import forget_vehicle
 from downrange_planner.handlers import Handlers
 from downrange_planner.player import Player
 from downrange_planner.settings import PlannerSettings
@@ -33,6 +37,7 @@ async def serve(service: Service) -> None:
     service.handle(commands.DELETE, writer.delete)
     service.handle(commands.PLAY, handlers.play)
     service.handle(commands.STOP, handlers.stop)
+    service.handle(PLANNER_FORGET, partial(forget_vehicle, database, handlers))
     await run_together(
         player.run(), repeat(writer.sweep, plan_store.DAY_S), service.answer_commands()
     )

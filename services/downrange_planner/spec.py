@@ -2,12 +2,13 @@
 
 from downrange import plan_messages as plans
 from downrange.commands import planner as commands
+from downrange.commands.mending import commands_of
 from downrange_planner.settings import PlannerSettings
 from downrange_runtime.commands import commands_in
 from downrange_runtime.specs import EventType, ServiceSpec
 
 SPEC = ServiceSpec(
-    commands=commands_in(commands),
+    commands=(*commands_in(commands), *commands_of("planner")),
     databases={"planner": "downrange_plans.plan_store"},
     settings={"planner": PlannerSettings},
     events={

@@ -65,10 +65,12 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     ) -> dict[str, int | None]:
         """The time that these channels' samples lie in."""
         choices = await reader.choose(vehicle, query.channel)
-        held = [source for each in choices for source in each.sources if source.count]
+        held = [
+            source for each in choices for source in each.sources if source.count or source.expired
+        ]
         return {
             "beg": min((each.first for each in held), default=None),
-            "end": max((each.end for each in held), default=None),
+            "end": await plotter.store.believed_end(vehicle, held),
         }
 
     @router.get(f"{PLOT}/derived")

@@ -46,6 +46,10 @@ class Plotter:
         fold = MixedFold(view.width) if kind == "numbers" else StateFold(view.width)
         found = await folded(view, fold, parts, self.samples_at_once)
         member_of = choice.sources[0].name if choice.path else None
+        if any(each.expired for each in choice.sources) and await self.store.warnings(
+            view.vehicle, view.begin, view.end
+        ):
+            omitted = [*omitted, "expired"]
         return found | {"known": bool(choice.sources), "member_of": member_of, "omitted": omitted}
 
     async def notifications(self, view: View) -> dict[str, Any]:
@@ -57,6 +61,8 @@ class Plotter:
         if not choice.sources or not choice.is_plain or choice.derived:
             return self._archived(view, choice), []
         [source] = choice.sources
+        if source.expired and kind == "numbers" and layout.level_for(view.width) >= layout.MINUTE:
+            return self._stored(view, choice.name, view.width), ["not_finite", "instants"]
         if source.count <= FEW_SAMPLES or source.merge or not layout.level_for(view.width):
             return self._stored(view, choice.name), []
         # The store has no means of states, nor of text among numbers.

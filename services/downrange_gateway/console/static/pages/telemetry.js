@@ -22,6 +22,10 @@ const SETTLE_MS = 120;
 const PUSHED_AT_ONCE = 100;
 const NO_MARKS = { marks: [], others: [] };
 
+// A time that jumps far into the future is a broken clock's, and is not followed.
+const DAY_US = 86_400e6;
+const later = (known, time) => (known !== null && time > Date.now() * 1000 + DAY_US && time > known + DAY_US / 2 ? known : Math.max(known, time));
+
 export function show({ api, signal, vehicle, parameters }) {
   const base = `/vehicles/${vehicle}`;
   const kinds = new Map(["states", "numbers"].flatMap((kind) => parameters.getAll(kind).map((name) => [name, kind])));
@@ -120,7 +124,7 @@ export function show({ api, signal, vehicle, parameters }) {
       const { beg, end } = await api.get(`${base}/plot/extent`, { channel: names() }, running);
       if (settling) return;
       const pushed = traces.flatMap((each) => each.pushed).filter((each) => each.at > started);
-      place(beg, pushed.reduce((last, each) => Math.max(last, each.end), end));
+      place(beg, pushed.reduce((last, each) => later(last, each.end), end));
       record(isStepDue);
       isStepDue = false;
     }
@@ -174,7 +178,7 @@ export function show({ api, signal, vehicle, parameters }) {
   }
 
   const follow = throttled(signal, () => {
-    const last = traces.reduce((found, each) => Math.max(found, each.pushed.at(-1)?.end ?? found), newest);
+    const last = traces.reduce((found, each) => later(found, each.pushed.at(-1)?.end ?? found), newest);
     if (liveSpan && !settling && newest !== null && last > newest) place(null, last);
     render();
   });

@@ -17,6 +17,7 @@ const MOST_STATES_NAMED = 8;
 function absence({ remark, isUnknown, memberOf, omitted }) {
   if (remark) return remark;
   if (isUnknown) return "This vehicle has no channel of that name";
+  if (omitted?.includes("expired")) return "Retention has left only means here: zoom out to see them";
   return memberOf ? `No sample of ${memberOf} in this range has that member` : `No ${omitted?.length ? "finite numbers" : "samples"} in this range`;
 }
 
@@ -134,6 +135,7 @@ export class Panes {
       remark && marks.length > 0 && h("span", { class: "muted clip" }, remark),
       isUnknown && badge("no such channel", "warn"),
       memberOf && !remark && !marks.length && !trace.others.length && badge("no such member here", "warn"),
+      omitted?.includes("expired") && h("span", { class: "muted clip" }, "retention has left only means of a minute and longer in part of this range"),
       omitted?.includes("instants") && h("span", { class: "muted clip" }, "zoom in to see any instants"),
       trace.canHaveLimits && button("limits", () => this.actions.showLimits(trace), { class: "quiet", "aria-label": `Limits of ${name}` }),
       trace.canSwitch && button(`as ${other}`, () => this.actions.switchKind(trace), { class: "quiet", "aria-label": `Show ${name} as ${other}` }),
