@@ -1,0 +1,82 @@
+"""A day with its rows retired: its disk beside Yamcs's, its reads, and reprocessing it."""
+
+import re
+import statistics
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from benchmarks.archive import ON_REQUEST
+from benchmarks.harness import Stack, Workload, fresh_stack, make_workload, require, row, run_peer
+
+RESOLUTIONS = "0s", "1s", "10s", "1m", "1h"
+_RETIRING = f"{ON_REQUEST}\nretention: {{rows: 0s}}"
+
+
+def _fetch(stack: Stack, channel: str, resolution: str) -> tuple[float, pa.Table]:
+    path = f"/vehicles/1/samples?channel={channel}&min_duration={resolution}&format=arrow"
+    timings = []
+    for _ in range(15):
+        started = time.perf_counter()
+        body = stack.call(path)
+        timings.append(time.perf_counter() - started)
+    return 1000 * statistics.median(timings), pa.ipc.open_stream(body).read_all()
+
+
+def _reprocess(stack: Stack, workload: Workload, calibrations: int) -> tuple[float, int]:
+    """With so many of its calibrations changed, or all for 0. Gives seconds and samples."""
+    text = (workload.folder / "hk.xml").read_text()
+    text = re.sub(r'(coefficient="[0-9.]+)', rf"\g<1>{calibrations + 1}", text, count=calibrations)
+    (corrected := stack.home / "corrected.xml").write_text(text)
+    stack.run("telemetry", "register", corrected, "--vehicle", 1)
+    run = stack.run("telemetry", "reprocess", "--wait", "--vehicle", 1)
+    require(run.answer["removed"] == run.answer["added"] > 0, "the samples that changed")
+    return run.seconds, run.answer["added"]
+
+
+def mending(_: Namespace) -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory(prefix="downrange-workload-") as scratch:
+        workload = make_workload(Path(scratch, "day"), 1)
+        with fresh_stack(_RETIRING) as stack:
+            imported = stack.run(*workload.import_arguments)
+            before = [_fetch(stack, workload.channel, each) for each in RESOLUTIONS]
+            retiring = stack.run("retention", "apply", "--wait")
+            require(retiring.answer["jobs"][0]["retired"] > 0, "rows were retired")
+            yield row("Retire a day's rows, s", retiring.seconds, imported.seconds, "import")
+            disk = stack.disk_bytes("samples") + stack.disk_bytes("archive")
+            for resolution, (from_rows, old) in zip(RESOLUTIONS, before, strict=True):
+                milliseconds, new = _fetch(stack, workload.channel, resolution)
+                require(
+                    new["beg"] == old["beg"] and np.allclose(new["val"], old["val"], 1e-12, 0),
+                    "fetch",
+                )
+                yield row(
+                    f"Fetch a day at {resolution}, ms",
+                    milliseconds,
+                    from_rows,
+                    "rows",
+                    ratio_at_most=1,
+                )
+            for calibrations in 1, 0:
+                seconds, count = _reprocess(stack, workload, calibrations)
+                label = (
+                    f"Reprocess, {count / imported.answer['stored']:.0%} of the samples change, s"
+                )
+                yield row(label, seconds, imported.seconds, "import", ratio_at_most=1.5)
+        theirs = None
+        if peer := run_peer(workload):
+            theirs = (
+                peer["bytes_per_sample"] * peer["samples"]
+                + (workload.folder / "hk.ccsds").stat().st_size
+            )
+        yield row(
+            "All on disk, MB", disk / 1e6, theirs and theirs / 1e6, "Yamcs", ratio_at_most=0.7
+        )
+
+
+PARTS = {"mending": mending}
