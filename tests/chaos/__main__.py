@@ -52,6 +52,7 @@ async def run(folder, pace, seed, seconds):
         **{f"  {name}": counts[name] for name in sorted(counts)},
         "messages sent": load.counts["messages"],
         "plays": load.counts["plays"],
+        "retirements, each with a reprocess or a delete": load.counts["retirements"],
         "products": len(load.products),
         "uploads, moves and deletes": load.steps["store"],
         "refusals at a quota": load.counts["quota_exceeded"],

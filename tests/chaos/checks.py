@@ -35,6 +35,7 @@ class Checks:
             self.dead_letters,
             self.tokens,
             self.alarms,
+            self.retention,
         )
 
     async def findings(self, check):
@@ -107,6 +108,9 @@ class Checks:
             yield f"the packet log lacks {len(missing)} packets of an unknown APID"
         if len(await self.client.fetch(PACKETS, "N")) != len(timed):
             yield "the packets' samples are not those of the packet log"
+
+    def retention(self):
+        return self.load.aging.findings(self.client)
 
     async def products(self):
         nodes = await self.client.store.ls(f"/vehicles/{DOWNLINKING}/products")

@@ -23,6 +23,7 @@ import pyarrow as pa
 from downrange import DownrangeError, RefusedError, UnavailableError
 from downrange_runtime.topology import TELEMETRY, Message
 from tests.catalog.making import integer, product
+from tests.chaos.aging import Aging
 from tests.formats import xtce_writer as xtce
 
 SETTINGS = Path(__file__).with_name("settings.yaml")
@@ -113,6 +114,7 @@ class Load:
         self.counts = Counter()
         self.surprises: list[str] = []
         """Answers that no outage explains."""
+        self.aging = Aging()
         self._ending = False
 
     @asynccontextmanager
@@ -122,7 +124,7 @@ class Load:
             await self._prepare()
             work = [*map(self._live, self.live), self._answered(), self._dump(), self._downlink()]
             work += [self._packets(), self._tokens(), *(self._store(index) for index in range(2))]
-            work += [self._acknowledge()]
+            work += [self._acknowledge(), self._age()]
             tasks = [asyncio.create_task(each) for each in work]
             try:
                 yield self
@@ -197,6 +199,11 @@ class Load:
             await self._insist(self.client.publish_packets, PACKETS, b"".join(pair))
             self.packets.append(tuple(pair))
             await asyncio.sleep(1)
+
+    async def _age(self):
+        for index in self._rounds():
+            await self.aging.round(self.client, self._insist, index)
+            self.counts["retirements"] += 1
 
     async def _tokens(self):
         tokens = self.client.tokens

@@ -14,3 +14,5 @@ catalog:
 quota:
   poll_interval: 1s
   reservation_timeout: 10s
+retention:
+  vehicles: {7005: {rows: 0s}}

@@ -123,6 +123,14 @@ WORKING = [
     "tokens whoami",
     "tokens revoke remote",
     "audit list --limit 5",
+    "telemetry definitions -v",
+    "telemetry reprocess --wait -v",
+    "telemetry rename HEATER WARMTH --yes -v",
+    "telemetry delete WARMTH --yes -v",
+    "telemetry jobs -v",
+    "retention apply --dry-run",
+    "retention apply --wait -v",
+    "vehicles delete 4000000001 --yes",
     "demo -v2",
 ]
 # The tests below run these.

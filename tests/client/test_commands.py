@@ -129,6 +129,23 @@ async def use_alarms(client, vehicle):
     assert await limits.list(vehicle) == {"limits": [], "links": [], "warnings": []}
 
 
+async def use_mending(client, vehicle):
+    """Last, because it deletes the vehicle."""
+    mender = client.mending
+    version = (await mender.definitions(vehicle))[0].version
+    assert (await mender.definition(vehicle, version))[0] == mission.XTCE
+    assert "HEATER" in (await mender.use_definition(vehicle, version))["channels"]
+    assert (await mender.wait(job := await mender.reprocess(vehicle))).state == "done"
+    assert (await mender.cancel(vehicle, job.job)).state == "done"
+    assert await refusal(mender.job(vehicle, "none")) == "not_found"
+    assert (await mender.rename(vehicle, "x", ODD_NAME, dry_run=True)).to == ODD_NAME
+    assert (await mender.delete(vehicle, "x", end=S, dry_run=True)).removed == 1
+    assert (await mender.retention(vehicle))[0].settings["rows"] is None
+    assert len(await mender.apply_retention(vehicle)) == 1
+    assert [each.kind for each in await mender.jobs(vehicle)] == ["retention", "reprocess"]
+    assert (await mender.wait(await mender.delete_vehicle(vehicle))).state == "done"
+
+
 async def use_store(client, vehicle):
     store, top = client.store, f"/declared/{vehicle} ?#%41é"
     assert [await store.mkdir(top), await store.mkdir(top)] == [True, False]
@@ -160,6 +177,7 @@ async def test_every_command_works_the_same_either_way(
     await use_catalog(user, vehicle, stack.home / "products" / str(vehicle))
     await use_store(user, vehicle)
     await use_alarms(user, vehicle)
+    await use_mending(user, vehicle)
     declared = {each.name for each in public_commands()}
     assert (over_http | over_bus) - {"planner.health", "alarms.health"} == declared, (
         "use each command above"

@@ -272,6 +272,7 @@ async def test_every_method_works_without_a_broker(
     await read_plans(user, vehicle)
     await read_store(user, vehicle, tmp_path)
     await use_tokens(user, f"remote-{vehicle}")
+    await scenarios.use_mending(user, vehicle)
     assert not BUS_ONLY & vars(user).keys()
     await user.close()
     assert not unused, "use each method above"
