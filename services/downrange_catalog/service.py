@@ -1,17 +1,20 @@
 """The catalog service, put together."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from downrange import catalog_messages as messages
 from downrange.catalog_answers import Pong
 from downrange.commands import catalog as commands
+from downrange.commands.mending import CATALOG_FORGET
 from downrange.pass_messages import Advance, ListPasses, PassReport
 from downrange_catalog import layout, sweeping
 from downrange_catalog.config import Config
 from downrange_catalog.dictionaries import Registrations
 from downrange_catalog.distant.answering import OnBoard
 from downrange_catalog.distant.lists import Lists
+from downrange_catalog.forgetting import forget_vehicle
 from downrange_catalog.passes.agenda import Agenda
 from downrange_catalog.passes.commanding import Commander
 from downrange_catalog.passes.hearing import Hearing
@@ -138,6 +141,7 @@ async def serve(service: Service) -> None:
 
     service.handle(commands.PARTIAL, receiver.partial)
     service.handle(commands.PING, ping)
+    service.handle(CATALOG_FORGET, partial(forget_vehicle, database, fleet))
     service.handle(commands.ADOPT, adopt)
     service.handle(commands.VEHICLES, aboard.vehicles)
     service.handle(commands.STATUS, aboard.status)

@@ -1,9 +1,13 @@
 """The planner service, put together."""
 
+from functools import partial
+
 from downrange.catalog import CatalogCommands
 from downrange.commands import planner as commands
+from downrange.commands.mending import PLANNER_FORGET
 from downrange_formats.times import now_us
 from downrange_planner.downlink import Downlink
+from downrange_planner.forgetting import forget_vehicle
 from downrange_planner.handlers import Handlers
 from downrange_planner.player import Player
 from downrange_planner.promises import Promises
@@ -39,6 +43,7 @@ async def serve(service: Service) -> None:
     service.handle(commands.PLAY, handlers.play)
     service.handle(commands.REPLAN, handlers.replan)
     service.handle(commands.STOP, handlers.stop)
+    service.handle(PLANNER_FORGET, partial(forget_vehicle, database, handlers))
     await run_together(
         player.run(),
         promises.run(),
