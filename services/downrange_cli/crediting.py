@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
 from downrange.pass_messages import MOST_GAPS, Gap, Signal
+from downrange_runtime.errors import RefusedError
 
 if TYPE_CHECKING:
     from downrange import Client
@@ -17,15 +18,23 @@ class Crediting:
     client: "Client"
     vehicle: int
     transmission: str
+    recording: "Recording"
     began_s: float = field(default_factory=time.monotonic)
 
     @classmethod
-    async def begin(cls, client: "Client", vehicle: int, name: str) -> Self:
+    async def begin(
+        cls, client: "Client", vehicle: int, name: str | None, recording: "Recording | None"
+    ) -> Self | None:
         """Before the import, so that a wrong name stores nothing."""
-        return cls(client, vehicle, (await client.catalog.find_pass(vehicle, name))["transmission"])
+        if name is None:
+            return None
+        if not recording:
+            raise RefusedError("--pass is for a recording, and not for a table.", code="invalid")
+        found = await client.catalog.find_pass(vehicle, name)
+        return cls(client, vehicle, found["transmission"], recording)
 
-    async def finish(self, recording: "Recording", files: list[dict[str, Any]]) -> None:
-        signal, names = signal_of(recording), sorted(each["file"] for each in files)
+    async def finish(self, files: list[dict[str, Any]]) -> None:
+        signal, names = signal_of(self.recording), sorted(each["file"] for each in files)
         await self.client.catalog.credit(
             self.vehicle,
             self.transmission,
