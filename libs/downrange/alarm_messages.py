@@ -10,7 +10,7 @@ from downrange_formats.limits import INTERNAL, MAX_PERSISTENCE
 from downrange_runtime.validation import Strict
 
 Level = Literal["watch", "warning", "distress", "critical", "severe"]
-Kind = Literal["limit", "event", "stale", "link", "unchecked"]
+Kind = Literal["limit", "event", "stale", "link", "unchecked", "pass"]
 Change = Literal[
     "raised", "worse", "recovered", "again", "extended", "acknowledged", "shelved", "unshelved"
 ]

@@ -2,7 +2,7 @@
 
 import base64
 import gzip
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -201,17 +201,27 @@ class Client(Transport):
         return await self._send(vehicle, stream, packets, CCSDS, replace)
 
     async def publish_file_packets(
-        self, vehicle: int, packets: Sequence[bytes]
+        self, vehicle: int, packets: Sequence[bytes], transfer: str | None = None
     ) -> list[dict[str, Any]]:
         """Deliver F Prime file packets. Gives the `state` of the files that they bring."""
         from downrange import downlink
 
         if names_only_gateway(self._environment):
-            return await downlink.post_file_packets(self.gateway, vehicle, packets, self._timeout_s)
+            return await downlink.post_file_packets(
+                self.gateway, vehicle, packets, self._timeout_s, transfer
+            )
         number = _route(vehicle, REALTIME).vehicle
         return await downlink.deliver_file_packets(
-            self.bus, self.requester, number, packets, self._timeout_s
+            self.bus, self.requester, number, packets, self._timeout_s, transfer
         )
+
+    async def send_file(
+        self, vehicle: int, path: Path, on_bytes: Callable[[int, int], None] | None = None
+    ) -> dict[str, Any]:
+        """Send a product or another file as the vehicle would. Sent again, it resumes."""
+        from downrange.sending import send_file
+
+        return await send_file(partial(self.publish_file_packets, vehicle), Path(path), on_bytes)
 
     async def register_xtce(self, vehicle: int, xtce: bytes, **options: Any) -> ingest.Registered:
         """An XTCE or an F Prime dictionary. `options` are those of `PacketOptions`."""

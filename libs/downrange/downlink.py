@@ -1,6 +1,6 @@
 """Handing F Prime file packets to the catalog's receiver, in order."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, groupby
 from operator import itemgetter
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import orjson
 
+from downrange.catalog_messages import TRANSFER_HEADER
 from downrange_formats.fprime.packets import is_end
 from downrange_runtime.bus import Bus
 from downrange_runtime.requests import Requester
@@ -22,27 +23,38 @@ MOST_BODY_BYTES = 2**20
 _AT_ONCE = 256
 
 
-async def publish_file_packets(bus: Bus, vehicle: int, packets: Sequence[bytes]) -> None:
+async def publish_file_packets(
+    bus: Bus, vehicle: int, packets: Sequence[bytes], headers: Mapping[str, Any] | None = None
+) -> None:
     """Return once the broker has them all."""
     for at in range(0, len(packets), _AT_ONCE):
-        messages = (_message(vehicle, each) for each in packets[at : at + _AT_ONCE])
+        messages = (_message(vehicle, each, headers) for each in packets[at : at + _AT_ONCE])
         await run_together(*(bus.publish(DOWNLINK, each) for each in messages))
 
 
 async def deliver_file_packets(
-    bus: Bus, requester: Requester, vehicle: int, packets: Sequence[bytes], timeout_s: float | None
+    bus: Bus,
+    requester: Requester,
+    vehicle: int,
+    packets: Sequence[bytes],
+    timeout_s: float | None,
+    transfer: str | None = None,
 ) -> list[dict[str, Any]]:
     """Return once the receiver has them all, with what it has of each file."""
-    files, start = [], 0
+    files, start, headers = [], 0, {TRANSFER_HEADER: transfer} if transfer else None
     for stop in _answered(packets):
-        await publish_file_packets(bus, vehicle, packets[start:stop])
-        last, start = _message(vehicle, packets[stop]), stop + 1
+        await publish_file_packets(bus, vehicle, packets[start:stop], headers)
+        last, start = _message(vehicle, packets[stop], headers), stop + 1
         files.append(await requester.request(DOWNLINK, last, "catalog", timeout_s=timeout_s))
     return list(filter(None, files))
 
 
 async def post_file_packets(
-    gateway: "Gateway", vehicle: int, packets: Sequence[bytes], timeout_s: float | None
+    gateway: "Gateway",
+    vehicle: int,
+    packets: Sequence[bytes],
+    timeout_s: float | None,
+    transfer: str | None = None,
 ) -> list[dict[str, Any]]:
     """As `deliver_file_packets`, through a gateway."""
     from downrange.http import limits
@@ -50,7 +62,7 @@ async def post_file_packets(
     async def post(body: bytes) -> list[dict[str, Any]]:
         path, waits = f"/vehicles/{vehicle:d}/downlink", limits(timeout_s or 3_600)
         request = {"content": body, "headers": {"Content-Type": FILE_PACKETS}, "timeout": waits}
-        async with gateway.stream("POST", path, None, **request) as response:
+        async with gateway.stream("POST", path, {"transfer": transfer}, **request) as response:
             return list(orjson.loads(await response.aread())["files"])
 
     files: list[dict[str, Any]] = []
@@ -66,5 +78,5 @@ def _answered(packets: Sequence[bytes]) -> Iterable[int]:
     return (at for at, each in enumerate(packets) if is_end(each) or at == len(packets) - 1)
 
 
-def _message(vehicle: int, packet: bytes) -> Message:
-    return Message(str(vehicle), packet, FILE_PACKETS)
+def _message(vehicle: int, packet: bytes, headers: Mapping[str, Any] | None) -> Message:
+    return Message(str(vehicle), packet, FILE_PACKETS, headers or {})

@@ -8,11 +8,13 @@ from downrange.commands import mending
 from downrange_alarms.amending import Amender
 from downrange_alarms.fleet import Fleet
 from downrange_alarms.handlers import Handlers
+from downrange_alarms.missed_passes import MISSED, on_missed
 from downrange_alarms.outbox import BUS, Outbox, Send, to_bus
 from downrange_alarms.settings import AlarmSettings
 from downrange_alarms.watch import Shared
 from downrange_formats.monitoring import LEVELS
 from downrange_formats.times import now_us
+from downrange_runtime.consumer import Consumer
 from downrange_runtime.database import Document
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
@@ -32,7 +34,7 @@ async def serve(service: Service) -> None:
     # On the same connections, so that one snapshot spans both.
     samples = database.sibling(service.settings.database_prefix + samples_layout.DATABASE)
     await service.wait_for(lambda: samples.check_format(samples_layout.FORMAT_VERSION))
-    await service.wait_for(service.bus.declare)
+    await service.wait_for(lambda: service.bus.declare(MISSED))
     requester = Requester(service.bus)
     service.closing.push_async_callback(requester.close)
     outbox = Outbox(database, settings.webhooks)
@@ -68,5 +70,6 @@ async def serve(service: Service) -> None:
     await run_together(
         fleet.run(service.bus, requester, partial(outbox.deliver, senders)),
         repeat(lambda: outbox.sweep(now_us() - _DAY_S * 10**6), _DAY_S, name="sweep"),
+        Consumer(service.bus, MISSED, partial(on_missed, fleet)).run(),
         service.answer_commands(),
     )

@@ -19,6 +19,7 @@ from pydantic import Field
 
 from downrange import Client, DownrangeError, Receipt, RefusedError, Replace, notes
 from downrange.splitting import message_parts
+from downrange_cli.crediting import Crediting
 from downrange_cli.output import missing_ranges, progress, say
 from downrange_cli.recording import Recording
 from downrange_formats.ccsds import HEAD_BYTES
@@ -60,6 +61,7 @@ class Import:
     packet_options: Mapping[str, Any]
 
     framing: Framing | None = None
+    of_pass: str | None = None
 
     async def run(
         self, client: Client, replacing: tuple[int | None, int | None] | None
@@ -68,6 +70,7 @@ class Import:
             file = self._open(closing)
             form = self.form or ("ccsds" if self.xtce or self.framing else self._detect(file))
             recording = await self._recording(client, file) if form == "ccsds" else None
+            crediting = await Crediting.begin(client, self.vehicle, self.of_pass, recording)
             read = recording.read if recording else self._table_reader(file, form)
             replace = self._range(read(), *replacing, recording) if replacing else None
             warnings = []
@@ -80,6 +83,8 @@ class Import:
             if recording:
                 await self._conclude(client, recording, done)
                 done.warnings += warnings
+                if crediting:
+                    await crediting.finish(done.files)
             elif not done.stored + done.duplicates:
                 raise RefusedError(f"{self.path} gave no sample.")
         return done

@@ -40,6 +40,8 @@ class Recording:
         self._decoder = None if definition is None else load_decoder(definition, options)
         self._framing, self._saved_us = framing, saved_us
         self.report, self.tally, self._has_files = PacketReport(), Tally(), False
+        self.span: list[int] = []
+        """The first and the last time of the packets that have been read."""
         self._file_apid: int | None = None if self._decoder else FILE_APID
         self._descriptor_bytes: int | None = None
         if isinstance(self._decoder, FprimeDecoder):
@@ -57,6 +59,9 @@ class Recording:
             decoding.tell(self.report)
             self._check_clock()
             self._has_files |= bool((decoding.headers.apid == self._file_apid).any())
+            if len(timed := decoding.times[decoding.timed]):
+                ends = [*self.span, int(timed.min()), int(timed.max())]
+                self.span = [min(ends), max(ends)]
             recorded = recorded_times(decoding.times, decoding.timed, before)
             times = pa.array(decoding.times, mask=~decoding.timed)
             received, before = np.where(decoding.timed, now, recorded), int(recorded[-1])

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query, Request
 from pydantic import BaseModel
 
-from downrange.catalog_messages import Reception
+from downrange.catalog_messages import Reception, TransmissionId
 from downrange.downlink import MOST_BODY_BYTES, deliver_file_packets
 from downrange.link_messages import LinkStatus
 from downrange.messages import Vehicle
@@ -51,15 +51,23 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
 
     @router.post("/vehicles/{vehicle}/downlink", response_model=Receptions, openapi_extra=FILE_BODY)
     @needs("publish")
-    async def downlink(vehicle: VehicleInPath, who: Who, request: Request) -> dict[str, Any]:
+    async def downlink(
+        vehicle: VehicleInPath,
+        who: Who,
+        request: Request,
+        transfer: Annotated[TransmissionId | None, Query()] = None,
+    ) -> dict[str, Any]:
         """Take up to 1 MiB of F Prime file packets, one after the other, as a link would send them.
 
         It answers with what the receiver has of each file that ended, and of the last one.
+        `transfer` names the file that they are all of, to keep it apart from other senders'.
         """
         async with senders.taking(who.name, 1):
             body = await whole_body(request, MOST_BODY_BYTES)
             packets = await asyncio.to_thread(lambda: list(split_packets(body)))
-            files = deliver_file_packets(service.bus, requester, vehicle, packets, _TIMEOUT_S)
+            files = deliver_file_packets(
+                service.bus, requester, vehicle, packets, _TIMEOUT_S, transfer
+            )
             return {"files": await files}
 
     return router

@@ -93,8 +93,9 @@ class Forwarder:
                 messages = map(self._message, batches)
                 await run_together(*(self._bus.publish(TELEMETRY, each) for each in messages))
             else:
-                packets = [packet for each in batches for packet in split_packets(each.body)]
-                await publish_file_packets(self._bus, self._vehicle, packets)
+                for each in batches:
+                    packets, headers = list(split_packets(each.body)), {RECEIVED: each.received}
+                    await publish_file_packets(self._bus, self._vehicle, packets, headers)
         except DownrangeError as error:
             # Whatever the broker has against a batch, an operator can mend it, and it is kept.
             self.failures[lane] = str(error)

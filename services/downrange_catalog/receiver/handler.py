@@ -222,7 +222,11 @@ class _Batch(ExitStack):
             stored = await storer.checksum_of(path, assembly.size, begin, end)
             if stored and stored[1] == assembly.checksum:
                 known = stored[0].model_dump(include={"path", "sha256"})
-                whole: dict[str, object] = {"state": "stored", "received": assembly.size, "missing": []}
+                whole: dict[str, object] = {
+                    "state": "stored",
+                    "received": assembly.size,
+                    "missing": [],
+                }
                 assembly.result = assembly.report().model_copy(update=known | whole)
                 return True
         return False

@@ -28,7 +28,7 @@ Comment = Annotated[str | None, typer.Option(metavar="TEXT", help="Kept with you
 
 
 def _state(alarm: "Alarm") -> str:
-    is_over = not alarm.active and alarm.kind not in ("event", "unchecked")
+    is_over = not alarm.active and alarm.kind not in ("event", "unchecked", "pass")
     said = ["active"] * alarm.active + ["recorded" if alarm.recorded else "recovered"] * (
         is_over or alarm.recorded
     )

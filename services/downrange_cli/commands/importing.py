@@ -72,6 +72,14 @@ def import_file(
         Literal["packets", "fprime", "tm", "aos"] | None,
         typer.Option(help="Read a link's recording, with its events and files."),
     ] = None,
+    of_pass: Annotated[
+        str | None,
+        typer.Option(
+            "--pass",
+            metavar="PASS",
+            help="Count a recording toward this pass: its id, name or time.",
+        ),
+    ] = None,
     frame_bytes: frames.FrameBytes = None,
     sync_marker: frames.SyncMarker = False,
     derandomize: frames.Derandomize = False,
@@ -132,7 +140,9 @@ def import_file(
         layout=layout,
     )
     packets = _packet_options(time, epoch, time_scale, root, skip_bytes, reception_time)
-    job = Import(file, vehicle, stream, form, tables, xtce, packets, framed if framing else None)
+    job = Import(
+        file, vehicle, stream, form, tables, xtce, packets, framed if framing else None, of_pass
+    )
     receipt = with_client(lambda client: job.run(client, (begin, end) if replace else None))
     for warning in receipt.warnings:
         say(f"Warning: {warning}")

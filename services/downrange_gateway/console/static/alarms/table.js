@@ -7,11 +7,12 @@ import { MINUTE, exactTime, formatDuration, formatTime, now } from "../time.js";
 import { badge, button, dialog, field, muted, operatorButton, table } from "../widgets.js";
 import { levelBadge, worst } from "./levels.js";
 
-const KINDS = { event: "event", stale: "silent", link: "link down", unchecked: "not checked" };
+const KINDS = { event: "event", stale: "silent", link: "link down", unchecked: "not checked", pass: "missed" };
 
 /** Where its cause can be seen: mostly its plot, from a little before it began. */
 function causeOf({ vehicle, kind, channel, active, recorded, beg, end, worst_at: worstAt, spans, raised_at: raisedAt }) {
   if (kind === "link") return link("links");
+  if (kind === "pass") return link("plans", { vehicle, plan: channel.replace(/, pass -?\d+$/, "") });
   if (kind === "unchecked") return link("health");
   const last = Math.max(end ?? beg, worstAt, spans.at(-1)?.[1] ?? beg);
   const margin = Math.max(Math.ceil((last - beg) / 4), MINUTE);
