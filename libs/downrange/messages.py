@@ -1,5 +1,6 @@
 """The telemetry messages: what is sent to ingest, what it answers and what it announces."""
 
+import re
 import uuid
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -22,6 +23,8 @@ from downrange_runtime.validation import Strict
 ARROW = "application/vnd.apache.arrow.stream"
 CCSDS = "application/x-ccsds"
 REALTIME, DUMP = "realtime", "dump"
+WARNING, ANSWERS_LOG = "Downrange-Warning", "downrange.answers"
+"""The header by which an answer says what it lacks, and the logger that the client gives that."""
 
 
 def _checked_name(name: str) -> str:
@@ -85,6 +88,9 @@ class Replace(Strict):
         return self
 
 
+_LEADING_COUNT = re.compile(r"^\d[\d,]{0,24}(?= )")
+
+
 class Receipt(BaseModel):
     """Ingest's answer, after the commit."""
 
@@ -99,7 +105,20 @@ class Receipt(BaseModel):
             stored=self.stored + other.stored,
             duplicates=self.duplicates + other.duplicates,
             removed=self.removed + other.removed,
+            warnings=_summed([*self.warnings, *other.warnings]),
         )
+
+
+def _summed(warnings: list[str]) -> list[str]:
+    """One of each kind. Those that begin with a count add up, and of the others the first stays."""
+    firsts: dict[str, str] = {}
+    counts: dict[str, int] = {}
+    for text in warnings:
+        kind = re.sub(r"(APID \d+)|\d[\d,]*", r"\1", text)
+        firsts.setdefault(kind, text)
+        if match := _LEADING_COUNT.match(text):
+            counts[kind] = counts.get(kind, 0) + int(match[0].replace(",", ""))
+    return [_LEADING_COUNT.sub(f"{counts.get(kind, 0):,}", text) for kind, text in firsts.items()]
 
 
 class ChannelSchema(BaseModel):
@@ -135,12 +154,20 @@ class PacketOptions(Strict):
     prefix_bytes: Annotated[int, Field(ge=0, le=65_536)] = 0
     reception_time: Annotated[bool, Field(exclude_if=lambda given: not given)] = False
     """A packet that has no clock takes the time of its reception."""
+    raw_counts: Annotated[bool, Field(exclude_if=lambda given: not given)] = False
+    """Store `NAME.raw` beside each calibrated `NAME`."""
+    checksum: Annotated[
+        Literal["crc16", "crc32"] | None, Field(exclude_if=lambda given: not given)
+    ] = None
+    """A packet whose last bytes are not this checksum of the others gives no samples."""
+    ignore_sequence_flags: Annotated[bool, Field(exclude_if=lambda given: not given)] = False
+    """Take no packet for a segment."""
 
 
 class RegisterXtce(Strict):
     vehicle: Vehicle
     xtce: Base64Bytes
-    """The file, plain or gzipped. It may also be an F Prime JSON dictionary."""
+    """The file, plain or gzipped. It may also be a zip of XTCE files, or an F Prime dictionary."""
     options: PacketOptions = PacketOptions()
 
 

@@ -144,13 +144,13 @@ def describe(time: dict[str, Any], tally: SampleTally, warnings: Iterable[str]) 
     said = list(dict.fromkeys(warnings))
     if len(said) > _MOST_WARNINGS:
         said[_MOST_WARNINGS:] = [f"There are {len(said) - _MOST_WARNINGS:,} more warnings."]
-    if tally.beg is not None and tally.last_beg is not None:
-        if (core := tally.core()) != (tally.beg, tally.last_beg):
-            stray = tally.beg if tally.beg < core.first else tally.last_beg
-            said.append(
-                f"The time {format_time(stray)} lies far from the others, which run from "
-                f"{format_time(core.first)} to {format_time(core.last)}."
-            )
+    ends = tally.beg, tally.last_beg
+    if tally.beg is not None and (core := tally.core()) != ends:
+        stray = tally.beg if tally.beg < core.first else tally.last_beg or 0
+        said.append(
+            f"The time {format_time(stray)} lies far from the others, which run from "
+            f"{format_time(core.first)} to {format_time(core.last)}."
+        )
     unknown = dict.fromkeys(("field", "unit", "zone", "epoch"))
     return {"time": unknown | time, **tally.described(), "warnings": said}
 

@@ -58,6 +58,12 @@ class Recording:
         self.apids = {}
         return self.samples.watching(self._batches())
 
+    @property
+    def span(self) -> list[int]:
+        """The first and the last time of the packets that have been read."""
+        ends = [time for each in self.apids.values() for time in each[:2]]
+        return [min(ends), max(ends)] if ends else []
+
     def line_of(self, time: int) -> None:
         """A recording has no lines."""
 

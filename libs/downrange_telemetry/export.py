@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from downrange import wire
 from downrange.messages import ARROW
-from downrange_formats.formulas import guard
+from downrange_formats.formulas import guard, guard_value
 from downrange_runtime.errors import DownrangeError
 from downrange_telemetry import values
 from downrange_telemetry.channels import NEGATIVE, WIDE, kinds_of
@@ -84,11 +84,11 @@ class JsonWriter:
 
 
 def csv_cell(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running a text as a formula."""
+    """An apostrophe keeps a spreadsheet from running a text, and a reader from retyping it."""
     plain = wire.plain(value)
     if isinstance(plain, bool | dict | list):
         return orjson.dumps(plain).decode()
-    return guard(plain) if isinstance(value, str | bytes) else plain
+    return guard_value(plain) if isinstance(value, str | bytes) else plain
 
 
 def csv_cells(samples: Samples) -> list[Any]:
@@ -104,15 +104,19 @@ def csv_texts(samples: Samples) -> pa.Array:
 
 
 class CsvWriter:
-    def __init__(self, channel: str, min_max: bool) -> None:
-        self._channel, self._min_max = csv_cell(channel), min_max
+    def __init__(self, channel: str, min_max: bool, in_utc: bool = False) -> None:
+        self._channel, self._min_max, self._in_utc = guard(channel), min_max, in_utc
 
     def start(self) -> bytes:
         return b"channel,beg,end,val" + b",min,max" * self._min_max + b"\r\n"
 
     def write(self, part: Series) -> bytes:
         samples, text = part.samples, io.StringIO()
-        columns = [[self._channel] * len(samples), samples.beg.tolist(), samples.end.tolist()]
+        columns = [[self._channel] * len(samples)]
+        for times in samples.beg, samples.end:
+            dates = times.astype("datetime64[us]")
+            written = np.datetime_as_string(dates, timezone="UTC") if self._in_utc else times
+            columns.append(written.tolist())
         columns.append(csv_cells(samples))
         for bound in (part.min, part.max) if self._min_max else ():
             columns.append([each if each == each else None for each in bound.tolist()])

@@ -3,12 +3,13 @@
 from downrange import catalog_messages as catalog
 from downrange import pass_messages as passes
 from downrange.commands import catalog as commands
+from downrange.commands.mending import commands_of
 from downrange_catalog.settings import CatalogSettings
 from downrange_runtime.commands import commands_in
 from downrange_runtime.specs import EventType, ServiceSpec
 
 SPEC = ServiceSpec(
-    commands=commands_in(commands),
+    commands=(*commands_in(commands), *commands_of("catalog")),
     databases={"catalog": "downrange_catalog.layout"},
     settings={"catalog": CatalogSettings},
     data_queues=("downrange.catalog.downlink",),
@@ -52,6 +53,10 @@ SPEC = ServiceSpec(
         "catalog.pass_closed": EventType(
             passes.PassReport, "A pass ended, with what it brought down."
         ),
+        "catalog.pass_missed": EventType(
+            passes.PassReport, "Nothing was received in a pass of a live play."
+        ),
+        "catalog.listed": EventType(catalog.Summary, "A distant vehicle has a new list."),
         "catalog.limit_reached": EventType(
             catalog.LimitReached, "Files or directories were left out."
         ),

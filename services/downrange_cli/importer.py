@@ -17,6 +17,7 @@ from pydantic import Field
 
 from downrange import Client, DownrangeError, Receipt, RefusedError, Replace, notes
 from downrange.splitting import message_parts
+from downrange_cli.crediting import Crediting
 from downrange_cli.definition_files import read_definition
 from downrange_cli.output import missing_ranges, progress, say
 from downrange_cli.replacing import find_range, spare_others
@@ -62,6 +63,7 @@ class Import:
     packet_options: Mapping[str, Any]
 
     framing: Framing | None = None
+    of_pass: str | None = None
     replacing: Replacing | None = None
     registers: bool = True
 
@@ -82,6 +84,7 @@ class Import:
         with ExitStack() as closing:
             source = await self._source(client, file := self._open(closing))
             recording = source if isinstance(source, Recording) else None
+            crediting = await Crediting.begin(client, self._vehicle, self.of_pass, recording)
             replace, total = None, Receipt()
             if self.replacing:
                 # The whole file first, so that a bad one removes nothing.
@@ -102,6 +105,8 @@ class Import:
             done = Imported(**dict(total) | {"warnings": found["warnings"] + total.warnings})
             if recording:
                 await self._conclude(client, recording, done)
+                if crediting:
+                    await crediting.finish(done.files)
             elif not done.stored + done.duplicates:
                 raise RefusedError(f"{self.path} gave no sample.")
         return done, found

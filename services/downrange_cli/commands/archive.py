@@ -10,6 +10,7 @@ from downrange_cli.options import (
     Begin,
     End,
     Json,
+    Times,
     Vehicle,
     duration_option,
     new_app,
@@ -51,6 +52,7 @@ def info(vehicle: Vehicle, as_json: Json = False) -> None:
             else ["", ""]
         )
         state = f"stale: {each['reason']}" if each["stale"] else "fresh"
+        state += ", only copy" if each.get("retired") else ""
         sizes = [f"{each['samples']:,}", format_size(each["bytes"])]
         return [each["index"], _second(each["beg"]), *sizes, state, *plan]
 
@@ -131,6 +133,10 @@ def purge(vehicle: Vehicle, as_json: Json = False) -> None:
         print_json(done)
     else:
         print(f"Removed {done['intervals']:,} intervals, {format_size(done['bytes'])}.")
+        if kept := done.get("kept"):
+            print(
+                f"Kept {kept:,} intervals whose rows are retired: the archive is their only copy."
+            )
 
 
 @app.command()
@@ -196,6 +202,7 @@ def export(
     begin: Begin = None,
     end: End = None,
     descending: Descending = False,
+    times: Times = "us",
     as_json: Json = False,
 ) -> None:
     """Write channels as one table, with a row for each time."""
@@ -207,7 +214,13 @@ def export(
 
     async def work(client: "Client") -> int:
         chunks = client.archive.export(
-            vehicle, channels or (), format=chosen, begin=begin, end=end, descending=descending
+            vehicle,
+            channels or (),
+            format=chosen,
+            begin=begin,
+            end=end,
+            descending=descending,
+            times=times,
         )
         return await write_stream(chunks, output)
 

@@ -100,6 +100,14 @@ def import_file(
         Literal["packets", "fprime", "tm", "aos"] | None,
         typer.Option(help="Read a link's recording, with its events and files."),
     ] = None,
+    of_pass: Annotated[
+        str | None,
+        typer.Option(
+            "--pass",
+            metavar="PASS",
+            help="Count a recording toward this pass: its id, name or time.",
+        ),
+    ] = None,
     frame_bytes: frames.FrameBytes = None,
     sync_marker: frames.SyncMarker = False,
     derandomize: frames.Derandomize = False,
@@ -187,7 +195,8 @@ def import_file(
     )
     checks = raw_counts, checksum, ignore_sequence_flags
     packets = _packet_options(time, epoch, time_scale, root, skip_bytes, reception_time, *checks)
-    how = framed if framing else None, Replacing(begin, end, all_apids) if replace else None
+    replacing = Replacing(begin, end, all_apids) if replace else None
+    how = framed if framing else None, of_pass, replacing
     job = Import(file, vehicle, stream, form, tables, xtce or (), packets, *how, not no_register)
     if dry_run:
         preview = with_client(job.preview)

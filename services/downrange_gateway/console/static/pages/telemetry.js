@@ -8,6 +8,7 @@ import { fill, h, isTyping, throttled } from "../dom.js";
 import { text } from "../format.js";
 import { listen } from "../live.js";
 import { askForExport } from "../telemetry/export.js";
+import { importButton } from "../telemetry/import.js";
 import { addPushed, marksOf, parts, withPushed } from "../telemetry/marks.js";
 import { NOTES_SHOWN, loadNotes, noteList } from "../telemetry/notes.js";
 import { Panes } from "../telemetry/panes.js";
@@ -21,6 +22,10 @@ const LIVE_SPAN = 10 * MINUTE;
 const SETTLE_MS = 120;
 const PUSHED_AT_ONCE = 100;
 const NO_MARKS = { marks: [], others: [] };
+
+// A time that jumps far into the future is a broken clock's, and is not followed.
+const DAY_US = 86_400e6;
+const later = (known, time) => (known !== null && time > Date.now() * 1000 + DAY_US && time > known + DAY_US / 2 ? known : Math.max(known, time));
 
 export function show({ api, signal, vehicle, parameters }) {
   const base = `/vehicles/${vehicle}`;
@@ -36,7 +41,8 @@ export function show({ api, signal, vehicle, parameters }) {
 
   const timeline = new Timeline(signal, { label: "Plots", onmove, record, showAll: () => showLast(null) });
   const panes = new Panes(timeline, { remove: (trace) => toggle(trace.name), switchKind, showLimits: ({ name }) => showLimits(api, vehicle, name, limiting.refresh) });
-  const tools = toolbar(timeline, { showLast, toggleLive, askForExport: () => askForExport(api, vehicle, names(), timeline) });
+  const importer = () => importButton(api, vehicle, () => listing.refresh());
+  const tools = toolbar(timeline, { importer, showLast, toggleLive, askForExport: () => askForExport(api, vehicle, names(), timeline) });
   const list = picker(toggle);
   const [nothing, caption, notes] = [h("div"), h("span", { class: "grow" }), h("div")];
   const plots = card(null, [tools.element, timeline.element, h("div", { class: "row caption" }, caption,
@@ -120,7 +126,7 @@ export function show({ api, signal, vehicle, parameters }) {
       const { beg, end } = await api.get(`${base}/plot/extent`, { channel: names() }, running);
       if (settling) return;
       const pushed = traces.flatMap((each) => each.pushed).filter((each) => each.at > started);
-      place(beg, pushed.reduce((last, each) => Math.max(last, each.end), end));
+      place(beg, pushed.reduce((last, each) => later(last, each.end), end));
       record(isStepDue);
       isStepDue = false;
     }
@@ -174,7 +180,7 @@ export function show({ api, signal, vehicle, parameters }) {
   }
 
   const follow = throttled(signal, () => {
-    const last = traces.reduce((found, each) => Math.max(found, each.pushed.at(-1)?.end ?? found), newest);
+    const last = traces.reduce((found, each) => later(found, each.pushed.at(-1)?.end ?? found), newest);
     if (liveSpan && !settling && newest !== null && last > newest) place(null, last);
     render();
   });
@@ -188,7 +194,8 @@ export function show({ api, signal, vehicle, parameters }) {
     plots.hidden = notes.hidden = !traces.length;
     fill(nothing, !traces.length && channels && card(null, channels.length
       ? empty("Pick a channel to plot", "Tick channels in the list, or press ", h("kbd", {}, "/"), " to search.")
-      : empty(`Vehicle ${vehicle} has no telemetry`, "Import a file with ", code(`downrange telemetry import FILE --vehicle ${vehicle}`), ".")));
+      : empty(`Vehicle ${vehicle} has no telemetry`, "Import a file with ", code(`downrange telemetry import FILE --vehicle ${vehicle}`), ".")),
+    !traces.length && channels && h("div", { class: "row actions" }, importer()));
     for (const trace of traces) {
       const listed = channels?.find((each) => each.name === trace.name);
       Object.assign(trace, withPushed(trace), {
