@@ -7,12 +7,12 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from downrange import Client
 from downrange.commands import ingest
 from downrange.link_messages import Uplink
 from downrange.uplink_messages import SendCommand
 from downrange_formats.times import now_us
 from tests.catalog.conftest import refusal, until
-from tests.gateway.calling import http_client
 from tests.link import making
 from tests.link.flight import Flight
 from tests.link.making import HANG, NO_OP, SET
@@ -39,7 +39,8 @@ async def test_each_outcome_is_followed_and_kept(stack, client, vehicle, flying)
         done = await send(vehicle, "sat.SET", "RUN", -2, "why not", wait=True)
         announced = [await next_event(events, vehicle) for _ in "12"]
         failed = await send(vehicle, "FAIL", wait=True)
-        async with http_client(stack, stack.connection("TOKEN")) as remote:
+        gateway = {name: stack.connection(name.upper()) for name in ("http_url", "token")}
+        async with Client(**gateway) as remote:
             silent = await remote.commands.send(vehicle, "IGNORE", wait=True, timeout="100ms")
     assert flight.commands == [
         (SET, b"\1\xfe\0\7why not"),

@@ -17,6 +17,8 @@ _FIELDS = struct.Struct(">HHH")
 # Noise gives so many headers in a row once in two million tries.
 _CHAIN = 7
 _NEAR_COUNTS = 16
+# So much noise has, once in two thousand times, a header that ends just where the packets go on.
+_NEAR_BYTES = 1_024
 _MOST_SHAPES = 2**16
 _NOT_ZEROS = rb"(?!\x00{6})[\x00-\x1f]"
 
@@ -80,7 +82,7 @@ class BarePackets(Deframer):
             return Verdict.NOISE if ending == "noise" else Verdict.WAIT, at
         first, *rest = chain
         is_expected = self._is_expected(first) or any(each.is_akin_to(first) for each in rest)
-        if not (self._in_step or is_expected or first.is_unsegmented):
+        if not (self._in_step or is_expected or self._may_be_new(first)):
             return Verdict.NOISE, at
         is_followed = (
             ending == "enough"
@@ -113,11 +115,16 @@ class BarePackets(Deframer):
         own = self._header(at)
         assert own
         numbers = self._numbers | {own.identity: own.number}
+        chain = self._chain(following, Lull.NONE)[0]
+        is_known = own.identity in self._numbers or any(e.identity == own.identity for e in chain)
+        if not (is_known or self._shapes or following - end < HEADER_BYTES):
+            # A stream that begins in mid-packet may begin with what looks like a header.
+            return False
         # The next packet's header can still be made out, so the damage came later.
         identity, _, length = _FIELDS.unpack(self._data[end + self._prefix :][:6].ljust(6, b"\xff"))
         if identity in numbers or end + self._start_bytes + length + 1 == following:
             return True
-        for each in self._chain(following, Lull.NONE)[0]:
+        for each in chain:
             if each.identity in numbers and each.ahead_of(numbers.pop(each.identity)) > 1:
                 return False
         return True
@@ -154,6 +161,12 @@ class BarePackets(Deframer):
             return True
         last = self._numbers.get(header.identity)
         return last is not None and 0 < header.ahead_of(last) <= _NEAR_COUNTS
+
+    def _may_be_new(self, header: _Header) -> bool:
+        """Whether a header in a damaged stretch may be the first of its APID, and not chance."""
+        is_inside = self._doubtful and header.at < self._doubtful[1]
+        is_near = self._skipping + header.at - self._counted < _NEAR_BYTES
+        return header.is_unsegmented and not is_inside and (is_near or not self._shapes)
 
     def _is_overrun(self, unfinished: _Header) -> bool:
         """Whether the packets go on inside what claims to be an unfinished one."""
