@@ -1,5 +1,6 @@
 """Each channel's current value, and how long it has been silent."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from contextlib import aclosing
 from dataclasses import dataclass
@@ -15,12 +16,15 @@ from downrange_telemetry.channels import Channel
 from downrange_telemetry.journal import is_late
 from downrange_telemetry.layout import BUCKET_US, INTERVAL_US, LEVELS, Ints, Mask
 from downrange_telemetry.neighbours import Neighbours
+from downrange_telemetry.recent import Recent
 from downrange_telemetry.samples import Samples, run_heads
 
 STALE_PERIODS = 3
 # A link gathers packets, and a commit takes a moment, so a fast channel is silent that long anyway.
 LEAST_STALE_US = 2 * 10**6
-_LIGHT_BYTES = 2**17
+_LIGHT_BYTES, _BYTES_PER_CHANNEL = 2**17, 200
+
+_read: Recent[Samples] = Recent(16 * 2**20)
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,24 +42,9 @@ async def read_latest(store: Neighbours, names: Collection[str], now_us: int) ->
     last, latest = np.array([(c.last, c.latest) for c in channels], np.int64).reshape(-1, 2).T
     times = np.where(is_late(latest, last, now_us), last, latest).tolist()
     wanted = {each.name: time for each, time in zip(channels, times, strict=True)}
-    parts = [Samples.empty(list(wanted)), _at(store.directory.head.whole().samples, wanted)]
-
-    def missing() -> list[Channel]:
-        found = {part.names[n] for part in parts for n in part.chn.tolist()}
-        return [each for each in channels if each.name not in found]
-
-    left = missing()
-    for level in LEVELS if left else ():
-        held = (each.name for each in left if each.levels >> level & 1)
-        buckets = {name: (wanted[name] // BUCKET_US[level],) for name in held}
-        async with aclosing(store.finder.batches(level, buckets)) as batches:
-            async for batch in batches:
-                is_light = len(batch) < _LIGHT_BYTES
-                parts.append(_at(await compute(is_light, raw_rows.decode, level, batch), wanted))
-    # A replace or a merge has taken their last sample, and the directory's bounds never narrow.
-    for each in missing() if left else ():
-        parts.append(await store.before(each.name, MAX_TIME_US + 1))
-    found = Samples.join(parts).canonical()
+    unsettled = _at(store.directory.head.whole().samples, wanted)
+    settled = await _in_rows(store, _without(wanted, [unsettled]))
+    found = Samples.join([Samples.empty(list(wanted)), unsettled, settled]).canonical()
     found = found[np.roll(run_heads(found.chn), -1)]
     channels = [channels[number] for number in found.chn.tolist()]
     lengths = (found.end - found.beg).tolist()
@@ -68,6 +57,39 @@ async def read_latest(store: Neighbours, names: Collection[str], now_us: int) ->
     stale_after = np.maximum(STALE_PERIODS * periods, LEAST_STALE_US)
     heard = await _heard(store, samples, np.array([each.merge for each in channels], bool))
     return Latest(samples, heard, stale_after)
+
+
+async def _in_rows(store: Neighbours, wanted: dict[str, int]) -> Samples:
+    """Rows are read whole for one sample each, so the result is kept until a page changes."""
+    if not wanted:
+        return Samples.empty()
+    directory = store.directory
+    stamps = frozenset(directory.stamps - {directory.head.last_id})
+    key = store.finder.vehicle, stamps, hash((*wanted, *wanted.values()))
+    if (known := _read.get(key)) is not None:
+        return known
+    parts = []
+    by_levels = defaultdict(list)
+    for name in wanted:
+        by_levels[directory[name].levels].append(name)
+    for level in LEVELS:
+        held = (name for levels, own in by_levels.items() if levels >> level & 1 for name in own)
+        buckets = {name: (wanted[name] // BUCKET_US[level],) for name in held}
+        async with aclosing(store.finder.batches(level, buckets)) as batches:
+            async for batch in batches:
+                is_light = len(batch) < _LIGHT_BYTES
+                parts.append(_at(await compute(is_light, raw_rows.decode, level, batch), wanted))
+    # A replace or a merge has taken their last sample, and the directory's bounds never narrow.
+    parts += [await store.before(name, MAX_TIME_US + 1) for name in _without(wanted, parts)]
+    found = Samples.join(parts)
+    if None not in directory.stamps:
+        _read.put(key, found, _BYTES_PER_CHANNEL * len(wanted) + int(found.sizes().sum()))
+    return found
+
+
+def _without(wanted: dict[str, int], parts: list[Samples]) -> dict[str, int]:
+    found = {part.names[number] for part in parts for number in part.chn.tolist()}
+    return {name: time for name, time in wanted.items() if name not in found}
 
 
 def _at(samples: Samples, times: dict[str, int]) -> Samples:

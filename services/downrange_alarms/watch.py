@@ -18,6 +18,7 @@ from downrange_alarms.rules.board import Board
 from downrange_alarms.storage import OutdatedError, Position, Storage
 from downrange_formats.monitoring import LEVELS
 from downrange_runtime.database import Database, Document, Session
+from downrange_runtime.memory import give_back_memory
 from downrange_runtime.tasks import compute
 from downrange_telemetry import journal
 from downrange_telemetry.alarms.book import Book, Definitions
@@ -208,6 +209,8 @@ class Watch:
         if extents.channels:
             async with self._shared.dumps:
                 await checker.recorded(extents)
+            if not passage.is_light:
+                give_back_memory()
 
     async def _check_time(self, revision: int) -> None:
         position, now = self.position, self.board.now_us

@@ -31,9 +31,9 @@ async def test_from_a_violation_to_a_closed_alarm(stack, client, vehicle):
     ):
 
         async def told():
-            async for event in events:
-                if event.data["vehicle"] == vehicle:
-                    return event.type, event.data["change"], event.data["worst"]
+            while (event := await anext(events)).data["vehicle"] != vehicle:
+                pass
+            return event.type, event.data["change"], event.data["worst"]
 
         await ann.limits.set(vehicle, "T", warning=(20, 30), critical=(None, 35), persistence=2)
         [limits] = (await ann.limits.list(vehicle, "T", "other"))["limits"]
