@@ -15,11 +15,14 @@ from downrange_cli.commands import (
     audit,
     backup,
     catalog,
+    commanding,
     console,
     dead_letters,
     demo,
     importing,
     limits,
+    link,
+    log,
     packets,
     plan,
     product,
@@ -45,9 +48,12 @@ app.add_typer(demo.app)
 app.add_typer(console.app)
 app.add_typer(backup.app)
 telemetry.app.add_typer(importing.app)
+telemetry.app.add_typer(log.app)
 telemetry.app.add_typer(replay.app)
 telemetry.app.add_typer(limits.latest_app)
 app.add_typer(telemetry.app, name="telemetry")
+app.add_typer(link.app, name="link")
+app.add_typer(commanding.app, name="command")
 app.add_typer(limits.app, name="limits")
 app.add_typer(alarms.app, name="alarms")
 app.add_typer(packets.app, name="packets")
