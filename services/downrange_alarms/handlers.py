@@ -17,6 +17,7 @@ from downrange_runtime.validation import suggest
 from downrange_telemetry.alarms.book import Book
 from downrange_telemetry.alarms.layout import as_alarm
 from downrange_telemetry.channels import Directory
+from downrange_telemetry.links import read_links
 from downrange_telemetry.values import BOOL, NUMBERS
 
 _MOST_NAMED = 10
@@ -84,7 +85,11 @@ class Handlers:
             "after": request.after,
         }
         await self._store(request.vehicle, [said | self._signature(request.by)])
-        return {"warnings": []}
+        links = await read_links(self.samples, self.clock_us(), request.vehicle)
+        if request.link in (known := [each.name for each in links]):
+            return {"warnings": []}
+        unknown = f"{quote(request.link)}{suggest(request.link, known)}"
+        return {"warnings": [f"Vehicle {request.vehicle} has no link {unknown}, so it is down."]}
 
     async def clear_link_limit(self, request: m.ClearLinkLimit) -> m.LimitsChanged:
         return await self._clear(request.vehicle, "link", request.link, request.by)

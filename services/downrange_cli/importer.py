@@ -109,7 +109,7 @@ class Import:
         """Gives warnings. Whoever may only add data has imported the file all the same."""
         definition, options = recording.definition or b"", asdict(recording.options)
         try:
-            await client.register_xtce(self.vehicle, definition, **options)
+            answer = await client.register_xtce(self.vehicle, definition, **options)
         except RefusedError as error:
             if error.code != "forbidden":
                 raise
@@ -119,7 +119,7 @@ class Import:
                 if known and definition_version(*known) == definition_version(definition, options):
                     return []
             return [f"The samples are stored, but {self.xtce} is not registered. {error}"]
-        return []
+        return answer.get("warnings", [])
 
     def _open(self, closing: ExitStack) -> BinaryIO:
         source = sys.stdin.buffer

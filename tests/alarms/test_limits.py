@@ -1,12 +1,13 @@
 """Reading limits from definitions, and the level that they give a value."""
 
+import json
 import math
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from downrange_formats.fprime.channel_limits import read_limits
+from downrange_formats.definitions import load_decoder
 from downrange_formats.monitoring import Limits, Range, Rule
 from downrange_formats.xtce import DecodeOptions, Decoder
 from downrange_telemetry.alarms.book import Book
@@ -127,11 +128,13 @@ def test_states_of_texts_booleans_and_integers():
 
 def test_the_colours_of_f_prime():
     def channel(name, limits, kind="float"):
-        return {"name": name, "type": {"kind": kind}, "limits": limits}
+        return {"id": ord(name), "name": name, "type": {"kind": kind, "size": 32}, "limits": limits}
 
     colours = {"high": {"yellow": 1, "orange": 2, "red": 3}, "low": {"red": -3}}
     channels = [channel("A", colours), channel("B", colours, "string"), channel("C", {"high": 1})]
-    limits = read_limits({"telemetryChannels": channels})
+    limits = load_decoder(
+        json.dumps({"telemetryChannels": channels}).encode(), DecodeOptions()
+    ).limits
     assert levels(limits, "A", A=[1, 2, 3, 4, -3, -4]) == [N, W, "distress", C, N, C]
     assert [each.split("'")[1] for each in limits.warnings] == ["B", "C"]
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 import math
 import signal
+import socket
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -121,6 +122,35 @@ def test_the_commands(stack, vehicle, tmp_path):
     assert "closed" in run("alarms", "ack", found["id"], "--comment", "known").stdout
     assert "known" in run("alarms", "list", "--all").stdout
     assert "has no alarm 99" in run("alarms", "ack", 99, status=1).stderr
+
+
+@slow
+async def test_a_link_that_is_down_raises_an_alarm_until_it_connects(stack, client, vehicle):
+    async def until(is_active):
+        async with asyncio.timeout(60):
+            while [e.active for e in (await client.alarms.list(vehicle)).alarms] != [is_active]:
+                await asyncio.sleep(0.1)
+
+    [warning] = (await client.limits.set_link(vehicle, "radio", level="critical"))["warnings"]
+    assert "has no link 'radio'" in warning
+    await client.limits.set_link(vehicle, "spare", after="1h")
+    await until(True)
+    with socket.create_server(("127.0.0.1", 0)) as radio:
+        url = f"tcp://127.0.0.1:{radio.getsockname()[1]}"
+        options = "--framing", "packets", "--name", "radio", "--vehicle", vehicle
+        with stack.start("link", "run", "--connect", url, *options) as link:
+            try:
+                await until(False)
+            finally:
+                link.terminate()
+    await until(True)
+    [alarm] = (await client.alarms.list(vehicle)).alarms
+    assert (alarm.kind, alarm.channel, alarm.level, alarm.excursions) == (
+        "link",
+        "radio",
+        "critical",
+        2,
+    )
 
 
 @contextmanager

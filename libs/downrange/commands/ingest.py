@@ -16,6 +16,8 @@ class Registered(TypedDict):
     events: NotRequired[int]
     """Of an F Prime dictionary, as is `commands`."""
     commands: NotRequired[int]
+    warnings: NotRequired[list[str]]
+    """A sentence for each of its alarms that cannot be evaluated."""
 
 
 class XtceVersion(TypedDict):

@@ -1,30 +1,31 @@
 """The limits of the channels in an F Prime JSON dictionary."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 from downrange_formats.errors import FormatError, quote
-from downrange_formats.limits import MAX_NESTING
+from downrange_formats.fprime.dictionary import Dictionary
+from downrange_formats.fprime.types import Number
 from downrange_formats.monitoring import LEVELS, Declared, Limits, Range, Rule
 
 _COLOURS = {"yellow": "warning", "orange": "distress", "red": "critical"}
 
 
-def read_limits(dictionary: Mapping[str, Any]) -> Declared:
+def read_limits(dictionary: Dictionary) -> Declared:
     """Of a dictionary whose channels and types are known to be well formed."""
-    types = {each["qualifiedName"]: each for each in dictionary.get("typeDefinitions", ())}
     declared = Declared(has_events=True)
-    for channel in dictionary.get("telemetryChannels", ()):
+    for channel in dictionary.document.get("telemetryChannels", ()):
         # The specification spells it `limit`, and the generator `limits`.
         if said := channel.get("limits") or channel.get("limit"):
             name = str(channel["name"])
             try:
                 ranges = _ranges(said)
-                if ranges and not _is_number(channel["type"], types):
+                if ranges and not isinstance(dictionary.types.resolve(channel["type"]), Number):
                     raise FormatError("the channel is not a single number")
             except FormatError as error:
-                declared.warnings.append(f"The limits of {quote(name)} are not checked: {error}.")
+                declared.warnings.append(
+                    f"The limits of {quote(name)} are not checked: {error.cause}."
+                )
                 continue
             if ranges:
                 declared.channels[name] = Limits(Rule(ranges))
@@ -54,12 +55,3 @@ def _bound(value: Any, default: float) -> float:
     if type(value) not in (int, float) or not abs(value) < 1e308:
         raise FormatError(f"{quote(value)} is not a finite number")
     return float(value)
-
-
-def _is_number(type_: Any, types: Mapping[str, Any]) -> bool:
-    for _ in range(MAX_NESTING):
-        if type_.get("kind") == "qualifiedIdentifier":
-            type_ = types.get(type_.get("name"), {})
-        elif type_.get("kind") == "alias":
-            type_ = type_.get("underlyingType") or type_.get("type", {})
-    return type_.get("kind") in ("integer", "float")

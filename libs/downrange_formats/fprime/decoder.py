@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from downrange_formats import ccsds
 from downrange_formats.errors import FormatError
+from downrange_formats.fprime.channel_limits import read_limits
 from downrange_formats.fprime.clock import Clock
 from downrange_formats.fprime.commands import ANSWERS, Answer, Commands
 from downrange_formats.fprime.dictionary import Dictionary
@@ -62,6 +63,7 @@ class FprimeDecoder:
         self.clock = Clock(options.epoch, options.time_scale)
         self.meanings = Meanings(dictionary, wire.string_length, options.root)
         self.commands = Commands(dictionary, wire)
+        self.limits = read_limits(dictionary)
         self.containers = list(dictionary.containers.values())
         self.channels = self.meanings.names[1:]
 

@@ -1,7 +1,6 @@
 """All limits of a vehicle: its definition's, and over them those that users have set."""
 
 import asyncio
-import gzip
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -9,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+from downrange_formats.definitions import is_dictionary, load_decoder, plain
 from downrange_formats.errors import FormatError
 from downrange_formats.monitoring import LEVELS, Declared, Limits, Range, Rule
 from downrange_runtime.database import Database, Document, Session
@@ -16,6 +16,8 @@ from downrange_telemetry.recent import Recent
 
 _INDEX = re.compile(r"\[\d+\]")
 _BYTES_PER_CHANNEL = 500
+# With a zero byte it is in UTF-16 or UTF-32, and may hold anything.
+_SIGNS_OF_LIMITS = b"Alarm", b"ValidRange", b"\0"
 
 
 @dataclass(frozen=True)
@@ -119,10 +121,13 @@ class Definitions:
 
 
 def _parse(packed: bytes, options: Document) -> Declared:
-    # Loaded on first use: it brings Arrow, which the alarms service needs for nothing else.
-    from downrange_formats.xtce import DecodeOptions, Decoder
+    content = plain(packed)
+    # Parsing takes seconds and brings Arrow, which the alarms service needs for nothing else.
+    if not is_dictionary(content) and not any(each in content for each in _SIGNS_OF_LIMITS):
+        return Declared()
+    from downrange_formats.xtce import DecodeOptions
 
     try:
-        return Decoder(gzip.decompress(packed), DecodeOptions(**options)).limits
+        return load_decoder(content, DecodeOptions(**options)).limits
     except FormatError as error:
         return Declared(warnings=[f"No limits of the definition are checked: {error}"])

@@ -170,6 +170,8 @@ def register(
     options = _packet_options(time, epoch, time_scale, root, skip_bytes, reception_time)
     definition = read_xtce(xtce)
     answer = with_client(lambda client: client.register_xtce(vehicle, definition, **options))
+    for warning in answer.get("warnings", ()):
+        say(f"Warning: {warning}")
     if as_json:
         print_json(answer)
     elif "commands" in answer:

@@ -41,6 +41,8 @@ class Definitions:
         if isinstance(decoder, FprimeDecoder):
             answer["events"] = len(decoder.meanings.events)
             answer["commands"] = len(decoder.commands.by_name)
+        if decoder.limits.warnings:
+            answer["warnings"] = decoder.limits.warnings
         return answer
 
     async def keep(self, request: RegisterXtce) -> dict[str, Any]:
