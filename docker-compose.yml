@@ -1,4 +1,4 @@
-# Only the broker, the gateway and the links are published, and on loopback unless told otherwise.
+# Only the broker and the gateway are published, and on loopback unless DOWNRANGE_BIND is set.
 # docs/deploying.md lists the variables.
 name: downrange
 
@@ -134,16 +134,15 @@ services:
     command: [serve, alarms]
     deploy: {replicas: "${DOWNRANGE_ALARMS_REPLICAS:-1}"}
 
-  # It runs the `links:` of the settings, which must listen on 0.0.0.0 and on one of these ports.
+  # It runs the `links:` of the settings, and deploy/link/compose.yml publishes a port for one.
+  # A second replica stands by, because the first holds each link's spool.
   link:
     <<: *service
     command: [serve, link]
+    deploy: {replicas: "${DOWNRANGE_LINK_REPLICAS:-1}"}
     volumes:
       - *settings
       - spool:/home/downrange/spool
-    ports:
-      - "${DOWNRANGE_LINK_BIND:-127.0.0.1}:${DOWNRANGE_LINK_PORTS:-50000-50003}:50000-50003/tcp"
-      - "${DOWNRANGE_LINK_BIND:-127.0.0.1}:${DOWNRANGE_LINK_PORTS:-50000-50003}:50000-50003/udp"
 
   gateway:
     <<: *service

@@ -41,14 +41,15 @@ def _gds(module: str, name: str) -> Any:
     return getattr(import_module(f"fprime_gds.common.{module}"), name)
 
 
-def _decoder(dictionary: dict[str, Any]) -> Any:
+def _load(dictionary: dict[str, Any]) -> Any:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "dictionary.json")
         path.write_text(json.dumps(dictionary))
-        loaded = _gds("models.dictionaries", "Dictionaries").load_dictionaries_into_config(
-            str(path)
-        )
-    decoder = _gds("dp.decoder", "DataProductDecoder")
+        return _gds("models.dictionaries", "Dictionaries").load_dictionaries_into_config(str(path))
+
+
+def _decoder(dictionary: dict[str, Any]) -> Any:
+    loaded, decoder = _load(dictionary), _gds("dp.decoder", "DataProductDecoder")
     return lambda product: decoder(loaded, product)
 
 
@@ -70,6 +71,23 @@ def time_headers(dictionary: dict[str, Any], folder: str) -> dict[str, float]:
     for entry in os.scandir(folder):
         with open(entry.path, "rb") as file:  # noqa: PTH123
             count += decoder.decode_header(file) is not None
+    return {"seconds": time.process_time() - started, "count": count}
+
+
+def time_packets(
+    dictionary: dict[str, Any], packets: list[str], descriptor_bytes: int, rounds: int
+) -> dict[str, float]:
+    """Of packets of channels and of events."""
+    loaded, count = _load(dictionary), 0
+    channels = _gds("decoders.ch_decoder", "ChDecoder")(loaded.channel_id)
+    events = _gds("decoders.event_decoder", "EventDecoder")(loaded.event_id)
+    bodies = [bytes.fromhex(each) for each in packets]
+    started = time.process_time()
+    for body in bodies * rounds:
+        if body[descriptor_bytes - 1] == 1:
+            count += len([each.get_val() for each in channels.decode_api(body[descriptor_bytes:])])
+        else:
+            count += len([e.get_display_text() for e in events.decode_api(body[descriptor_bytes:])])
     return {"seconds": time.process_time() - started, "count": count}
 
 

@@ -8,6 +8,7 @@ tests:
       - {series: 'up{job="downrange", service="planner", instance="a"}', values: 1x5}
       - {series: 'up{job="downrange", service="catalog", instance="a"}', values: 1x5}
       - {series: 'up{job="downrange", service="alarms", instance="a"}', values: 1x5}
+      - {series: 'up{job="downrange", service="link", instance="a"}', values: 1x5}
       - {series: 'up{job="downrange", service="gateway", instance="a"}', values: 1x5}
     alert_rule_test:
       - {alertname: DownrangeServiceMissing, eval_time: 1m}
@@ -239,3 +240,43 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, webhook: pager}
             exp_annotations: {summary: "The webhook pager does not take its alarms. See the service's log."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'downrange_link_running{link="1/a"}', values: 1 0x800}
+      - {series: 'downrange_link_connected{link="1/a"}', values: 1 0x800}
+      - {series: 'downrange_link_running{link="2/b"}', values: 1x800}
+      - {series: 'downrange_link_connected{link="2/b"}', values: 1x20 0x780}
+      - {series: 'downrange_link_frames_total{link="2/b"}', values: 0+100x20}
+      - {series: 'downrange_link_bad_frames_total{link="2/b"}', values: 0+1x20}
+      - {series: 'downrange_link_lost_frames_total{link="2/b"}', values: 0+1x10 60+50x9}
+      - {series: 'downrange_link_spooled_bytes{link="2/b"}', values: 0 2000000x20}
+    alert_rule_test:
+      - {alertname: DownrangeLinkSilent, eval_time: 5m}
+      - alertname: DownrangeLinkSilent
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, link: 1/a}
+            exp_annotations:
+              summary: "The link 1/a does not run. If that is meant, `link forget` it."
+      - {alertname: DownrangeLinkDisconnected, eval_time: 12h}
+      - alertname: DownrangeLinkDisconnected
+        eval_time: 13h
+        exp_alerts:
+          - exp_labels: {severity: warning, link: 2/b}
+            exp_annotations:
+              summary: "Nothing has connected to the link 2/b for 12 hours."
+      - {alertname: DownrangeLinkLosingFrames, eval_time: 10m}
+      - alertname: DownrangeLinkLosingFrames
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, link: 2/b}
+            exp_annotations:
+              summary: "Many frames of the link 2/b are bad or lost."
+      - {alertname: DownrangeLinkSpooling, eval_time: 8m}
+      - alertname: DownrangeLinkSpooling
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, link: 2/b}
+            exp_annotations:
+              summary: "The link 2/b receives data that the broker does not take."

@@ -10,6 +10,7 @@ groups:
             or absent(up{job="downrange", service="catalog"})
             or absent(up{job="downrange", service="quota"})
             or absent(up{job="downrange", service="alarms"})
+            or absent(up{job="downrange", service="link"})
             or absent(up{job="downrange", service="gateway"})
         for: 2m
         labels: {severity: critical}
@@ -152,3 +153,36 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The gateway keeps answering with server errors."
+
+      # Ingest serves every link's figures, and a link in the stack its own too.
+      - alert: DownrangeLinkSilent
+        expr: max by (link) (downrange_link_running) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The link {{ $labels.link }} does not run. If that is meant, `link forget` it."
+
+      # A vehicle in orbit is out of sight for hours. For a flatsat, make this minutes.
+      - alert: DownrangeLinkDisconnected
+        expr: max by (link) (downrange_link_connected) < max by (link) (downrange_link_running)
+        for: 12h
+        labels: {severity: warning}
+        annotations:
+          summary: "Nothing has connected to the link {{ $labels.link }} for 12 hours."
+
+      - alert: DownrangeLinkLosingFrames
+        expr: |
+          max by (link) (rate(downrange_link_lost_frames_total[5m]))
+            + max by (link) (rate(downrange_link_bad_frames_total[5m]))
+            > 0.05 * max by (link) (rate(downrange_link_frames_total[5m]))
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "Many frames of the link {{ $labels.link }} are bad or lost."
+
+      - alert: DownrangeLinkSpooling
+        expr: max by (link) (min_over_time(downrange_link_spooled_bytes[5m])) > 1e6
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The link {{ $labels.link }} receives data that the broker does not take."

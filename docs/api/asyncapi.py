@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel, TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode
 
-from downrange import catalog_messages, messages
+from downrange import catalog_messages, link_messages, messages
 from downrange.event_types import EVENT_TYPES
 from downrange_catalog.sender.link import CONTENT_TYPE
 from downrange_runtime import topology, tracing
@@ -89,6 +89,7 @@ def asyncapi() -> Json:
     document = _Document()
     _add_telemetry(document)
     _add_downlink(document)
+    _add_links(document)
     for name, spec in service_specs().items():
         for command in health_of(name), *spec.commands:
             key, request = command.name, {"request": {"payload": document.schema(command.request)}}
@@ -132,12 +133,15 @@ def _add_telemetry(document: _Document) -> None:
     plain = {"payload": document.schema(messages.JsonTelemetry)}
     replace = {"anyOf": [document.schema(messages.Replace), {"type": "string"}]}
     headers = {"headers": {"type": "object", "properties": {"replace": replace}}}
+    first = {"type": "integer", "description": "When its first packet was received, if earlier."}
+    received = {"type": "object", "properties": {"replace": replace, topology.RECEIVED: first}}
     arrow = "A column `beg`, optionally `end`, and one for each channel. Null is no sample."
-    packets = "Whole space packets, decoded with the vehicle's XTCE."
+    packets = "Whole space packets, decoded with the vehicle's XTCE or dictionary."
     bodies = {
         "json": plain | headers,
         "arrow": {"contentType": messages.ARROW, "summary": arrow, "payload": _BYTES} | headers,
-        "ccsds": {"contentType": messages.CCSDS, "summary": packets, "payload": _BYTES} | headers,
+        "ccsds": {"contentType": messages.CCSDS, "summary": packets, "payload": _BYTES}
+        | {"headers": received},
     }
     key = "{stream}.{vehicle}"
     document.channel("telemetry", topology.TELEMETRY, key, bodies, _STREAM | _VEHICLE)
@@ -159,3 +163,14 @@ def _add_downlink(document: _Document) -> None:
     reception = document.schema(catalog_messages.Reception)
     document.operation("receive", "downlink", "File packets, one to a message.", reception)
     document.operation("send", "downlink", "The file packets of a transmission.")
+
+
+def _add_links(document: _Document) -> None:
+    report = {"report": {"payload": document.schema(link_messages.LinkReport)}}
+    document.channel("links", topology.LINKS, "{vehicle}", report, _VEHICLE)
+    profile = document.schema(link_messages.LinkProfile)
+    document.operation("receive", "links", "A link's status, or a command's fate there.", profile)
+    command = {"command": {"payload": document.schema(link_messages.Uplink)}}
+    where = _VEHICLE | {"instance": {"description": "As in the link's status."}}
+    document.channel("uplink", topology.UPLINK, "{vehicle}.{instance}", command, where)
+    document.operation("send", "uplink", "A command for one link, which expires after 5 s.")

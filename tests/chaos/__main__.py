@@ -37,12 +37,13 @@ async def fill_the_disk(folder, seed, full_s):
 async def run(folder, pace, seed, seconds):
     say = partial(say_since, began := time.monotonic())
     async with running_rig(folder, pace) as rig:
-        async with Load(rig.stack, seed).running() as load:
+        async with Load(rig.stack, seed).running() as load, rig.radio.flying(load.client):
             say("under load")
             faults = Faults(rig, load, seed)
             await faults.run(seconds, say)
         say("checking")
         async with checking(load, faults.bad_traces) as checks:
+            checks.all += (partial(rig.radio.check, checks.client),)
             findings = [*await checks.at_rest(), *rig.findings()]
     counts = faults.counts
     figures = {
@@ -57,6 +58,7 @@ async def run(folder, pace, seed, seconds):
         "refusals at a quota": load.counts["quota_exceeded"],
         "longest wait for all work, s": round(max(faults.slowest_s.values())),
         **{f"samples {name}": count for name, count in checks.figures.items()},
+        **{f"link: {name}": count for name, count in rig.radio.figures.items()},
         **{f"violations {name}": count for name, count in checks.violations.items()},
     }
     for name, figure in figures.items():

@@ -41,7 +41,7 @@ class Checks:
         try:
             return [each async for each in check()]
         except DownrangeError as error:
-            return [f"{check.__name__}: {error}"]
+            return [f"{check!r}: {error}"]
 
     async def at_rest(self, limit_s=240):
         """The findings that are left once the services have had time to catch up by themselves."""

@@ -8,12 +8,15 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import yaml
+
 from downrange import Client
 from downrange_cli.stack import health, mongodb, rabbitmq
 from downrange_cli.stack.home import Home
 from downrange_cli.stack.processes import stop
 from tests.chaos.load import SETTINGS
 from tests.chaos.proxy import Proxy
+from tests.chaos.radio import Radio
 from tests.stacks import Stack, rabbitmqctl
 
 SABOTAGE = Path(__file__).with_name("sabotage")
@@ -76,7 +79,10 @@ class Rig:
             PYTHONPATH=str(SABOTAGE),
         )
         closing.push_async_callback(asyncio.to_thread, self.stack.run, "down")
-        await asyncio.to_thread(self.stack.run, "up", "--detach", "--config", SETTINGS)
+        self.radio = await closing.enter_async_context(Radio().listening())
+        settings = yaml.safe_load(SETTINGS.read_text()) | {"links": {"dish": self.radio.link}}
+        (path := self._folder / "settings.yaml").write_text(yaml.safe_dump(settings))
+        await asyncio.to_thread(self.stack.run, "up", "--detach", "--config", path)
 
     async def start_server(self, name):
         server = self.servers[name]

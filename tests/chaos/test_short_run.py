@@ -1,6 +1,7 @@
 """Every kind of fault once, briefly. `make chaos` is the long run."""
 
 from contextlib import asynccontextmanager
+from functools import partial
 
 import pytest
 
@@ -18,15 +19,21 @@ async def test_nothing_is_lost_and_nothing_needs_a_hand(tmp_path, caplog):
     if needs_containers():
         pytest.skip("only native servers can be killed and restarted")
     async with running_rig(tmp_path, BRISK) as rig:
-        async with Load(rig.stack, seed=1).running() as load:
+        async with Load(rig.stack, seed=1).running() as load, rig.radio.flying(load.client):
             faults = Faults(rig, load, seed=1)
             await faults.run(say=print)
         async with checking(load, faults.bad_traces) as checks:
+            checks.all += (linked := partial(rig.radio.check, checks.client),)
             assert [*await checks.at_rest(), *rig.findings()] == []
             assert checks.figures["confirmed"] > 10_000
             assert len({name for name, _ in rig.deaths()}) == len(installed_services())
             assert checks.violations["stored"] > 10
+            assert all(rig.radio.figures[each] for each in ("samples", "files", "commands obeyed"))
             await each_check_sees_damage(checks)
+            rig.radio.connections[0].insert(0, (10**6, 0))
+            rig.radio.obeyed.append(rig.radio.obeyed[0])
+            findings = "\n".join(await checks.findings(linked))
+            assert "not in its last moments" in findings and "2 times" in findings
 
 
 async def each_check_sees_damage(checks):

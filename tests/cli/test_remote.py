@@ -13,8 +13,10 @@ from typer.testing import CliRunner
 
 from downrange_cli.demo import mission as demo_mission
 from downrange_cli.main import app
-from tests.catalog.making import product
+from tests.catalog.making import noise, packets, product
 from tests.gateway.calling import http_client
+from tests.link import making
+from tests.link.conftest import flying
 from tests.released import mission
 from tests.stacks import Stack, eventually
 
@@ -55,6 +57,9 @@ WORKING = [
     "telemetry settle -v",
     "telemetry channels -v",
     "telemetry fetch HEATER -v",
+    "telemetry log -v",
+    "link list",
+    "command history -v",
     "packets list -v",
     "packets show -v",
     "packets export --output out.bin -v",
@@ -78,6 +83,7 @@ WORKING = [
     "catalog build -v",
     "catalog status -v",
     "catalog list -v",
+    "catalog partial -v",
     "catalog priority pending.fdp 7 -v",
     "catalog start --id 1 --wait -v",
     "catalog stop -v",
@@ -127,6 +133,7 @@ WORKING = [
 ]
 # The tests below run these.
 APART = ["telemetry watch", *(f"dead-letters {each}" for each in ("list", "show", "retry", "drop"))]
+APART += ["link run", "link forget", "command list", "command send"]
 
 
 def commands_of(group, prefix=""):
@@ -222,6 +229,31 @@ async def test_watching_takes_only_a_read_token_and_ends_with_it(client, colleag
             assert watch.returncode == 1 and "revoked" in said and "Traceback" not in said
         finally:
             watch.kill()
+
+
+async def test_a_vehicle_is_commanded_and_its_recording_imported(
+    stack, client, colleague, vehicle, run, tmp_path
+):
+    def call(*arguments):
+        return asyncio.to_thread(run, *arguments, "--vehicle", vehicle)
+
+    link = "link", "run", "--listen=tcp://:0", "--framing=tm", "--vehicle", vehicle
+    assert "DOWNRANGE_AMQP_URL" in colleague.run(*link, status=1).stderr
+    (path := tmp_path / "dictionary.json").write_bytes(making.dictionary())
+    assert (await call("telemetry", "register", path))["commands"] == 6
+    assert len((await call("command", "list", "set"))["commands"]) == 2
+    async with flying(stack, client, vehicle) as flight:
+        sent = await call("command", "send", "sat.SET", "RUN", "-3", "-x", "--wait")
+    assert (sent["state"], flight.commands) == ("completed", [(making.SET, b"\1\xfd\0\2-x")])
+    await flight.link.reports(running=False)
+    assert await call("link", "forget", "dish") == {"forgotten": "dish"}
+    content = noise(1_200_000)
+    frames = making.Framer("tm", 2_048).stream(
+        [making.fprime(making.FILE, each) for each in packets(content, b"a/b", 30_000)]
+    )
+    (path := tmp_path / "pass.bin").write_bytes(frames)
+    done = await call("telemetry", "import", path, "--framing=tm", "--frame-bytes=2048")
+    assert await client.store.read(done["files"][0]["path"]) == content
 
 
 def test_dead_letters_are_listed_shown_retried_and_dropped(stack, run, vehicle):

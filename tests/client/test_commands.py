@@ -12,8 +12,10 @@ from downrange import Client, RefusedError, Sample, catalog_answers, catalog_mes
 from downrange.commands import backfiller, planner
 from downrange_runtime.commands import health_of
 from downrange_runtime.specs import public_commands, service_specs
-from tests.catalog.making import integer, product
+from tests.catalog.making import integer, packets, product
 from tests.gateway.calling import http_client
+from tests.link import making
+from tests.link.conftest import flying
 from tests.released import mission
 
 S = 10**6
@@ -129,6 +131,22 @@ async def use_alarms(client, vehicle):
     assert await limits.list(vehicle) == {"limits": [], "links": [], "warnings": []}
 
 
+async def use_links(stack, client, vehicle):
+    assert await client.catalog.partial(vehicle) == []
+    [file] = await client.publish_file_packets(vehicle, packets(b"booted", b"boot.log"))
+    assert (file["state"], await client.log(vehicle, contains="boot")) == ("stored", [])
+    await client.register_xtce(vehicle, making.dictionary())
+    assert (await client.commands.list(vehicle))[0]["name"] == "disp.NO_OP"
+    async with flying(stack, client, vehicle) as flight:
+        sent = await client.commands.send(vehicle, "sat.SET", "RUN", 1, "é?", wait=True)
+    assert (sent["state"], flight.commands) == ("completed", [(making.SET, b"\1\1\0\3\xc3\xa9?")])
+    assert await client.commands.history(vehicle) == [sent]
+    assert await client.commands.wait(vehicle, sent["id"]) == sent
+    await flight.link.reports(running=False)
+    await client.links.forget(vehicle, "dish")
+    assert await client.links.list(vehicle) == []
+
+
 async def use_store(client, vehicle):
     store, top = client.store, f"/declared/{vehicle} ?#%41é"
     assert [await store.mkdir(top), await store.mkdir(top)] == [True, False]
@@ -160,6 +178,7 @@ async def test_every_command_works_the_same_either_way(
     await use_catalog(user, vehicle, stack.home / "products" / str(vehicle))
     await use_store(user, vehicle)
     await use_alarms(user, vehicle)
+    await use_links(stack, user, vehicle)
     declared = {each.name for each in public_commands()}
     assert (over_http | over_bus) - {"planner.health", "alarms.health"} == declared, (
         "use each command above"

@@ -33,7 +33,15 @@ def check(*command):
 
 def test_the_compose_files_fit_their_schema():
     schema = "--builtin-schema", "vendor.compose-spec"
-    check(sys.executable, "-m", "check_jsonschema", *schema, BASE, TLS)
+    check(
+        sys.executable,
+        "-m",
+        "check_jsonschema",
+        *schema,
+        BASE,
+        TLS,
+        ROOT / "deploy/link/compose.yml",
+    )
 
 
 @pytest.mark.parametrize("name", ["DOWNRANGE_PASSWORD", "DOWNRANGE_TOKEN"])
@@ -50,6 +58,11 @@ def test_only_the_broker_and_the_gateway_are_published_and_on_loopback_unless_as
     assert published() == {"rabbitmq": ["127.0.0.1:5672:5672"], "gateway": ["127.0.0.1:8080:8080"]}
     asked = published(DOWNRANGE_BIND="0.0.0.0", DOWNRANGE_HTTP_PORT="8080-8081")
     assert asked["gateway"] == ["0.0.0.0:8080-8081:8080"]
+
+
+def test_a_links_port_is_published_only_when_asked_and_on_loopback(variables):
+    ports = load(BASE, ROOT / "deploy/link/compose.yml", **variables)["services"]["link"]["ports"]
+    assert ports == [f"127.0.0.1:50000:50000/{each}" for each in ("tcp", "udp")]
 
 
 def test_every_service_is_deployed_can_scale_and_is_watched(variables):

@@ -13,6 +13,7 @@ from tests.amqp import station_at
 from tests.console.visitor import put_on_board
 from tests.gateway.calling import http_client
 from tests.gateway.walking import all_routes, ask, holding, new_token
+from tests.link import making
 from tests.released import mission
 from tests.stacks import eventually
 
@@ -45,6 +46,7 @@ async def seed(stack, vehicle):
         await client.plans.play(vehicle, word, speed=0.001)
         await client.plans.stop(vehicle)
         await station.send(f"dump.{vehicle}", word.encode())
+        await station.ask(str(vehicle), making.report(vehicle, word), exchange="downrange.links")
     found = {
         "vehicle": vehicle,
         "name": word,

@@ -11,6 +11,7 @@ from downrange_link.link import Link
 from downrange_runtime.bus import Bus
 from downrange_runtime.requests import Requester
 from tests.catalog.conftest import until
+from tests.link.flight import Flight
 
 DATA = Path(os.environ.get("DOWNRANGE_TEST_DATA", Path(__file__).parents[3] / "shared" / "data"))
 
@@ -108,6 +109,18 @@ async def link(stack, client, vehicle, tmp_path):
             return RunningLink(client, vehicle, name)
 
         yield start
+
+
+@asynccontextmanager
+async def flying(stack, client, vehicle, name="dish", flight=None):
+    """A vehicle that takes commands, through a link of its own. Its dictionary is registered."""
+    options = {"vehicle": vehicle, "framing": "tm", "listen": "tcp://127.0.0.1:0", "uplink": True}
+    flight, url = flight or Flight(), stack.connection("AMQP_URL")
+    flight.link = RunningLink(client, vehicle, name)
+    async with running_link(url, stack.home / "spool", name, **options):
+        async with flight.connected(await flight.link.port()):
+            await flight.link.reports(connected=True, uplink=True)
+            yield flight
 
 
 async def values_of(client, vehicle, channel, count):

@@ -176,3 +176,10 @@ DICTIONARY = {
 
 def dictionary(**changes):
     return json.dumps(DICTIONARY | changes).encode()
+
+
+def report(vehicle, name, **fields):
+    """A link's status, as it goes to ingest."""
+    status = {"name": name, "vehicle": vehicle, "connected": False, "running": False, "address": ""}
+    status |= {"framing": "tm", "stream": "realtime", "instance": "0"}
+    return {"status": status | dict.fromkeys(("since", "started", "time"), 0) | fields}

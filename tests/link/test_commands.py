@@ -2,7 +2,6 @@
 
 import asyncio
 import getpass
-import json
 from contextlib import asynccontextmanager
 
 import pytest
@@ -155,12 +154,8 @@ async def test_what_cannot_go_out_now_is_refused_and_never_goes(client, vehicle,
 
 async def test_a_link_that_was_killed_refuses_and_the_history_says_so(client, vehicle, station):
     await client.register_xtce(vehicle, making.dictionary())
-    status = {"name": "dead", "vehicle": vehicle, "connected": True, "uplink": True, "address": ""}
-    status |= {"framing": "tm", "stream": "realtime", "instance": "0"}
-    status |= dict.fromkeys(("since", "started", "time"), now_us())
-    await station.ask(
-        str(vehicle), json.dumps({"status": status}).encode(), exchange="downrange.links"
-    )
+    report = making.report(vehicle, "dead", running=True, connected=True, uplink=True)
+    await station.ask(str(vehicle), report, exchange="downrange.links")
     assert "the link dead is gone" in str(await refusal(client.commands.send(vehicle, "NO_OP")))
     assert [each["state"] for each in await client.commands.history(vehicle)] == ["refused"]
 

@@ -253,23 +253,13 @@ async def test_only_a_link_that_has_stopped_can_be_forgotten(stack, client, vehi
 
 
 async def test_a_station_reports_only_for_the_vehicle_of_its_key(client, vehicle, station):
-    report = {"status": STATUS.model_dump() | {"vehicle": vehicle}}
+    report = making.report(vehicle, "dish")
     answer = await station.ask(str(vehicle + 1), report, exchange="downrange.links")
     assert "another vehicle" in answer["error"]
     assert await client.links.list(vehicle) == []
 
 
-TIMES = dict.fromkeys(("since", "started", "time"), 0)
-STATUS = LinkStatus(
-    name="a",
-    vehicle=1,
-    connected=True,
-    address="",
-    framing="tm",
-    stream="realtime",
-    instance="a",
-    **TIMES,
-)
+STATUS = LinkStatus(**making.report(1, "a", running=True, connected=True)["status"])
 
 
 @pytest.mark.parametrize(

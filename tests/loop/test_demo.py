@@ -1,6 +1,10 @@
+import asyncio
+import time
+
 import pytest
 
 from downrange_cli.demo.recorder import Recorder
+from tests.catalog.conftest import until
 from tests.catalog.making import product
 
 
@@ -29,6 +33,22 @@ def test_the_demo_runs_twice(stack, vehicle, tmp_path):
     assert "950,400" in second
     assert f"{stack.connection('HTTP_URL')}/console/#token={stack.connection('TOKEN')}" in second
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+async def test_the_live_demo_flies_on_the_clock_through_a_link(stack, client, vehicle):
+    with stack.start("demo", "--live", "--vehicle", vehicle) as flying:
+        try:
+            async with client.subscribe(vehicle) as live, asyncio.timeout(120):
+                times = [(await anext(live)).channels["BUS_VOLTAGE"][0].beg for _ in "12"]
+            assert time.time() - 60 < times[0] / 1e6 < times[1] / 1e6 <= time.time()
+            [link] = await until(lambda: client.links.list(vehicle))
+            assert (link["name"], link["framing"], link["running"]) == ("demo-live", "tm", True)
+            flying.terminate()
+            said, problems = await asyncio.to_thread(flying.communicate, timeout=60)
+        finally:
+            flying.kill()
+    assert (flying.returncode, "/console/#token=" in said) == (0, True), problems
 
 
 async def test_the_demo_touches_nobodys_products(stack, client, craft):

@@ -9,6 +9,7 @@ import yaml
 
 from downrange import Client, Receipt
 from downrange_cli.demo import mission, science
+from downrange_cli.demo.radio import Radio
 from downrange_cli.demo.recorder import Recorder
 from downrange_cli.output import say
 from downrange_formats.sizes import format_size
@@ -25,6 +26,10 @@ class Day:
     client: Client
     vehicle: int
     speed: float
+    channels: list[str]
+    """Those of the housekeeping."""
+    radio: Radio | None
+    """None for whoever has only a gateway, and so cannot run a link."""
     live: Receipt = field(default_factory=Receipt)
     dump: Receipt = field(default_factory=Receipt)
     pauses: int = 0
@@ -73,15 +78,32 @@ class Day:
         for station, heard in zip(science.STATIONS, mission.PASSES, strict=True):
             await self._until(heard.start)
             self._say(heard.start, f"{station} has the signal")
-            for first in range(heard.start, heard.stop, 180):
-                await self._until(first + 180)
-                packets = day[first : first + 180].tobytes()
-                self.live += await self.client.publish_packets(self.vehicle, packets)
+            await self._hear(day, heard)
             await self._until(heard.stop + 1_800)
             await self._forward(day[recorded : heard.stop], heard.stop + 1_800)
             recorded = heard.stop
         await self._until(mission.DAY_S)
         await self._forward(day[recorded:], mission.DAY_S)
+
+    async def _hear(self, day: Any, heard: slice) -> None:
+        if not self.radio:
+            await self._until(heard.stop)
+            self.live += await self.client.publish_packets(self.vehicle, day[heard].tobytes())
+            return
+        before = await self._housekeeping_stored()
+        async with self.radio.contact() as send:
+            for first in range(heard.start, heard.stop, 180):
+                await self._until(first + 180)
+                send(day[first : first + 180])
+        await self.radio.until_delivered()
+        # A link gets no receipts.
+        stored = await self._housekeeping_stored() - before
+        sent = len(self.channels) * len(day[heard])
+        self.live += Receipt(stored=stored, duplicates=sent - stored)
+
+    async def _housekeeping_stored(self) -> int:
+        found = await self.client.channels(self.vehicle)
+        return sum(each["samples"] for each in found if each["name"] in self.channels)
 
     async def _forward(self, packets: Any, now_s: int) -> None:
         got = await self.client.publish_packets(self.vehicle, packets.tobytes(), stream="dump")

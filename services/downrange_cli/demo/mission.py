@@ -52,3 +52,10 @@ def packets(seconds: int = DAY_S) -> NDArray[Any]:
     day["temperature"] = -55 + 120 * warmth + rng.normal(0, 0.2, seconds)
     day["state"] = mode << 1 | sunlit
     return day
+
+
+def at_time(day: NDArray[Any], second: int) -> NDArray[Any]:
+    """The packet of this second since 1970, if the day repeats for ever."""
+    packet = day[second % DAY_S :][:1].copy()
+    packet["clock"], packet["header"][:, 1] = second, 0xC000 | second % 0x4000
+    return packet

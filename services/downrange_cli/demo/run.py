@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
@@ -10,10 +11,12 @@ import numpy as np
 
 from downrange import Client, DownrangeError
 from downrange.alarm_messages import Alarm
+from downrange.whereabouts import is_remote
 from downrange_cli.commands.alarms import print_alarms
 from downrange_cli.commands.console import console_link
 from downrange_cli.demo import mission, science
 from downrange_cli.demo.day import PLAN, Day
+from downrange_cli.demo.radio import Radio
 from downrange_cli.demo.recorder import Recorder
 from downrange_cli.fetching import Fetch
 from downrange_cli.output import print_json, print_table, say
@@ -23,28 +26,33 @@ from downrange_runtime.environment import Environment
 CHANNEL = "BUS_VOLTAGE"
 RESOLUTIONS = ("0", "10s", "1m", "10m", "1h", "1d")
 SHOWN = (CHANNEL, "PANEL_TEMP", science.FIELD, "MODE")
+# `demo --live` adds samples of the present.
+THE_DAY = mission.START_S * 10**6, (mission.START_S + mission.DAY_S) * 10**6
 INGEST_TIMEOUT_S = 120
 _BARS = "▁▂▃▄▅▆▇█"
 
 
 async def run_demo(client: Client, vehicle: int, plot: Path, as_json: bool, speed: float) -> None:
-    await client.register_xtce(vehicle, mission.xtce())
+    channels = (await client.register_xtce(vehicle, mission.xtce()))["channels"]
     await client.name_vehicle(vehicle, "Demo satellite")
-    day, recorder = Day(client, vehicle, speed), Recorder(client, vehicle, Environment().home)
-    started, downlink = time.perf_counter(), None
-    if reason := await recorder.reset():
-        say(f"Only the housekeeping is played, because {reason}.")
-        await day.housekeep()
-    else:
-        say(f"Playing a day of vehicle {vehicle} in {mission.DAY_S / speed:,.0f} s.")
-        downlink = await day.play(recorder)
-        await _until_ingested(client, vehicle, downlink["stored"])
+    radio = None if is_remote(Environment()) else Radio(client, vehicle, "demo")
+    day = Day(client, vehicle, speed, channels, radio)
+    recorder = Recorder(client, vehicle, Environment().home)
+    async with radio.ground_station() if radio else nullcontext():
+        started, downlink = time.perf_counter(), None
+        if reason := await recorder.reset():
+            say(f"Only the housekeeping is played, because {reason}.")
+            await day.housekeep()
+        else:
+            say(f"Playing a day of vehicle {vehicle} in {mission.DAY_S / speed:,.0f} s.")
+            downlink = await day.play(recorder)
+            await _until_ingested(client, vehicle, downlink["stored"])
     job = await client.archive.wait(await client.archive.rebuild(vehicle))
     seconds = time.perf_counter() - started
     if downlink:
         downlink["trace"] = await client.catalog.trace(downlink["stored"][0], vehicle)
     fetched = [await _fetch(client, vehicle, each) for each in RESOLUTIONS]
-    await Fetch(client, vehicle, CHANNEL, None, None, None, True).plot(plot)
+    await Fetch(client, vehicle, CHANNEL, *THE_DAY, None, True).plot(plot)
 
     found = {
         "vehicle": vehicle,
@@ -76,7 +84,9 @@ async def _until_ingested(client: Client, vehicle: int, files: list[str]) -> Non
 
 async def _fetch(client: Client, vehicle: int, resolution: str) -> dict[str, Any]:
     started = time.perf_counter()
-    table = await client.fetch(vehicle, CHANNEL, min_duration=resolution, min_max=True)
+    table = await client.fetch(
+        vehicle, CHANNEL, begin=THE_DAY[0], end=THE_DAY[1], min_duration=resolution, min_max=True
+    )
     elapsed_s, values = time.perf_counter() - started, table["val"].to_numpy()
     if resolution == "0" and not np.array_equal(
         values, mission.packets()["voltage"] * mission.VOLTS_PER_COUNT
@@ -126,6 +136,7 @@ def _show(found: dict[str, Any], plot: Path) -> None:
         print(f"  downrange telemetry fetch {science.FIELD} --vehicle {vehicle} --min-duration 10m")
     for alarm in alarms[:1]:
         print(f"  downrange alarms ack {alarm['id']} --vehicle {vehicle} --comment 'A latch-up'")
+    print("  downrange demo --live")
     print("  downrange down")
     print(f"\nThe console: {found['console']}")
 
