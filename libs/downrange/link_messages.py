@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, RootMode
 
 from downrange.messages import REALTIME, Stream, Vehicle
 from downrange_formats.errors import quote
-from downrange_formats.framing.options import Framing, FramingKind
+from downrange_formats.framing_options import Framing, FramingKind
 from downrange_formats.sizes import parse_size
 from downrange_runtime.validation import Strict
 

@@ -6,9 +6,9 @@ units in a stream, and `virtual_channels` takes the packets out of transfer fram
 
 from downrange_formats.framing.bare import BarePackets
 from downrange_formats.framing.fprime_frames import FprimeFrames
-from downrange_formats.framing.options import Framing, FramingKind
 from downrange_formats.framing.stream import Deframer, Lull, Tally
 from downrange_formats.framing.transfer_frames import TransferFrames
+from downrange_formats.framing_options import Framing, FramingKind
 
 __all__ = ["Deframer", "Framing", "FramingKind", "Lull", "Tally", "new_deframer"]
 

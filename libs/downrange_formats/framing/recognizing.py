@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 
 from downrange_formats.framing.fprime_frames import FprimeFrames
-from downrange_formats.framing.options import MAX_FRAME_BYTES, SYNC_MARKER, Framing, FramingKind
 from downrange_formats.framing.stream import Lull, Tally
 from downrange_formats.framing.transfer_frames import (
     HEADER_BYTES,
@@ -15,6 +14,7 @@ from downrange_formats.framing.transfer_frames import (
     randomized,
     read_head,
 )
+from downrange_formats.framing_options import MAX_FRAME_BYTES, SYNC_MARKER, Framing, FramingKind
 
 _KINDS: tuple[FramingKind, ...] = "tm", "aos"
 _RUN, _MOST_TRIES = 4, 20

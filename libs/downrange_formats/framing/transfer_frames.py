@@ -10,9 +10,9 @@ from functools import cache
 from typing import NamedTuple
 
 from downrange_formats.errors import FormatError
-from downrange_formats.framing.options import CONTROL_FIELD_BYTES, CRC_BYTES, SYNC_MARKER, Framing
 from downrange_formats.framing.stream import Deframer, Lull, Tally, Verdict, byte_pattern
 from downrange_formats.framing.virtual_channels import VirtualChannel
+from downrange_formats.framing_options import CONTROL_FIELD_BYTES, CRC_BYTES, SYNC_MARKER, Framing
 
 HEADER_BYTES = 6
 _AOS_IDLE_CHANNEL = 63

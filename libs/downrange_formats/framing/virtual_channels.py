@@ -5,8 +5,8 @@ if it ends exactly where that pointer says, so a lost frame never joins two pack
 """
 
 from downrange_formats.ccsds import HEADER_BYTES, IDLE_APID, MAX_DATA_BYTES
-from downrange_formats.framing.options import CONTROL_FIELD_BYTES, MAX_FRAME_BYTES
 from downrange_formats.framing.stream import Tally
+from downrange_formats.framing_options import CONTROL_FIELD_BYTES, MAX_FRAME_BYTES
 
 NO_START, ONLY_IDLE = 0x7FF, 0x7FE
 # An encapsulation packet of one byte, which fills a gap that is too small for an idle packet.

@@ -6,7 +6,7 @@ from binascii import crc_hqx
 from downrange_formats.ccsds import HEADER_BYTES, IDLE_APID, space_packet
 from downrange_formats.errors import FormatError
 from downrange_formats.framing.fprime_frames import fprime_frame
-from downrange_formats.framing.options import CRC_BYTES, FramingKind
+from downrange_formats.framing_options import CRC_BYTES, FramingKind
 
 MAX_TC_FRAME_BYTES = 1_024
 _TC_HEADER, _TM_HEADER = struct.Struct(">HHB"), struct.Struct(">HBBH")

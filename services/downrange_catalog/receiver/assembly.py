@@ -126,6 +126,12 @@ class Assembly(BaseModel):
         self.sure, self.attempt, self.earlier, self.checksums = [], [], [], []
         self.ended = self.is_spanned = self.doubted = False
 
+    def is_past(self, packet: Packet) -> bool:
+        """Whether this attempt is over, or has got beyond the packet's place."""
+        if self.ended or not isinstance(packet, Data):
+            return self.ended
+        return packet.offset < self.span[1] or self.is_exceeded_by(packet)
+
     def is_exceeded_by(self, data: Data) -> bool:
         most = MAX_FILE_BYTES if self.size is None else self.size
         return data.offset + len(data.content) > most
@@ -204,8 +210,11 @@ class Stream(BaseModel):
     trailing: bool = False
     """That file was whole before its last attempt was over, and the rest of that is to come."""
 
-    def route(self, body: bytes, packet: Packet) -> tuple[Assembly | None, bool]:
-        """The file that a packet belongs to, and whether it is a repeat."""
+    def route(self, body: bytes, packet: Packet, in_order: bool) -> tuple[Assembly | None, bool]:
+        """The file that a packet belongs to, and whether it is a repeat.
+
+        Packets that come `in_order` may be lost or doubled, but never overtake each other.
+        """
         digest = crc32(body)
         repeat = digest in self.finished
         if self.trailing and not isinstance(packet, Start):
@@ -215,7 +224,12 @@ class Stream(BaseModel):
         assembly: Assembly | None
         assembly = current = self.unfinished[-1] if self.sending else self._turn_to(self._new())
         if isinstance(packet, Start):
-            assembly = self._started(packet, current, repeat)
+            assembly = self._started(packet, current, repeat, in_order)
+        elif in_order and not repeat and current.is_past(packet):
+            if digest in current.digests:
+                return None, True
+            # The next file has lost its START, and must not be stored under this one's name.
+            assembly = self._turn_to(self._new())
         elif isinstance(packet, End) and not current.sure_start:
             repeat = repeat or packet.checksum == self.finished_checksum
         elif isinstance(packet, Data) and not repeat and current.is_exceeded_by(packet):
@@ -230,7 +244,7 @@ class Stream(BaseModel):
         return assembly, repeat
 
     def finish(self, assembly: Assembly) -> None:
-        self.unfinished.remove(assembly)
+        self.unfinished = [each for each in self.unfinished if each is not assembly]
         self.sending, self.trailing = False, bool(assembly.earlier) and not assembly.ended
         self.finished = [*self.finished, *assembly.digests][-REMEMBERED_PACKETS - 1 :]
         self.finished_checksum = assembly.checksum
@@ -241,15 +255,19 @@ class Stream(BaseModel):
         self.sending = self.sending and kept[-1:] == self.unfinished[-1:]
         self.unfinished = kept
 
-    def _started(self, start: Start, current: Assembly, repeat: bool) -> Assembly | None:
+    def _started(
+        self, start: Start, current: Assembly, repeat: bool, in_order: bool
+    ) -> Assembly | None:
         key = folders_of(start), file_name(start), start.size
         same = (each for each in self.unfinished if (each.folders, each.file, each.size) == key)
         earlier = next(same, None)
-        if repeat and current is not earlier:
+        if in_order:
+            self.unfinished = [each for each in self.unfinished if each.file]
+        elif repeat and current is not earlier:
             too_small = current.sure and current.sure[-1][1] > start.size
             if too_small or (current.sure_start and not (current.ended and current.have)):
                 return None
-        if current is not earlier and not current.sure_start:
+        if not (in_order or current is earlier or current.sure_start):
             # The current file has no START yet, so its packets may have overtaken this one.
             if not earlier:
                 current.distrust()
