@@ -8,14 +8,14 @@ from collections.abc import Iterator
 from urllib.parse import urlencode
 
 import numpy as np
-import pyarrow as pa
 from playwright.async_api import Page
 
 from benchmarks.browser import chromium
 from benchmarks.harness import Stack, fresh_stack, row
-from downrange import Client
+from downrange import Client, Sample
 
 VIOLATIONS, SHOWN, GOAL_MS = 300, 50, 250
+LONGEST_S = 80
 START_S = 1_735_689_600
 
 # Gives the time of day in the frame after an element came to hold all these texts.
@@ -44,10 +44,9 @@ async def _delays(
     limits = [{"channel": name, "ranges": {"critical": {"high": 50}}} for name in names]
     await client.limits.set_many(vehicle, limits)
 
-    def packet(second: int, **values: float) -> pa.Table:
+    def packet(second: int, **values: float) -> dict[str, list[Sample]]:
         beg = (START_S + second) * 10**6
-        columns = {name: [values.get(name, 20 + rng.random())] for name in names}
-        return pa.table({"beg": [beg], "end": [beg + 10**6]} | columns)
+        return {n: [Sample(beg, values.get(n, 20 + rng.random()), beg + 10**6)] for n in names}
 
     await client.publish(vehicle, packet(0))
     view = {"vehicle": vehicle} | ({"channel": names[:4], "live": 600 * 10**6} if is_plot else {})
@@ -55,7 +54,7 @@ async def _delays(
     await page.wait_for_selector("canvas" if is_plot else ".values tr")
     await asyncio.sleep(2)
     found = []
-    for second in range(1, VIOLATIONS + 1):
+    for second in range(1, 1 + min(VIOLATIONS, round(LONGEST_S / pause_s))):
         name, value = names[second % (4 if is_plot else SHOWN)], 100.5 + second
         sent = packet(second, **{name: value})
         # A plot's caption is written in the same task as its canvas.

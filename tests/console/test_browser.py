@@ -217,7 +217,7 @@ async def test_signing_in_empty_pages_and_outages(vehicle, visitor):
 
     await page.goto(f"{visitor.origin}/console/#/telemetry?vehicle={vehicle}")
     await visitor.sees("has no telemetry")
-    for key, words in ("4", "Nothing to archive"), ("5", "has no plan"), ("6", "is not built"):
+    for key, words in ("7", "Nothing to archive"), ("8", "has no plan"), ("9", "is not built"):
         await page.keyboard.press(key)
         await visitor.sees(words)
     await visitor.press("Dark")

@@ -86,6 +86,24 @@ async def test_from_a_limit_to_an_acknowledged_alarm(client, vehicle, visitor):
     await visitor.sees("No alarm matches")
 
 
+async def test_alarms_are_acknowledged_together_and_never_unseen(client, vehicle, visitor):
+    await visitor.become("operate", vehicle)
+    for name in "abc":
+        await client.limits.set(vehicle, name, warning=(None, 5), critical=(None, 8))
+    await client.publish(vehicle, {"a": at(1, 6), "b": at(0, 6)})
+    await visitor.open("alarms")
+    await visitor.press("Acknowledge the 2 new…")
+    await client.publish(vehicle, {"b": at(1, 9), "c": at(1, 6)})
+    await visitor.sees("3 open alarms")
+    await visitor.press("Acknowledge")
+    await expect(visitor.page.get_by_role("dialog").get_by_role("alert")).to_contain_text(
+        "critical"
+    )
+    visitor.expect_failures("409")
+    alarms = (await client.alarms.list(vehicle)).alarms
+    assert [each.channel for each in alarms if each.acknowledged] == ["a"]
+
+
 async def test_a_reader_is_pushed_to(client, vehicle, visitor):
     page = visitor.page
     await visitor.become("read", vehicle)

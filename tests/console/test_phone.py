@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 _BROKEN = """() => {
     const [found, texts] = [[], document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT)];
     while (texts.nextNode()) {
-        for (const word of texts.currentNode.data.matchAll(/[\\w.,]{2,30}/g)) {
+        for (const word of texts.currentNode.data.matchAll(/(?<![\\w.,])[\\w.,]{2,32}(?![\\w.,])/g)) {
             const range = new Range();
             range.setStart(texts.currentNode, word.index);
             range.setEnd(texts.currentNode, word.index + word[0].length);

@@ -125,7 +125,7 @@ function signIn(wasRefused) {
   page = null;
   showFrame();
   document.title = "Downrange";
-  element("leave").hidden = element("away").hidden = element("polling").hidden = true;
+  element("leave").hidden = element("away").hidden = true;
   function onsubmit(event) {
     event.preventDefault();
     const given = new FormData(event.target).get("token").trim();

@@ -68,12 +68,16 @@ function patch(old, node) {
   return old;
 }
 
-/** Runs `draw` at once, and while it is called for again and again, ten times a second. */
+/** Runs `draw` at once. While it is called for again and again, it gets a quarter of the time at most. */
 export function throttled(signal, draw) {
   let [timer, isDue] = [null, false];
   function run() {
-    [timer, isDue] = [isDue && !signal.aborted ? setTimeout(run, 100) : null, false];
-    if (timer) draw();
+    timer = null;
+    if (!isDue || signal.aborted) return;
+    isDue = false;
+    const started = performance.now();
+    draw();
+    timer = setTimeout(run, Math.max(30, 3 * (performance.now() - started)));
   }
   return () => {
     isDue = true;

@@ -46,7 +46,8 @@ function adjust() {
   if (Boolean(parameters) !== Boolean(reading)) tellTabs(Boolean(parameters));
   reading?.abort();
   reading = parameters && new AbortController();
-  if (isCrowded || live.state !== "closed") enter(isCrowded ? "closed" : "opening");
+  // A stream that has failed counts as closed until one opens.
+  enter(listeners.size && (isCrowded || live.state === "closed") ? "closed" : "opening");
   if (reading) read(parameters, reading.signal);
 }
 

@@ -8,7 +8,7 @@ import { badge, card, code, empty, muted, notice, operatorButton, page, poll, ta
 
 const SHOWN_HOLES = 5;
 
-const state = ({ connected, running }) =>
+export const linkState = ({ connected, running }) =>
   (connected ? badge("connected", "good") : running ? badge("waiting", "plain") : badge("stopped", "bad"));
 const trouble = (amount, written = count) => (amount ? badge(written(amount), "warn") : "0");
 
@@ -21,7 +21,7 @@ function linkTable(links, forget) {
   return table(links, [
     ["Link", (each) => each.name],
     ["Vehicle", (each) => String(each.vehicle), "number"],
-    ["State", (each) => h("span", { title: `Since ${formatTime(each.since)} UTC` }, state(each))],
+    ["State", (each) => h("span", { title: `Since ${formatTime(each.since)} UTC` }, linkState(each))],
     ["Address", (each) => h("span", { title: each.peer && `Its peer is ${each.peer}` }, each.address, muted(` ${each.framing}`))],
     ["Rate", (each) => `${bytes(Math.round(each.bytes_per_s))}/s`, "number"],
     ["Packets/s", (each) => number(each.packets_per_s, 3), "number"],
@@ -44,13 +44,14 @@ export function show({ api, signal, vehicle }) {
     refresh();
   }
 
-  // Rates and counts change without an event.
   const { refresh, status } = poll(signal, 1000, async (running) => {
     const { links } = await api.get("/link-status", {}, running);
     const problems = links.filter((each) => each.problem).map((each) => notice("warn", h("b", {}, each.name), `: ${each.problem}`));
     fill(list, problems, card(null, links.length ? linkTable(links, forget)
       : empty("No link has reported", "Start one with ", code("downrange link run"), ", or try ", code("downrange demo --live"), ".")));
-  });
+    // Rates and counts change without an event.
+    return true;
+  }, { on: ["link.*"], gapMs: 200 });
   const files = poll(signal, 5000, async (running) => {
     const found = vehicle === null ? [] : (await api.get(`/vehicles/${vehicle}/catalog/partial`, {}, running)).files;
     fill(partial, found.length > 0 && card(`Partial files of vehicle ${vehicle}`, table(found, [

@@ -7,7 +7,8 @@ import { fill, h } from "../dom.js";
 import { bits, count } from "../format.js";
 import { currentValues } from "../overview/values.js";
 import { MS, SECOND, formatDuration, formatTime, formatWait } from "../time.js";
-import { badge, card, muted, poll, table } from "../widgets.js";
+import { card, muted, poll, table } from "../widgets.js";
+import { linkState } from "./links.js";
 
 const MOST_ALARMS_LISTED = 5;
 const more = (label, page, parameters) => h("a", { href: link(page, parameters) }, label);
@@ -28,16 +29,15 @@ function openAlarms(context) {
 function links({ api, signal, vehicle }) {
   const list = h("div");
   const { status } = poll(signal, 2000, async (running) => {
-    const found = await api.get("/link-status", {}, running).catch((error) => {
+    const { links: own } = await api.get("/link-status", { vehicle }, running).catch((error) => {
       // What was connected a while ago must not be shown as connected now.
       if (!running.aborted) fill(list, muted("The links cannot be read."));
       throw error;
     });
-    const own = found.links.filter((each) => each.vehicle === vehicle);
     const faults = (number) => (number ? h("b", { class: "toned warn" }, count(number)) : muted("0"));
     fill(list, own.length ? table(own, [
       ["Link", (each) => each.name, "wrap"],
-      ["State", (each) => (each.connected ? badge("connected", "good") : badge("down", "warn"))],
+      ["State", linkState],
       ["Packets", (each) => count(each.packets), "number"],
       ["Bad frames", (each) => faults(each.bad_frames), "number"],
       ["Lost", (each) => faults(each.lost_frames), "number"],

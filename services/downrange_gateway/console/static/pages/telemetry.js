@@ -70,7 +70,7 @@ export function show({ api, signal, vehicle, parameters }) {
 
   function toggleLive() {
     change(() => {
-      lastSpan = liveSpan;
+      lastSpan = isPlaced ? null : liveSpan;
       liveSpan = liveSpan ? null : timeline.span > HOUR || !isPlaced ? LIVE_SPAN : Math.max(timeline.span, 10 * SECOND);
     });
   }
