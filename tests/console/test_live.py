@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import socket
 from contextlib import contextmanager
 
 import pytest
@@ -11,6 +12,7 @@ from playwright.async_api import expect
 from downrange import Sample
 from tests.conftest import SETTINGS
 from tests.console.visitor import PLAN, START, S
+from tests.stacks import eventually, free_ports
 
 pytestmark = pytest.mark.slow
 
@@ -136,6 +138,22 @@ async def test_a_reader_is_pushed_to(client, vehicle, visitor):
     await client.publish(vehicle, {"c111": at(1, 6)})
     await expect(page.locator("#alarms")).to_have_text("✖ 2 alarms, 2 new, severe")
     await page.goto("about:blank")
+
+
+async def test_the_overview_has_its_vehicles_links(stack, vehicle, visitor):
+    port = free_ports("link")["link"]
+    options = f"--listen=tcp://127.0.0.1:{port}", "--framing=packets", "--name=dish"
+    await visitor.open("overview", vehicle=vehicle)
+    await visitor.sees("This vehicle has no link")
+    with stack.start("link", "run", "--vehicle", vehicle, *options) as link:
+        try:
+            eventually(lambda: stack.json("link", "list", "--vehicle", vehicle)["links"])
+            with socket.create_connection(("127.0.0.1", port)):
+                await visitor.sees("dish connected")
+            await visitor.sees("dish waiting")
+        finally:
+            link.terminate()
+            link.communicate(timeout=60)
 
 
 async def test_more_tabs_than_connections_all_follow(client, vehicle, visitor):

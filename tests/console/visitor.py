@@ -63,7 +63,9 @@ class Visitor:
         await self.page.goto(f"{self.origin}/console/#/{page}?{query}")
 
     async def go_to(self, title):
-        await self.page.get_by_role("navigation").get_by_role("link", name=title).click()
+        await (
+            self.page.get_by_role("navigation").get_by_role("link", name=title, exact=True).click()
+        )
 
     async def press(self, name):
         await self.page.get_by_role("button", name=name, exact=True).click()

@@ -27,9 +27,9 @@ export function figures(...each) {
     h("div", { class: "card" }, h("dt", {}, label), h("dd", { class: tone ? `toned ${tone}` : null }, value), remark && h("dd", {}, remark))));
 }
 
-/** Each column is `[title, cell of a row, class]`. */
-export function table(rows, columns, { key, isShort } = {}) {
-  return h("div", { class: `scroll${isShort ? " short" : ""}` }, h("table", {},
+/** Each column is `[title, cell of a row, class]`. One that `stacks` does without its titles on a phone. */
+export function table(rows, columns, { key, isShort, stacks } = {}) {
+  return h("div", { class: `scroll${isShort ? " short" : ""}${stacks ? " stacks" : ""}` }, h("table", {},
     h("thead", {}, h("tr", {}, columns.map(([title, , kind]) => h("th", { class: kind, scope: "col" }, title || h("span", { class: "unseen" }, "Actions"))))),
     h("tbody", {}, rows.map((row) => h("tr", { key: key?.(row) }, columns.map(([, cell, kind]) => h("td", { class: kind }, cell(row))))))));
 }

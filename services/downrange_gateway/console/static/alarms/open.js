@@ -37,7 +37,7 @@ export function countAlarms(context, element, title) {
     const fresh = open.filter(needsAttention);
     const total = `${count(open.length)}${found?.more ? "+" : ""}`;
     const level = worst((fresh.length ? fresh : open).map((each) => each.level));
-    const label = [`${total} alarm${total === "1" ? "" : "s"}`, h("span", { class: "optional" }, `, ${fresh.length ? `${count(fresh.length)} new, ` : ""}${level}`)];
+    const label = [`${total} alarm${total === "1" ? "" : "s"}`, h("span", { class: "optional" }, found?.more ? `, ${level} or worse` : `, ${fresh.length ? `${count(fresh.length)} new, ` : ""}${level}`)];
     // No alarms must never be claimed while nobody can tell.
     const doubt = !found ? "Alarms unknown" : !found.checked && "Unchecked data";
     fill(element, open.length > 0 && levelBadge(level, label), doubt ? badge(doubt, "warn") : !open.length && badge(found.more ? "Many shelved" : "No alarms", "plain"));

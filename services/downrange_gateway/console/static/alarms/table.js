@@ -88,5 +88,5 @@ export function alarmTable(api, alarms, refresh, { hasVehicles = false, isBrief 
       each.shelved ? operatorButton("Unshelve", () => act(each, "unshelve", {}), named("Unshelve", each))
         : !isBrief && operatorButton("Shelve…", () => askToShelve(each), named("Shelve", each)),
     ], "end"],
-  ].filter(Boolean), { key: (each) => `${each.vehicle} ${each.id}` }));
+  ].filter(Boolean), { key: (each) => `${each.vehicle} ${each.id}`, stacks: true }));
 }

@@ -75,7 +75,7 @@ export function currentValues({ api, signal, vehicle }, view, record) {
       ["Age", (row) => formatWait(ageOf(row)), "number"],
       ["Time (UTC)", (row) => h("span", { class: "muted", title: exactTime(row.beg) }, formatTime(row.beg)), "optional"],
       ["", ({ name }) => button("Limits…", () => showLimits(api, vehicle, name, refresh), { class: "quiet", "aria-label": `Limits of ${name}` }), "end"],
-    ], { key: (row) => row.name }),
+    ], { key: (row) => row.name, stacks: true }),
     h("p", { class: "row actions" }, matching.length <= PAGE ? muted(counted(matching.length, "channel")) : [
       muted(`${count(first + 1)} to ${count(first + inSight().length)} of ${count(matching.length)}`),
       button("Previous", () => turnTo(first - PAGE), { disabled: !first }),

@@ -50,7 +50,7 @@ export function show({ api, signal, vehicle, parameters }) {
       ["Arguments", (each) => each.parameters.map(({ name }) => name).join(", "), "wrap"],
       ["Description", (each) => each.description, "wrap"],
       ["", (each) => operatorButton("Send…", () => askToSend(each), { "aria-label": `Send ${each.name}` }), "end"],
-    ], { key: (each) => each.name, isShort: true }), matching.length > SHOWN && muted(`Search to find the other ${matching.length - SHOWN}.`)]
+    ], { key: (each) => each.name, isShort: true, stacks: true }), matching.length > SHOWN && muted(`Search to find the other ${matching.length - SHOWN}.`)]
       : empty("No command matches")));
   }
 
@@ -76,7 +76,7 @@ export function show({ api, signal, vehicle, parameters }) {
       ["Command", (each) => [each.name, ...each.arguments.map(quoted)].join(" "), "wrap"],
       ["State", (each) => badge(each.state.replace("_", " "), TONES[each.state])],
       ["Answer", (each) => each.detail, "wrap"],
-    ], { key: (each) => each.id }), more && h("div", { class: "row actions" }, more)]));
+    ], { key: (each) => each.id, stacks: true }), more && h("div", { class: "row actions" }, more)]));
   }, { on: ["command.*", "telemetry.stored"], vehicle, gapMs: 1000 });
   remember("commands", view);
   return page("Commands", status, [choices, history.status, sent], searchField("Search commands", view.contains, (contains) => {

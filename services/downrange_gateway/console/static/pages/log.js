@@ -42,7 +42,7 @@ export function show({ api, signal, vehicle, parameters }) {
       ["Severity", (each) => badge(each.severity, tone(each.severity))],
       ["Source", (each) => each.source],
       ["Text", (each) => each.text, "wrap"],
-    ]), entries.length === limit && h("div", { class: "row actions" }, more)]
+    ], { stacks: true }), entries.length === limit && h("div", { class: "row actions" }, more)]
       : empty(isFiltered ? "No entry matches" : "Nothing in the log yet", "F´ events, lost packets and people's notes are listed here.")));
   }, { on: ["telemetry.stored"], vehicle, gapMs: 1000 });
   range.show(view.begin, view.end);

@@ -61,7 +61,7 @@ function nextPass({ api, signal, vehicle }) {
     const until = (time) => formatWait(time - clock());
     fill(shown,
       h("div", { class: "headline" }, pass.beg > clock() ? `In ${until(pass.beg)}` : `Open now, for another ${until(pass.end)}`),
-      h("div", {}, `${pass.name || `Pass ${pass.id}`}: ${formatTime(pass.beg)} UTC, ${formatDuration(pass.end - pass.beg)}, ${bits(pass.volume)}`),
+      h("div", {}, `${pass.name || `Pass ${pass.id}`}: ${formatTime(pass.beg)} UTC, `, h("span", { class: "nowrap" }, `${formatDuration(pass.end - pass.beg)}, ${bits(pass.volume)}`)),
       muted("By the plan ", more(pass.plan, "plans", { vehicle, plan: pass.plan, revision: pass.revision }), playing ? ", which is playing." : ", which is not playing."));
   }
 

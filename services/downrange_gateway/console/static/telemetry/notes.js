@@ -41,5 +41,5 @@ export function noteList({ found, until }, timeline) {
     ["Severity", (note) => badge(note.severity.slice(0, 20) || note.level, TONES[note.level])],
     ["Source", (note) => note.source, "wrap"],
     ["Text", (note) => [note.text, note.count > 1 && muted(` and ${count(note.count - 1)} more close by`)], "wrap"],
-  ], { isShort: true }), until !== null && h("b", { class: "toned warn" }, `Only up to ${formatTime(until)}. Zoom in for the later ones.`));
+  ], { isShort: true, stacks: true }), until !== null && h("b", { class: "toned warn" }, `Only up to ${formatTime(until)}. Zoom in for the later ones.`));
 }
