@@ -149,7 +149,7 @@ def _decoding_row(version: str, framing: Framing) -> list[str]:
 def link(arguments: Namespace) -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory(prefix="downrange-workload-") as scratch:
         workload = make_workload(Path(scratch, "day"), 1)
-        peer, alone, heard = [], [], []
+        peer, alone, heard = [], list[Figures](), list[Figures]()
         for _ in range(arguments.runs):
             peer.append(_peer_day(workload))
             for runs in alone, heard:

@@ -154,9 +154,14 @@ def _add_telemetry(document: _Document) -> None:
 
 def _add_downlink(document: _Document) -> None:
     transfer = {"type": "string", "description": "The same on all packets of one file."}
+    in_order = {"type": "boolean", "description": "No packet overtakes another."}
+    headers = {
+        catalog_messages.TRANSFER_HEADER: transfer,
+        catalog_messages.IN_ORDER_HEADER: in_order,
+    }
     packet = {
         "contentType": CONTENT_TYPE,
-        "headers": {"type": "object", "properties": {catalog_messages.TRANSFER_HEADER: transfer}},
+        "headers": {"type": "object", "properties": headers},
         "payload": _BYTES,
     }
     document.channel("downlink", topology.DOWNLINK, "{vehicle}", {"packet": packet}, _VEHICLE)

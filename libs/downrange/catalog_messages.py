@@ -12,6 +12,8 @@ from downrange_runtime.validation import Strict
 
 MAX_UNSIGNED = 2**64 - 1
 PAGE = 5_000
+# With it a sender says that its packets may be lost or doubled, but never overtake each other.
+IN_ORDER_HEADER = "in_order"
 TRANSFER_HEADER = "transfer"
 
 Unsigned = Annotated[int, Field(ge=0, le=MAX_UNSIGNED)]

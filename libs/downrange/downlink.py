@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import orjson
 
+from downrange.catalog_messages import IN_ORDER_HEADER
 from downrange_formats.fprime.packets import is_end
 from downrange_runtime.bus import Bus
 from downrange_runtime.requests import Requester
@@ -67,4 +68,4 @@ def _answered(packets: Sequence[bytes]) -> Iterable[int]:
 
 
 def _message(vehicle: int, packet: bytes) -> Message:
-    return Message(str(vehicle), packet, FILE_PACKETS)
+    return Message(str(vehicle), packet, FILE_PACKETS, {IN_ORDER_HEADER: True})

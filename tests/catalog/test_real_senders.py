@@ -27,12 +27,17 @@ def without(bodies, *places):
 
 
 class Ground:
-    def __init__(self, craft):
-        self._craft, self._top = craft, f"/vehicles/{craft.id}"
+    def __init__(self, craft, station=None):
+        """A link says that its packets are in order. With a `station`, nobody does."""
+        self._craft, self._station, self._top = craft, station, f"/vehicles/{craft.id}"
 
     async def send(self, *attempts):
-        bodies = [each for attempt in attempts for each in attempt]
-        return (await self._craft.client.publish_file_packets(self._craft.id, bodies))[-1:]
+        bodies, key = [each for attempt in attempts for each in attempt], str(self._craft.id)
+        if not self._station:
+            return (await self._craft.client.publish_file_packets(self._craft.id, bodies))[-1:]
+        for each in bodies[:-1]:
+            await self._station.send(key, each, "downrange.downlink")
+        return [await self._station.ask(key, bodies[-1], exchange="downrange.downlink")]
 
     async def files(self):
         store = self._craft.client.store
@@ -54,9 +59,9 @@ class Ground:
         return [kind for kind, _ in self._craft.seen[:-1] if not kind.endswith("ingested")]
 
 
-@pytest.fixture
-def ground(craft):
-    return Ground(craft)
+@pytest.fixture(params=["link", pytest.param("station", marks=pytest.mark.slow)])
+def ground(craft, station, request):
+    return Ground(craft, station if request.param == "station" else None)
 
 
 @pytest.mark.parametrize(("content", "path"), [(LOG, "files/a"), (PRODUCT, "products/a")], ids="lp")
@@ -103,13 +108,36 @@ async def test_a_range_of_another_file_or_with_a_wrong_checksum_completes_nothin
 
 
 async def test_the_rest_of_a_file_that_lost_its_start_spoils_no_other(ground):
-    await ground.send(packets(LOG, b"a")[1:], packets(other := noise(1_000, 4), b"b"))
-    await ground.send(packets(noise(1_000, 5), b"c")[2:], without(packets(LOG, b"d"), 4))
+    await ground.send(packets(LOG[:990], b"a")[1:], packets(other := noise(1_000, 4), b"b"))
+    await ground.send(
+        packets(noise(1_000, 5), b"c")[2:], without(packets(noise(1_000, 6), b"d"), 4)
+    )
     assert (await ground.files(), await ground.partial()) == (
         {"files/b": other},
         {"d": [[291, 388]]},
     )
     assert "product_corrupt" not in await ground.events()
+
+
+def named(seconds):
+    content = product(noise(300, seconds), id=7, seconds=seconds)
+    return f"products/Dp_00000007_{seconds:08d}_00000000.fdp", content
+
+
+async def test_a_lost_start_gives_no_product_the_name_of_the_next(ground):
+    (first, one), (second, two) = named(1), named(2)
+    await ground.send(packets(one)[1:], packets(two, second.encode()))
+    found = await ground.files()
+    assert (found.pop(second), found.pop(first, one), found) == (two, one, {})
+
+
+async def test_on_a_link_no_file_gets_the_name_of_its_neighbour(craft):
+    ground, (a, b, c, d) = Ground(craft), (noise(500, seed) for seed in range(4))
+    path, content = named(1)
+    await ground.send(packets(a, b"a")[:-2], packets(b, b"b")[1:], packets(c, b"c"))
+    await ground.send(packets(content)[1:], packets(d, b"d")[:4], packets(d, b"d")[2:])
+    assert await ground.files() == {"files/c": c, "files/d": d, path: content}
+    assert await ground.partial() == {"a": [[485, 500]]}
 
 
 @pytest.mark.parametrize("seed", seeds(12))

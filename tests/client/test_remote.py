@@ -267,6 +267,7 @@ async def test_every_method_works_without_a_broker(
     await scenarios.use_plans(user, vehicle)
     await scenarios.use_catalog(user, vehicle, stack.home / "products" / str(vehicle))
     await scenarios.use_store(user, vehicle)
+    await scenarios.use_links(stack, user, vehicle)
     await read_telemetry(user, vehicle)
     await read_archive(user, vehicle)
     await read_plans(user, vehicle)

@@ -32,7 +32,7 @@ async def test_an_operator_commands_a_vehicle_and_reads_its_log(stack, client, v
         assert flight.commands == [(making.SET, b"\1\xff\0\6<i>a b")]
         visitor.expect_failures("400")
 
-        await visitor.go_to("Log")
+        await page.get_by_role("link", name="Log", exact=True).click()
         await visitor.sees("0x5 ended")
         flight.event(making.SAID, making.text("<b>Hello"))
         await expect(page.get_by_role("row").nth(1)).to_contain_text("It said <b>Hello")

@@ -117,10 +117,12 @@ async def flying(stack, client, vehicle, name="dish", flight=None):
     options = {"vehicle": vehicle, "framing": "tm", "listen": "tcp://127.0.0.1:0", "uplink": True}
     flight, url = flight or Flight(), stack.connection("AMQP_URL")
     flight.link = RunningLink(client, vehicle, name)
-    async with running_link(url, stack.home / "spool", name, **options):
-        async with flight.connected(await flight.link.port()):
-            await flight.link.reports(connected=True, uplink=True)
-            yield flight
+    async with (
+        running_link(url, stack.home / "spool", name, **options),
+        flight.connected(await flight.link.port()),
+    ):
+        await flight.link.reports(connected=True, uplink=True)
+        yield flight
 
 
 async def values_of(client, vehicle, channel, count):

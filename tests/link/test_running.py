@@ -44,7 +44,7 @@ def station_account(stack, name, *arguments):
     if "DOWNRANGE_AMQP_URL" in stack.variables:
         pytest.skip("this needs a native broker")
     home = Home(stack.home)
-    ports = home.claim_identity().ports
+    ports = json.loads((stack.home / "identity.json").read_text())["ports"]
     variables = rabbitmq.variables(rabbitmq.server_for(home), stack.home / "rabbitmq", ports)
     command = ["bash", STATION, *arguments[:-1], name, arguments[-1]]
     subprocess.run(command, input=b"a-long-password\n", env=variables, check=True, timeout=180)

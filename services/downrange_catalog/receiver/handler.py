@@ -9,7 +9,13 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import TypeAlias
 
-from downrange.catalog_messages import TRANSFER_HEADER, ForVehicle, PartialFiles, Reception
+from downrange.catalog_messages import (
+    IN_ORDER_HEADER,
+    TRANSFER_HEADER,
+    ForVehicle,
+    PartialFiles,
+    Reception,
+)
 from downrange_catalog.config import Config
 from downrange_catalog.receiver.assembly import Assembly, Stream
 from downrange_catalog.receiver.checking import Spool
@@ -18,7 +24,7 @@ from downrange_catalog.receiver.storing import Arrival, Storer, store_path
 from downrange_catalog.sender.reporting import Emit
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.fprime.packets import End, Packet, Start, read_packet
-from downrange_formats.fprime.products import STANDARD, ProductLayout
+from downrange_formats.fprime.products import STANDARD, ProductLayout, standard_name
 from downrange_formats.limits import MAX_VEHICLE
 from downrange_formats.times import now_us
 from downrange_runtime.consumer import Outcome, as_refusal
@@ -30,6 +36,7 @@ from downrange_runtime.topology import Message
 Report: TypeAlias = Callable[[], Reception | None]
 
 _TRANSFER = re.compile(r"[A-Za-z0-9_.:-]{1,200}")
+_STANDARD_NAME = re.compile(r"Dp(_[0-9]{8,20}){3}\.fdp")
 _VEHICLE = re.compile(r"[0-9]{1,10}")
 
 log = get_logger(__name__)
@@ -100,7 +107,8 @@ class _Batch(ExitStack):
             (vehicle, transfer), packet = _address(message), read_packet(message.body)
             if transfer:
                 return await self._take_named(vehicle, transfer, packet, message.reply_to)
-            return await self._take_bare(vehicle, message.body, packet)
+            in_order = message.headers.get(IN_ORDER_HEADER) is True
+            return await self._take_bare(vehicle, message.body, packet, in_order)
         except FormatError as error:
             return as_refusal(error)
 
@@ -145,22 +153,26 @@ class _Batch(ExitStack):
                 await self._check(assembly, sender)
         return assembly.report
 
-    async def _take_bare(self, vehicle: int, body: bytes, packet: Packet) -> Report:
+    async def _take_bare(self, vehicle: int, body: bytes, packet: Packet, in_order: bool) -> Report:
         if vehicle not in self._streams:
             self._streams[vehicle] = Stream(vehicle=vehicle)
         stream = self._streams[vehicle]
         was_trailing = stream.trailing
         left = stream.unfinished[-1] if stream.sending else None
-        assembly, repeat = stream.route(body, packet)
+        assembly, repeat = stream.route(body, packet, in_order)
         if assembly is None:
             return lambda: stream.last if was_trailing else None
         if left and left is not assembly and left.sure_start and not left.ended:
             self._ended[left.id] = left
         self._bare.add(assembly.id)
         assembly.heard = now_us()
-        if (
-            self._accept(assembly, packet, repeat=repeat) and await self._check(assembly, None)
-        ) or (isinstance(packet, End) and await self._is_stored_already(assembly)):
+        is_done = self._accept(assembly, packet, repeat=repeat) and await self._check(
+            assembly, None
+        )
+        if isinstance(packet, End):
+            is_done = is_done or await self._is_stored_already(assembly)
+            is_done = is_done or (in_order and await self._is_product_without_start(assembly))
+        if is_done:
             stream.finish(assembly)
         if repeat and assembly.file is None:
             return lambda: stream.last
@@ -184,10 +196,30 @@ class _Batch(ExitStack):
             stored = await storer.checksum_of(path, assembly.size, begin, end)
             if stored and stored[1] == assembly.checksum:
                 known = stored[0].model_dump(include={"path", "sha256"})
-                whole = {"state": "stored", "received": assembly.size, "missing": []}
+                whole: dict[str, object] = {
+                    "state": "stored",
+                    "received": assembly.size,
+                    "missing": [],
+                }
                 assembly.result = assembly.report().model_copy(update=known | whole)
                 return True
         return False
+
+    async def _is_product_without_start(self, assembly: Assembly) -> bool:
+        """The vehicle takes it for sent. Its header gives the name that F Prime gave it."""
+        if assembly.file or not assembly.ended or assembly.have != [(0, assembly.span[1])]:
+            return False
+        self.callback((spool := Spool(assembly.span[1])).close)
+        layouts = await self._layouts(assembly.vehicle)
+        await spool.fill(self._receiver.transfers.pieces(assembly), layouts)
+        if spool.header:
+            assembly.size = spool.size
+            assembly.file = standard_name(spool.header.id, spool.header.time)
+            self._whole[assembly.id] = (
+                assembly,
+                Arrival(assembly.vehicle, assembly.file, spool, None),
+            )
+        return bool(spool.header)
 
     async def _check(self, assembly: Assembly, sender: str | None) -> bool:
         spool = Spool(assembly.size or 0, assembly.span if assembly.is_partial else (0, 0))
@@ -196,6 +228,9 @@ class _Batch(ExitStack):
         await spool.fill(self._receiver.transfers.pieces(assembly), layouts)
         is_product = spool.begins_as_product or name.lower().endswith(".fdp")
         is_proven = assembly.is_proven(spool.checksum, spool.span_checksum, bool(spool.header))
+        if assembly.overtaken and spool.header and _STANDARD_NAME.fullmatch(name):
+            # Products of one size are common, so the one before may have lost its START.
+            is_proven &= name == standard_name(spool.header.id, spool.header.time)
         if is_proven and (spool.header or not is_product):
             folders = None if is_product else assembly.folders
             self._whole[assembly.id] = (
