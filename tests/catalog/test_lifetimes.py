@@ -35,7 +35,11 @@ class Ground:
     def __init__(self, stack, client, database, vehicle):
         self.database, self.vehicle, self.is_away = database, vehicle, False
         tree, files = (database.sibling(f"service-{name}") for name in ("quota", "files"))
-        storer = Storer(Files(tree, files, client.requester, Disk(lambda: tree, None)), Tree(tree))
+        storer = Storer(
+            Files(tree, files, client.requester, Disk(lambda: tree, None)),
+            Tree(tree),
+            client.requester,
+        )
         config = Config(CatalogSettings(), stack.home)
         self.receiver = Receiver(Transfers(database), storer, config, self._emit)
 

@@ -269,7 +269,7 @@ class Stream(BaseModel):
                 return None
         if not (in_order or current is earlier or current.sure_start):
             # The current file has no START yet, so its packets may have overtaken this one.
-            if not earlier:
+            if not earlier and not current.result:
                 current.distrust()
                 return current
             self.unfinished.remove(current)

@@ -250,6 +250,7 @@ class _Batch(ExitStack):
             found = {"state": "corrupt", "reason": fault, "code": "malformed"}
             assembly.result = assembly.report().model_copy(update=found)
             self._events.append(("product_corrupt", assembly.result, None))
+            self._ended.pop(assembly.id, None)
             assembly.ended = assembly.sure_start = False
             assembly.sure = []
         return False
