@@ -50,6 +50,7 @@ async def test_no_page_scrolls_sideways_or_breaks_a_word(stack, client, vehicle,
 
     loaded = {"Overview": "1,456", "Alarms": name, "Plans": "arrive", "Catalog": ".fdp"}
     loaded |= {"Telemetry": "Overtemperature", "Health": "Waiting", "Archive": "in this range"}
+    loaded |= {"Log": "Overtemperature", "Commands": "dictionary"}
     for title in await page.locator("#pages a").all_text_contents():
         await phone.press("Pages")
         await phone.go_to(title)
@@ -59,6 +60,8 @@ async def test_no_page_scrolls_sideways_or_breaks_a_word(stack, client, vehicle,
         await expect(page.locator("#alarms")).to_be_in_viewport(ratio=1)
         found = await page.evaluate(_OVERHANG), await page.evaluate(_BROKEN)
         assert found == (0, []), title
+    # The vehicle has no dictionary of commands.
+    phone.expect_failures("400")
 
 
 async def test_fingers_zoom_and_pan(client, vehicle, phone):

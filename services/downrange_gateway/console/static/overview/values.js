@@ -55,7 +55,7 @@ export function currentValues({ api, signal, vehicle }, view, record) {
     first = row;
     record(Object.assign(view, change));
     search();
-    shown.refresh();
+    (change.out ? all : shown).refresh();
   }
 
   function valueOf(row) {
@@ -91,7 +91,8 @@ export function currentValues({ api, signal, vehicle }, view, record) {
     take(channels, asked);
     isLoaded = true;
     search();
-  }, { on, vehicle, gapMs: (took) => Math.max(rows.size > PAGE ? 3000 : 1000, 20 * took) });
+    // Of a long list, only the names are needed, unless the levels choose what is shown.
+  }, { on, vehicle, gapMs: (took) => Math.max(1000, (rows.size > PAGE && !view.out ? 150 : 20) * took) });
 
   // Only the gateway can give a value its level, which may depend on other channels and on the past.
   async function fetchShown(running) {
