@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 import numpy as np
 import orjson
 
+from benchmarks.archive import ON_REQUEST
 from benchmarks.harness import Stack, Workload, fresh_stack, make_workload, median, require, row
-from benchmarks.yamcs import ON_REQUEST
 from downrange import Client, Sample
 from downrange_formats.xtce import DecodeOptions, Decoder
 

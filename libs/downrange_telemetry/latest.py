@@ -1,8 +1,6 @@
 """Each channel's current value, and how long it has been silent."""
 
-from collections import defaultdict
 from collections.abc import Collection
-from contextlib import aclosing
 from dataclasses import dataclass
 from statistics import median_low
 
@@ -10,19 +8,17 @@ import numpy as np
 
 from downrange.messages import REALTIME
 from downrange_formats.limits import MAX_TIME_US
-from downrange_runtime.tasks import compute
-from downrange_telemetry import raw_rows
 from downrange_telemetry.channels import Channel
 from downrange_telemetry.journal import is_late
-from downrange_telemetry.layout import BUCKET_US, INTERVAL_US, LEVELS, Ints, Mask
-from downrange_telemetry.neighbours import Neighbours
+from downrange_telemetry.layout import INTERVAL_US, Ints, Mask
+from downrange_telemetry.neighbours import Lookup, Neighbours
 from downrange_telemetry.recent import Recent
 from downrange_telemetry.samples import Samples, run_heads
 
 STALE_PERIODS = 3
 # A link gathers packets, and a commit takes a moment, so a fast channel is silent that long anyway.
 LEAST_STALE_US = 2 * 10**6
-_LIGHT_BYTES, _BYTES_PER_CHANNEL = 2**17, 200
+_BYTES_PER_CHANNEL = 200
 
 _read: Recent[Samples] = Recent(16 * 2**20)
 
@@ -43,7 +39,7 @@ async def read_latest(store: Neighbours, names: Collection[str], now_us: int) ->
     times = np.where(is_late(latest, last, now_us), last, latest).tolist()
     wanted = {each.name: time for each, time in zip(channels, times, strict=True)}
     unsettled = _at(store.directory.head.whole().samples, wanted)
-    settled = await _in_rows(store, _without(wanted, [unsettled]))
+    settled = await _in_rows(store, _without(wanted, unsettled))
     found = Samples.join([Samples.empty(list(wanted)), unsettled, settled]).canonical()
     found = found[np.roll(run_heads(found.chn), -1)]
     channels = [channels[number] for number in found.chn.tolist()]
@@ -68,27 +64,17 @@ async def _in_rows(store: Neighbours, wanted: dict[str, int]) -> Samples:
     key = store.finder.vehicle, stamps, hash((*wanted, *wanted.values()))
     if (known := _read.get(key)) is not None:
         return known
-    parts = []
-    by_levels = defaultdict(list)
-    for name in wanted:
-        by_levels[directory[name].levels].append(name)
-    for level in LEVELS:
-        held = (name for levels, own in by_levels.items() if levels >> level & 1 for name in own)
-        buckets = {name: (wanted[name] // BUCKET_US[level],) for name in held}
-        async with aclosing(store.finder.batches(level, buckets)) as batches:
-            async for batch in batches:
-                is_light = len(batch) < _LIGHT_BYTES
-                parts.append(_at(await compute(is_light, raw_rows.decode, level, batch), wanted))
+    found = await store.in_rows({name: range(time, time + 1) for name, time in wanted.items()})
     # A replace or a merge has taken their last sample, and the directory's bounds never narrow.
-    parts += [await store.before(name, MAX_TIME_US + 1) for name in _without(wanted, parts)]
-    found = Samples.join(parts)
+    if gone := [Lookup(name, MAX_TIME_US + 1) for name in _without(wanted, found)]:
+        found = Samples.join([found, await store.find(gone)])
     if None not in directory.stamps:
         _read.put(key, found, _BYTES_PER_CHANNEL * len(wanted) + int(found.sizes().sum()))
     return found
 
 
-def _without(wanted: dict[str, int], parts: list[Samples]) -> dict[str, int]:
-    found = {part.names[number] for part in parts for number in part.chn.tolist()}
+def _without(wanted: dict[str, int], samples: Samples) -> dict[str, int]:
+    found = {samples.names[number] for number in samples.chn.tolist()}
     return {name: time for name, time in wanted.items() if name not in found}
 
 

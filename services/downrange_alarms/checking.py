@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from downrange.alarm_messages import Kind
-from downrange_alarms.history import History, Lookup
+from downrange_alarms.history import History
 from downrange_alarms.rules import recorded
 from downrange_alarms.rules.board import Board
 from downrange_alarms.rules.events import alarming_events
@@ -19,7 +19,7 @@ from downrange_runtime.tasks import compute
 from downrange_telemetry.alarms.judging import Verdicts
 from downrange_telemetry.journal import Extents
 from downrange_telemetry.latest import read_latest
-from downrange_telemetry.neighbours import Neighbours
+from downrange_telemetry.neighbours import Lookup, Neighbours
 from downrange_telemetry.samples import LIGHT_NUMBERS, Samples
 from downrange_telemetry.windows import Windows
 

@@ -2,26 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from downrange_runtime.database import Database
 from downrange_telemetry.alarms.judging import Judge, Lookback
-from downrange_telemetry.neighbours import Neighbours
+from downrange_telemetry.neighbours import Lookup, Neighbours
 from downrange_telemetry.samples import Samples
 
 # The server keeps a snapshot for seconds only.
-_IN_A_SNAPSHOT = 500
-
-
-class Lookup(NamedTuple):
-    """The samples before a time, or with a negative count, after it."""
-
-    name: str
-    time: int
-    samples: int = 1
-    span_us: int = 0
+_IN_A_SNAPSHOT = 1_000
 
 
 @dataclass
@@ -40,11 +30,7 @@ class History:
             async with Neighbours.open(
                 self.database, self.vehicle, {e.name for e in some}
             ) as store:
-                for name, time, count, span_us in some:
-                    if count > 0:
-                        found.append(await store.before(name, time, count, span_us))
-                    else:
-                        found.append(await store.after(name, time, -count))
+                found.append(await store.find(some))
         return Samples.join(found).distinct()
 
     async def around(self, samples: Samples) -> Samples:

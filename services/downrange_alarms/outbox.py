@@ -88,7 +88,7 @@ async def to_bus(bus: Bus, events: list[Event]) -> int:
 def _is_for(hook: Webhook, event: Event) -> bool:
     alarm: Document = event.data
     return (
-        event.type in hook.events
+        alarm["change"] in hook.changes
         and (hook.vehicles is None or alarm["vehicle"] in hook.vehicles)
         and LEVELS.index(alarm["level"]) >= LEVELS.index(hook.level)
         and (not alarm["shelved"] or alarm["change"] == "shelved")

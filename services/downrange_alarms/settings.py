@@ -4,11 +4,10 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import Field, HttpUrl
 
-from downrange.alarm_messages import Level
+from downrange.alarm_messages import Change, Level
 from downrange.messages import Vehicle
 from downrange_runtime.validation import Strict
 
-EventName = Literal["alarm.raised", "alarm.changed", "alarm.closed"]
 _Header = Annotated[str, Field(pattern=r"^[A-Za-z0-9-]{1,100}$")]
 _HeaderValue = Annotated[str, Field(pattern=r"^[!-~]([ -~]*[!-~])?$")]
 
@@ -19,7 +18,7 @@ class Webhook(Strict):
     level: Level = "watch"
     """The least level of the alarms that it is told of."""
     vehicles: list[Vehicle] | None = None
-    events: tuple[EventName, ...] = get_args(EventName)
+    changes: tuple[Change, ...] = get_args(Change)
     format: Literal["cloudevents", "text"] = "cloudevents"
     """`text` is `{"text": ...}` with one sentence, as chat services take it."""
 

@@ -19,7 +19,7 @@ from downrange_telemetry.alarms.book import Book
 from downrange_telemetry.alarms.judging import Judge, View
 from downrange_telemetry.channels import Directory
 from downrange_telemetry.latest import Latest, read_latest
-from downrange_telemetry.neighbours import Neighbours
+from downrange_telemetry.neighbours import Lookup, Neighbours
 from downrange_telemetry.samples import Samples
 
 _NAMES = (*LEVELS, None)
@@ -60,10 +60,10 @@ async def _earlier(store: Neighbours, judge: Judge, latest: Samples) -> Samples:
     for name in judge.intricate(times):
         for other, (count, span_us, _) in judge.lookbacks([name]).items():
             if other == name:
-                wanted.add((name, times[name], count, span_us))
+                wanted.add(Lookup(name, times[name], count, span_us))
             elif times.get(other, MAX_TIME_US) > times[name]:
-                wanted.add((other, times[name] + 1, 1, 0))
-    return Samples.join([await store.before(*each) for each in wanted]).distinct()
+                wanted.add(Lookup(other, times[name] + 1))
+    return await store.find(wanted)
 
 
 async def _units(database: Database, vehicle: int, names: Collection[str]) -> dict[str, Any]:
