@@ -125,6 +125,23 @@ def test_the_commands(stack, vehicle, tmp_path):
 
 
 @slow
+def test_a_recording_of_f_prime_raises_its_limits_and_events(stack, vehicle, real_packets):
+    if not (folder := real_packets.parent / "fprime-link").is_dir():
+        pytest.skip("the test data has no folder `fprime-link`")
+    expected = json.loads((folder / "v4-a" / "expected.json").read_text())
+    [event] = [each for each in expected["events"] if each["severity"] == "WARNING_HI"]
+    values = [each for each in expected["channels"] if each["name"].endswith("Comp.Parameter2")]
+    first = next(each for each in values if abs(each["value"]) > 1)
+    files = folder / "v4-a" / "downlink.bin", "--xtce", folder / "v4-dictionary.json"
+    stack.run("telemetry", "import", *files, "--framing", "tm", "--vehicle", vehicle)
+    alarms = stack.json("alarms", "list", "--vehicle", vehicle)["alarms"]
+    assert [(e["channel"], e["level"], e["beg"], e["end"], e["worst"]) for e in alarms] == [
+        (event["name"], "warning", event["time"], event["time"], event["text"]),
+        (first["name"], "critical", first["time"], values[-1]["time"], 4),
+    ]
+
+
+@slow
 async def test_a_link_that_is_down_raises_an_alarm_until_it_connects(stack, client, vehicle):
     async def until(is_active):
         async with asyncio.timeout(60):

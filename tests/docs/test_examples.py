@@ -26,7 +26,7 @@ def start(stack, code):
     return subprocess.Popen([sys.executable, "-c", code], env=variables, **pipes)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/client.md", "docs/amqp.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/client.md", "docs/amqp.md", "docs/alarms.md"])
 def test_the_programs_run_and_print_what_they_say(stack, page):
     programs = [code for code in blocks(page, "python") if "asyncio.run" in code]
     assert programs
@@ -56,6 +56,8 @@ def settings_of(page, folder):
 def test_the_settings_load(tmp_path):
     *_, https = settings_of("docs/settings.md", tmp_path)
     assert https.gateway.tls.key.name == "gateway.key"
+    [hooks] = settings_of("docs/alarms.md", tmp_path)
+    assert hooks.alarms.webhooks["pager"].level == "critical"
     [derived] = settings_of("docs/archive.md", tmp_path)
     assert len(derived.archive.derived) == 3
 
