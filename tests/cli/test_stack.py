@@ -155,7 +155,7 @@ def test_other_tokens_are_refused_while_the_stack_runs(stack, name):
 
 def test_restarting_one_service_leaves_the_others(stack):
     before = stack.pids()
-    assert "It runs backfiller, catalog" in stack.run("restart", "ingress", status=1).stderr
+    assert "It runs alarms, backfiller" in stack.run("restart", "ingress", status=1).stderr
     processes = stack.json("restart", "planner")["processes"]
     assert all(each["ok"] for each in processes)
     assert [name for name, pid in stack.pids().items() if pid != before[name]] == ["planner"]

@@ -271,6 +271,7 @@ async def test_every_method_works_without_a_broker(
     await read_archive(user, vehicle)
     await read_plans(user, vehicle)
     await read_store(user, vehicle, tmp_path)
+    await scenarios.use_alarms(user, vehicle)
     await use_tokens(user, f"remote-{vehicle}")
     assert not BUS_ONLY & vars(user).keys()
     await user.close()

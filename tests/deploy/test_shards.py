@@ -13,6 +13,7 @@ from downrange.messages import RegisterXtce, Replace
 from downrange_cli.demo import mission
 from downrange_formats.times import now_us
 from downrange_ingest.decoding.received import of_refused
+from downrange_ingest.storage.journal import Trimmer
 from downrange_runtime.topology import Message
 from downrange_telemetry import layout
 from downrange_telemetry.archive import manifest
@@ -98,6 +99,9 @@ async def do_every_kind_of_write(rig):
     await rig.builder.rebuild(rig.vehicle, 0, None)
     rig.now = now_us() + 31 * 86_400 * S
     await rig.writer.retirer.run()
+    trimmer = Trimmer(rig.database, lambda: rig.now)
+    await trimmer.trim({rig.vehicle: 1})
+    await trimmer.expire()
 
 
 async def test_every_write_is_legal_and_goes_to_one_vehicle_s_shard(stack, vehicle):

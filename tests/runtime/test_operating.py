@@ -31,6 +31,7 @@ from tests.stacks import native
 COMMON = {"ready", "queue_messages", "queue_consumers", "queue_lag_seconds", "dead_letters"}
 COMMON |= {"disk_free_bytes", "disk_reserve_bytes", "broker_disk_alarm"}
 OWN = {"backfiller": {"stale_intervals"}, "quota": {"outstanding_deltas", "unharvested_artifacts"}}
+OWN["alarms"] = {"alarms_open", "alarms_lag_seconds"}
 
 
 @pytest.fixture

@@ -87,6 +87,6 @@ class Alarm:
         if self.open and not self.active and self.acknowledged_at is not None:
             self.open, self.closed_at, self.shelved_until = False, now_us, None
 
-    def note(self, action: str, by: str, comment: str | None, now_us: int) -> None:
+    def record(self, action: str, by: str, comment: str | None, now_us: int) -> None:
         entry = {"at": now_us, "action": action, "by": by, "comment": comment}
         self.actions = [*self.actions, entry][-MOST_ACTIONS:]

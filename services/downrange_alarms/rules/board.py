@@ -177,19 +177,19 @@ class Board:
         if alarm.acknowledged_at is not None and comment in (None, alarm.comment):
             return
         alarm.acknowledged_by, alarm.acknowledged_at, alarm.comment = by, self.now_us, comment
-        alarm.note("acknowledged", by, comment, self.now_us)
+        alarm.record("acknowledged", by, comment, self.now_us)
         self.tell(alarm, "acknowledged")
 
     def shelve(self, alarm: Alarm, duration_us: int, by: str, comment: str | None) -> None:
         if not alarm.open:
             raise RefusedError(f"Alarm {alarm.id} is closed already.", code="conflict")
         alarm.shelved_until = self.now_us + duration_us
-        alarm.note("shelved", by, comment, self.now_us)
+        alarm.record("shelved", by, comment, self.now_us)
         self.tell(alarm, "shelved")
 
     def unshelve(self, alarm: Alarm, by: str | None = None, comment: str | None = None) -> None:
         if alarm.shelved_until is not None:
             alarm.shelved_until = None
             if by:
-                alarm.note("unshelved", by, comment, self.now_us)
+                alarm.record("unshelved", by, comment, self.now_us)
             self.tell(alarm, "unshelved")
