@@ -171,11 +171,12 @@ export function poll(pageSignal, everyMs, step, { on, vehicle, concerns, gapMs =
     const slow = setTimeout(() => {
       if (!status.querySelector(".notice")) fill(status, notice("warn", "No answer yet. A service may be busy or away.", seeHealth));
     }, PATIENCE_MS);
-    let canRest = false;
+    let [canRest, hasFailed] = [false, false];
     try {
       canRest = (await step(signal)) !== true && on && live.state === "open";
       fill(status);
     } catch (error) {
+      hasFailed = true;
       const isAway = ["unavailable", "timeout", "unroutable"].includes(error.code);
       // That the gateway itself is away is said once, above the page.
       if (!signal.aborted) fill(status, error.code !== "away" && notice("bad", explain(error), isAway && seeHealth));
@@ -185,7 +186,7 @@ export function poll(pageSignal, everyMs, step, { on, vehicle, concerns, gapMs =
     // What is slow to answer is asked for less often.
     const took = performance.now() - started;
     const slowed = (least) => Math.max(least, Math.min(2 * took, 5 * everyMs));
-    const gap = typeof gapMs === "function" ? gapMs(took) : slowed(gapMs);
+    const gap = hasFailed ? Math.min(everyMs, 2000) : typeof gapMs === "function" ? gapMs(took) : slowed(gapMs);
     [running, readyAt] = [null, performance.now() + gap];
     runIn(isDue ? gap : Math.max(gap, slowed(canRest ? restMs : everyMs)));
   }

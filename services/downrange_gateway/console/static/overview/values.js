@@ -92,7 +92,7 @@ export function currentValues({ api, signal, vehicle }, view, record) {
     isLoaded = true;
     search();
     // Of a long list, only the names are needed, unless the levels choose what is shown.
-  }, { on, vehicle, gapMs: (took) => Math.max(1000, (rows.size > PAGE && !view.out ? 150 : 20) * took) });
+  }, { on, vehicle, gapMs: (took) => Math.max(1000, Math.min(30_000, (rows.size > PAGE && !view.out ? 150 : 20) * took)) });
 
   // Only the gateway can give a value its level, which may depend on other channels and on the past.
   async function fetchShown(running) {
