@@ -153,8 +153,8 @@ class Watch:
             found = await journal.revisions(samples, session, [self.vehicle])
             revision = found.get(self.vehicle, journal.START)
             if revision < position.seq:
-                # The vehicle's data is another than the one that was followed.
-                position.seq = self.saved_seq = journal.START
+                # Just after a failover, a snapshot can be older than one that was read before.
+                return False
             definition = await self._review(revision, session)
             passage = journal.Passage(revision, [])
             if definition == position.definition and revision > position.seq:
