@@ -66,7 +66,7 @@ class Link:
             self._spool = spool
             self._forwarder = Forwarder(settings.vehicle, settings.stream, spool, self._bus)
             # With it, a link starts while the broker is away.
-            if remembered := spool.note("profile"):
+            if remembered := spool.recall("profile"):
                 self._adopt(LinkProfile.model_validate_json(remembered))
             sending = asyncio.create_task(self._forwarder.run())
             try:
@@ -188,7 +188,7 @@ class Link:
             raise UnavailableError(f"The link's status is not kept. {error}") from None
         if (profile := LinkProfile.model_validate(answer)) != self._profile and self._spool:
             self._adopt(profile)
-            self._spool.set_note("profile", profile.model_dump_json())
+            self._spool.remember("profile", profile.model_dump_json())
             self._changed.set()
         self._profiled.set()
 

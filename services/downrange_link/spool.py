@@ -110,11 +110,11 @@ class Spool:
                 self._database.executescript("PRAGMA incremental_vacuum(16384)")
                 self._database.execute("PRAGMA wal_checkpoint")
 
-    def note(self, name: str) -> str | None:
+    def recall(self, name: str) -> str | None:
         found = self._database.execute("SELECT text FROM notes WHERE name = ?", [name]).fetchone()
         return found and str(found[0])
 
-    def set_note(self, name: str, text: str) -> None:
+    def remember(self, name: str, text: str) -> None:
         with suppress(sqlite3.OperationalError):
             self._database.execute("REPLACE INTO notes VALUES (?, ?)", [name, text])
 

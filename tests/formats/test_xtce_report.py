@@ -61,7 +61,7 @@ def test_trouble_is_counted_and_said_once_and_the_other_packets_are_kept():
     assert report.warnings() == [
         "APID 1: 2 packets missing in 1 sequence gap.",
         "APID 1: decoded 1 packet longer than defined (such as 13 bytes instead of 11); "
-        "check the XTCE.",
+        "check the definition.",
         "APID 1: skipped 1 packet shorter than defined (such as one of 10 bytes).",
         "APID 2: skipped 1 packet that could not be decoded (the size of 'BLOB' is negative).",
         "APID 9: skipped 2 packets that no container of the XTCE describes.",

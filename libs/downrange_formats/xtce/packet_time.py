@@ -48,8 +48,8 @@ class PacketTime:
             raise FormatError(
                 "the XTCE has no absolute time parameter: name the fields that add up to a "
                 "packet's time, as in --time SECONDS:s,MILLIS:ms --epoch 1970-01-01"
+                ", or give --reception-time if the packets have no clock"
                 + (f". Likely fields: {likely}" if likely else "")
-                + ". For packets that have no clock, give --reception-time"
             )
         for name in self._named:
             if name not in channels or ANY_INDEX in name:
