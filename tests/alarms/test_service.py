@@ -4,6 +4,7 @@ import asyncio
 import json
 import math
 import signal
+import socket
 import threading
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -31,9 +32,9 @@ async def test_from_a_violation_to_a_closed_alarm(stack, client, vehicle):
     ):
 
         async def told():
-            async for event in events:
-                if event.data["vehicle"] == vehicle:
-                    return event.type, event.data["change"], event.data["worst"]
+            while (event := await anext(events)).data["vehicle"] != vehicle:
+                pass
+            return event.type, event.data["change"], event.data["worst"]
 
         await ann.limits.set(vehicle, "T", warning=(20, 30), critical=(None, 35), persistence=2)
         [limits] = (await ann.limits.list(vehicle, "T", "other"))["limits"]
@@ -121,6 +122,52 @@ def test_the_commands(stack, vehicle, tmp_path):
     assert "closed" in run("alarms", "ack", found["id"], "--comment", "known").stdout
     assert "known" in run("alarms", "list", "--all").stdout
     assert "has no alarm 99" in run("alarms", "ack", 99, status=1).stderr
+
+
+@slow
+def test_a_recording_of_f_prime_raises_its_limits_and_events(stack, vehicle, real_packets):
+    if not (folder := real_packets.parent / "fprime-link").is_dir():
+        pytest.skip("the test data has no folder `fprime-link`")
+    expected = json.loads((folder / "v4-a" / "expected.json").read_text())
+    [event] = [each for each in expected["events"] if each["severity"] == "WARNING_HI"]
+    values = [each for each in expected["channels"] if each["name"].endswith("Comp.Parameter2")]
+    first = next(each for each in values if abs(each["value"]) > 1)
+    files = folder / "v4-a" / "downlink.bin", "--xtce", folder / "v4-dictionary.json"
+    stack.run("telemetry", "import", *files, "--framing", "tm", "--vehicle", vehicle)
+    alarms = stack.json("alarms", "list", "--vehicle", vehicle)["alarms"]
+    assert [(e["channel"], e["level"], e["beg"], e["end"], e["worst"]) for e in alarms] == [
+        (event["name"], "warning", event["time"], event["time"], event["text"]),
+        (first["name"], "critical", first["time"], values[-1]["time"], 4),
+    ]
+
+
+@slow
+async def test_a_link_that_is_down_raises_an_alarm_until_it_connects(stack, client, vehicle):
+    async def until(is_active):
+        async with asyncio.timeout(60):
+            while [e.active for e in (await client.alarms.list(vehicle)).alarms] != [is_active]:
+                await asyncio.sleep(0.1)
+
+    [warning] = (await client.limits.set_link(vehicle, "radio", level="critical"))["warnings"]
+    assert "has no link 'radio'" in warning
+    await client.limits.set_link(vehicle, "spare", after="1h")
+    await until(True)
+    with socket.create_server(("127.0.0.1", 0)) as radio:
+        url = f"tcp://127.0.0.1:{radio.getsockname()[1]}"
+        options = "--framing", "packets", "--name", "radio", "--vehicle", vehicle
+        with stack.start("link", "run", "--connect", url, *options) as link:
+            try:
+                await until(False)
+            finally:
+                link.terminate()
+    await until(True)
+    [alarm] = (await client.alarms.list(vehicle)).alarms
+    assert (alarm.kind, alarm.channel, alarm.level, alarm.excursions) == (
+        "link",
+        "radio",
+        "critical",
+        2,
+    )
 
 
 @contextmanager
