@@ -8,7 +8,7 @@ from bson import ObjectId
 from downrange.mending_messages import AmendAlarms, OfVehicle
 from downrange_alarms.checking import Checker
 from downrange_alarms.fleet import Fleet
-from downrange_alarms.history import History, Lookup
+from downrange_alarms.history import History
 from downrange_alarms.rules.alarm import Alarm, shown
 from downrange_alarms.storage import OutdatedError, packed_streaks
 from downrange_alarms.watch import Watch
@@ -18,6 +18,7 @@ from downrange_runtime.errors import UnavailableError
 from downrange_telemetry.alarms.judging import Judge
 from downrange_telemetry.channels import Directory
 from downrange_telemetry.journal import Extents
+from downrange_telemetry.neighbours import Lookup
 
 _CATCH_UP_S = 20
 _OF_CHANNELS = {"kind": {"$in": ["limit", "stale"]}}
