@@ -167,6 +167,8 @@ class Playback(BaseModel):
     """When this was due by the wall clock. After an outage it is told later."""
     replanned: bool = False
     """It was stopped because another play takes over."""
+    continued: bool = False
+    """That play goes on with this pass."""
     earlier: float = 0
     """Bits that went down in the play's earlier passes."""
     ahead: list[tuple[float, float]] = []

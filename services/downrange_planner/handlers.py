@@ -1,6 +1,7 @@
 """The planner's commands."""
 
 import asyncio
+import gzip
 from collections.abc import Callable
 from dataclasses import asdict
 
@@ -12,6 +13,7 @@ from downrange_formats.times import format_time
 from downrange_planner.downlink import Downlink
 from downrange_planner.player import Player
 from downrange_planner.promises import Promises
+from downrange_planner.script import Script
 from downrange_planner.storage import PlanWriter, not_live
 from downrange_plans.forecasting import present_of
 from downrange_plans.plan_store import PlanReader, play_status
@@ -110,6 +112,9 @@ class Handlers:
             name = request.name or old["name"]
             revision = await self._reader.revision(request.vehicle, name, request.revision)
             own, cues, warnings = await self._prepare(revision, live=True)
+            own["joins"] = await asyncio.to_thread(
+                lambda: Script(gzip.decompress(cues or b"")).joins
+            )
             await self._downlink.hold(request.vehicle, old["_id"])
             asked = await self._writer.ask_to_replan(request, revision, own, cues)
         self._player.wake()

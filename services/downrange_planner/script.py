@@ -42,6 +42,11 @@ class Script:
             cue["lasts"] = last["t"] - cue["t"]
         return cue | {"earlier": self._earlier[place], "ahead": ahead}
 
+    @property
+    def joins(self) -> bool:
+        """Whether it begins in the middle of a pass."""
+        return bool(self._lines) and "joined" in self[0]
+
     def due(self, first: int, t: float, most: int) -> int:
         """The index after the last cue whose time has come, at most `most` on from `first`."""
         end = min(first + most, len(self))
@@ -70,6 +75,7 @@ class Script:
 
 
 def playback(play: Mapping[str, Any], cue: Mapping[str, Any]) -> Playback:
+    successor = play.get("successor") if cue.get("reason") == "stopped" else None
     return Playback(
         vehicle=play["vehicle"],
         plan=play["name"],
@@ -78,8 +84,10 @@ def playback(play: Mapping[str, Any], cue: Mapping[str, Any]) -> Playback:
         speed=play["speed"],
         plan_time=play["start"] + round(cue["t"] * 1e6),
         live=play.get("live", False),
-        wall_time=wall_time(play, cue["t"]),
-        replanned="successor" in play and cue.get("reason") == "stopped",
+        # A play that takes over was simulated a moment before it began.
+        wall_time=max(wall_time(play, cue["t"]), play["started"]),
+        replanned=successor is not None,
+        continued=bool(successor and successor["joins"]),
         bin_count=play.get("bins") if cue["kind"] == "started" else None,
         **{key: value for key, value in cue.items() if key != "kind"},
     )

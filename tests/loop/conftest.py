@@ -6,6 +6,7 @@ import yaml
 
 from tests.catalog.conftest import craft, expected, real, tap  # noqa: F401
 from tests.catalog.making import integer, named, product
+from tests.link.conftest import link  # noqa: F401
 
 S = 10**6
 START = 1_893_456_000 * S  # 2030-01-01

@@ -7,10 +7,10 @@ import struct
 
 import pytest
 
+from downrange import Client
 from downrange_formats.times import now_us
 from tests.catalog.conftest import data_bytes, refusal, until
 from tests.catalog.making import noise, packets, product
-from tests.gateway.calling import http_client
 from tests.link import making
 from tests.link.flight import Flight
 from tests.loop.conftest import S, configure, plan, playback, sized
@@ -117,9 +117,9 @@ async def test_the_newest_listing_is_the_list(client, craft):
     async def downlink(name, products, time):
         await client.publish_file_packets(craft.id, packets(listing_of(products, time), name, 500))
 
-    await downlink(b"part1", {"a": sized(100)}, 9 * S)
+    await downlink(b"part1", {"a": sized(100, seconds=1)}, 9 * S)
     await craft.event("listed")
-    await downlink(b"part2", {"b": sized(200, seconds=1)}, 9 * S + 1)
+    await downlink(b"part2", {"b": sized(200, seconds=9)}, 9 * S + 1)
     await craft.event("listed")
     await downlink(b"older", {"gone": sized(100)}, 5 * S)
     await craft.event("listed")
@@ -138,7 +138,9 @@ async def test_a_sent_file_resumes_on_any_machine(stack, client, craft, tap, tmp
 
     with pytest.raises(ConnectionError):
         await client.send_file(craft.id, path, cut_off)
-    async with http_client(stack, stack.connection("TOKEN")) as remote:
+    async with Client(
+        http_url=stack.connection("HTTP_URL"), token=stack.connection("TOKEN")
+    ) as remote:
         assert (await remote.send_file(craft.id, path))["bytes"] == 1_000
     again = await client.send_file(craft.id, path)
     assert (again["bytes"], data_bytes(await tap())) == (0, len(content))
@@ -156,7 +158,7 @@ async def test_a_trace_knows_that_a_product_has_left_the_store(client, craft):
         return (await client.catalog.trace("a", craft.id))["ingested"]
 
     await until(is_noted)
-    await client.store.delete(f"{craft.store}/a")
+    await client.store.rm(f"{craft.store}/a")
     traced = await client.catalog.trace("a", craft.id)
     assert (traced["stored"], traced["removed"]) == (None, True)
 

@@ -23,7 +23,6 @@ Moment = Literal["open", "close"]
 _AGAIN_US = 250_000
 # For so long, a silent ingest may yet say that a command did go out.
 _GIVE_UP_US = 60 * 10**6
-_TAKEOVER_US = 3 * 10**6
 _TOO_LATE = "Its moment had passed."
 _NOT_SENT = metrics.counter("pass_commands_not_sent", "Commands of passes that did not go out.")
 
@@ -36,11 +35,10 @@ class Commander:
 
     async def __call__(self, document: Document) -> int | None:
         of = parse_pass(document)
-        moments: list[Moment] = ["open", "close"] if of.last.reason else ["open"]
-        # The play that takes over goes on with the pass, and closes it in its turn.
-        is_done = not of.last.replanned or now_us() > of.window[1] + _TAKEOVER_US
-        if of.last.replanned and (not is_done or await self._is_continued(of)):
-            moments.remove("close")
+        # If another play goes on with the pass, that one closes it.
+        is_closed = of.last.reason and not of.last.continued
+        moments: list[Moment] = ["open", "close"] if is_closed else ["open"]
+        is_done = True
         for moment in moments:
             before = [each for each in of.commands if each.moment == moment]
             if before and all(each.state not in (*OPEN, "waiting") for each in before):
@@ -51,10 +49,6 @@ class Commander:
                 await self._passes.update_one({"_id": document["_id"]}, {"$set": change})
             is_done &= all(each.state not in (*OPEN, "waiting") for each in outcomes)
         return None if is_done else now_us() + _AGAIN_US
-
-    async def _is_continued(self, of: Pass) -> bool:
-        later = {"vehicle": of.first.vehicle, "from": {"$gt": of.window[0]}, "joined": True}
-        return await self._passes.find_one(later) is not None
 
     async def _advance(
         self, of: Pass, moment: Moment, before: list[CommandOutcome]
@@ -71,7 +65,9 @@ class Commander:
                 deadline = due + settings.command_window
                 if moment == "open":
                     deadline = min(deadline, of.closes_at)
-                identity = f"{of.transmission}.{moment}.{index}"
+                # Not the play's id: around a replan, two plays may tell of one moment.
+                told = of.first if moment == "open" else of.last
+                identity = f"pass.{told.plan_time}.{moment}.{index}"
                 found = await self._send(of, identity, name, arguments, deadline)
                 if isinstance(found, SentCommand):
                     state, detail, due = found.state, found.detail, found.finished or due

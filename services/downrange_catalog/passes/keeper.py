@@ -4,9 +4,9 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
-from downrange.pass_messages import CreditPass, ListPasses, PassReport, PassState
+from downrange.pass_messages import CreditPass, ListPasses, PassReport
 from downrange_catalog.passes.hearing import Hearing
-from downrange_catalog.passes.storage import NEVER, Pass, PassStore, Recording, parse_pass
+from downrange_catalog.passes.storage import NEVER, Pass, PassStore, Recording, gist, parse_pass
 from downrange_catalog.sender.reporting import Emit
 from downrange_formats.times import now_us
 from downrange_runtime import metrics
@@ -17,7 +17,7 @@ _S = 10**6
 _LOOK_US = 2 * _S
 # While the services are behind, data may wait in their queues, and a miss is not yet certain.
 _BACKLOG_US = 120 * _S
-# A station may deliver from its spool long after, so a missed pass is looked at again for so long.
+# A station may deliver from its spool long after, so a live pass is looked at again for so long.
 _LATE_US = 3_600 * _S
 _MOST_RECORDINGS = 100
 _JUDGED = metrics.counter("live_passes", "Passes of live plays that have ended.", "state")
@@ -42,7 +42,6 @@ class Keeper:
         may_judge = is_over and (
             bool(of.verdict) or now - end > _BACKLOG_US or await self._has_all_come(of)
         )
-        before = of.report()
         await self._store.tally(of)
         if not await self._listen(of, document, now):
             return now
@@ -52,8 +51,8 @@ class Keeper:
         if document.get("tentative") and not of.has_data:
             await self._passes.delete_one(of.key)
             return None
-        await self._judge(of, before)
-        return now + now - end if of.verdict == "missed" and now - end < _LATE_US else None
+        await self._judge(of)
+        return now + now - end if of.first.live and now - end < _LATE_US else None
 
     async def reports(
         self, request: ListPasses, own_report: Callable[[Pass], Awaitable[PassReport]]
@@ -77,7 +76,7 @@ class Keeper:
         if len(of.recordings.keys() | {request.recording}) > _MOST_RECORDINGS:
             cause = f"A pass may have {_MOST_RECORDINGS} recordings at most."
             raise RefusedError(cause, code="too_large")
-        before, since = of.report(), now - request.took - _S
+        since = now - request.took - _S
         recording = Recording(signal=request.telemetry, imported=(since, now))
         of.recordings[request.recording] = recording
         change = {f"recordings.{request.recording}": recording.model_dump(), "gaps_checked": -1}
@@ -92,7 +91,7 @@ class Keeper:
                 await self._store.tally(loser)
         await self._store.tally(of)
         if of.verdict or (of.sent and not of.is_judged_later):
-            await self._judge(of, before)
+            await self._judge(of)
         return of.report()
 
     async def _has_all_come(self, of: Pass) -> bool:
@@ -126,21 +125,21 @@ class Keeper:
             change |= {"watch": of.watch.model_dump_json(), "gaps_checked": newest}
             await self._passes.update_one(of.key | {"look_at": None}, {"$set": change})
 
-    async def _judge(self, of: Pass, before: PassReport) -> None:
+    async def _judge(self, of: Pass) -> None:
         """Announce it, and again whenever late data has changed it."""
-        verdict: PassState = "missed" if await self._is_missed(of) else "closed"
-        was, of.verdict = of.verdict, verdict
+        of.verdict = "missed" if await self._is_missed(of) else "closed"
         report, name = of.report(), of.transmission
-        # The downlink announces its own rehearsals.
-        if not was and of.is_judged_later:
+        # The downlink has announced its own rehearsals.
+        if not of.announced and of.is_judged_later:
             await self._emit("catalog.pass_closed", report, name)
             if report.state == "missed":
                 await self._emit("catalog.pass_missed", report, f"{name}.missed")
             if report.live:
                 _JUDGED.labels(report.state).inc()
-        elif (report.actual, report.state) != (before.actual, before.state):
-            await self._emit("catalog.pass_closed", report, f"{name}.{report.actual}")
-        await self._passes.update_one(of.key, {"$set": {"verdict": verdict}})
+        elif gist(report) != of.announced:
+            await self._emit("catalog.pass_closed", report, f"{name}.{gist(report)}")
+        change = {"verdict": of.verdict, "announced": gist(report)}
+        await self._passes.update_one(of.key, {"$set": change})
 
     async def _is_missed(self, of: Pass) -> bool:
         if of.has_data or not of.first.live or of.last.reason == "stopped":

@@ -54,7 +54,9 @@ class Pass(BaseModel):
     gaps_checked: int = -1
     """The newest packet that has been held against its gaps."""
     verdict: PassState | None = None
-    """As it was last announced, once its data has had time to come."""
+    """Given once its data has had time to come."""
+    announced: str | None = None
+    """The `gist` of the report that was last announced."""
 
     @property
     def transmission(self) -> str:
@@ -204,7 +206,7 @@ class PassStore:
         fields |= {"tentative": True} if tentative else {}
         fields |= {"bin_from": {str(key): at for key, at in _within(event, bins or {}).items()}}
         if is_watched(event):
-            fields |= {"from": event.wall_time, "joined": event.joined is not None}
+            fields |= {"from": event.wall_time}
             fields |= dict.fromkeys(_agendas(event), round(now_s * 1e6))
         await self._passes.update_one(_key(event), {"$setOnInsert": fields}, upsert=True)
 
@@ -236,8 +238,9 @@ class PassStore:
 
     async def close(self, closed: Pass, report: PassReport) -> None:
         """Our own downlink is done with it."""
-        change = {"$set": {"report": report.model_dump_json()}, "$unset": {"open": 1}}
-        await self._passes.update_one(closed.key, change)
+        fields = {"report": report.model_dump_json()}
+        fields |= {} if closed.is_judged_later else {"announced": gist(closed.report(report))}
+        await self._passes.update_one(closed.key, {"$set": fields, "$unset": {"open": 1}})
 
     async def tally(self, of: Pass) -> None:
         """Count what other senders have brought down in it."""
@@ -263,6 +266,10 @@ class PassStore:
             query["_id"] = {"$regex": rf"\.({'|'.join(map(str, wanted.activity))})$"}
         found = self._passes.find(query).sort("opened", -1).skip(wanted.skip).limit(wanted.limit)
         return [parse_pass(each) for each in reversed(await found.to_list(None))]
+
+
+def gist(report: PassReport) -> str:
+    return f"{report.state}.{report.actual}"
 
 
 def is_watched(started: Playback) -> bool:
