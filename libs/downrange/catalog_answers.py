@@ -156,10 +156,10 @@ class WrittenListing(TypedDict):
 
 
 class Passes(TypedDict):
-    """`unplanned` are the latest hundred files that came outside any pass."""
+    """`unplanned` are the latest hundred files that came outside any pass, if any did."""
 
     passes: list[PassReportFields]
-    unplanned: list[UnplannedFields]
+    unplanned: NotRequired[list[UnplannedFields]]
 
 
 class BuiltVehicles(TypedDict):

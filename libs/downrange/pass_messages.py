@@ -95,6 +95,8 @@ class PassQuery(Strict):
     """Leave out so many of the newest, for the next page."""
     activity: Annotated[list[int], Field(max_length=1_000)] = []  # noqa: RUF012
     """Only the passes with these ids."""
+    unplanned: bool | None = None
+    """Whether to list what came outside any pass. By default, unless a plan or a play is named."""
 
 
 class ListPasses(PassQuery, ForVehicle):

@@ -55,15 +55,15 @@ class Activity:
     sent_only: bool = True
     enabled: bool = True
     name: str = ""
-    station: str = ""
-    left_out: str = ""
-    """Why it is not `enabled`, if nobody switched it off."""
     spelling: str = ""
     """Its type as the file has it, for messages."""
     faults: Sequence[str] = ()
     """What its reader could not make sense of."""
     placed: bool = True
     """False if its reader could not tell when it starts."""
+    station: str = ""
+    left_out: str = ""
+    """Why it is not `enabled`, if nobody switched it off."""
 
 
 @dataclass(frozen=True, slots=True)

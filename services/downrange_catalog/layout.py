@@ -22,6 +22,7 @@ COLLECTIONS: dict[str, list[IndexModel]] = {
     "passes": [
         IndexModel(["vehicle", "opened"]),
         IndexModel(["vehicle", "open", "opened"], partialFilterExpression={"open": True}),
+        IndexModel(["vehicle", "to"]),
         IndexModel("look_at", sparse=True),
         IndexModel("command_at", sparse=True),
     ],

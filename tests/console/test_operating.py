@@ -23,7 +23,6 @@ async def test_a_plan_is_uploaded_mended_revised_and_deleted(client, vehicle, vi
     await visitor.sees("the field Bins sets how many")
     visitor.expect_failures("400")
     await expect(page.get_by_role("button", name="Upload", exact=True)).to_be_in_viewport()
-    await page.screenshot(path="/tmp/ps1.png") #SHOT
     (tmp_path / "second.yaml").write_bytes(mended := plan(wrong))
     await visitor.press("Upload")
     await visitor.sees("second.yaml has changed since it was chosen")
@@ -59,19 +58,19 @@ async def test_every_pass_has_a_fresh_forecast_and_its_actual(stack, client, veh
     await client.plans.wait(vehicle, started["id"])
     await client.catalog.wait_for_passes(vehicle, started["id"])
     await expect(first.locator("td").nth(3)).to_have_text("100 B")
-    await page.screenshot(path="/tmp/ps2.png", full_page=True, clip={"x":0,"y":0,"width":1280,"height":1100}) #SHOT
     await page.locator(".passes").get_by_role("button", name="Last").click()
     await expect(page.locator(".passes .badge")).to_have_text(["closed"] * 10)
     await visitor.press("Plot by bin")
     await expect(page.get_by_role("img", name="Actual: 100 B")).to_have_count(10)
-    await page.screenshot(path="/tmp/ps3.png") #SHOT
     await visitor.press("Close")
     await page.get_by_role("button", name="Report of").first.click()
     await visitor.sees("No telemetry packet was received.")
     await client.catalog.clear(vehicle)
 
 
-async def test_a_paused_downlink_is_stopped_and_its_files_are_found(stack, client, vehicle, visitor):
+async def test_a_paused_downlink_is_stopped_and_its_files_are_found(
+    stack, client, vehicle, visitor
+):
     page, folder = visitor.page, f"/vehicles/{vehicle}/products"
     put_on_board(stack, vehicle, [f"v{vehicle}-{number}.fdp" for number in range(2)])
     await client.catalog.build(vehicle)
@@ -94,7 +93,6 @@ async def test_a_paused_downlink_is_stopped_and_its_files_are_found(stack, clien
     await expect(page.locator(".tree [aria-current]")).to_have_text(name)
     await page.set_viewport_size({"width": 390, "height": 800})
     assert (await page.locator(".tree [aria-current]").bounding_box())["height"] < 50
-    await page.screenshot(path="/tmp/ps4.png") #SHOT
     await client.store.mv(f"{folder}/{name}", f"/vehicles/{vehicle}/{name}")
     await page.get_by_label("Search names").fill(name.upper())
     await expect(page.get_by_role("link", name=f"/vehicles/{vehicle}/{name}")).to_be_visible()
@@ -106,7 +104,9 @@ async def test_a_paused_downlink_is_stopped_and_its_files_are_found(stack, clien
     await client.catalog.clear(vehicle)
 
 
-async def test_a_dead_letter_shows_its_body_and_that_it_failed_again(station, http, vehicle, visitor):
+async def test_a_dead_letter_shows_its_body_and_that_it_failed_again(
+    station, http, vehicle, visitor
+):
     exchange = await station.channel.get_exchange("downrange.downlink")
     await exchange.publish(aio_pika.Message(b"<b>no packet</b>"), str(vehicle))
 
@@ -122,6 +122,5 @@ async def test_a_dead_letter_shows_its_body_and_that_it_failed_again(station, ht
     await visitor.press("Close")
     await row.get_by_role("button", name="Retry").click()
     await visitor.sees("It failed again: not an F Prime file packet")
-    await visitor.page.screenshot(path="/tmp/ps5.png") #SHOT
     [again] = await letters()
     await http.delete(f"/dead-letters/{again['id']}")

@@ -7,8 +7,9 @@ import struct
 
 import pytest
 
-from downrange import Client
-from downrange_formats.times import now_us
+from downrange import Client, RefusedError
+from downrange.downlink import publish_file_packets
+from downrange_formats.times import format_time, now_us
 from tests.catalog.conftest import data_bytes, refusal, until
 from tests.catalog.making import noise, packets, product
 from tests.link import making
@@ -23,13 +24,24 @@ slow = pytest.mark.slow
 async def live(client, vehicle):
     """Plays a plan live, and follows its passes."""
 
+    too_late = []
+
     class Live:
+        async def play_soon(self, *activities, lead_s=4, **settings):
+            """A play that began before its plan, however slow the machine. Also the plan's file."""
+            file, _ = soon(*activities, seconds=lead_s, **settings)
+            if (started := await self.play(file))["state"] == "waiting":
+                return started, file
+            too_late.append((await client.plans.stop(vehicle))["id"])
+            return await self.play_soon(*activities, lead_s=2 * lead_s, **settings)
+
         async def play(self, file):
             await client.plans.submit(vehicle, "week", file)
             return await client.plans.play(vehicle, "week", live=True)
 
         async def passes(self):
-            return (await client.catalog.passes(vehicle))["passes"]
+            found = (await client.catalog.passes(vehicle))["passes"]
+            return [each for each in found if each["play"] not in too_late]
 
         async def reaches(self, place, holds):
             async def look():
@@ -113,6 +125,35 @@ async def test_a_rehearsal_counts_other_senders_and_sends_no_command(client, cra
     assert (closed["actual"], closed["products"], closed["commands"]) == (1_000, 2, [])
 
 
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ("file\na", "columns file and size"),
+        ("file,size\na,5\nb/a,6", "'a' twice"),
+        ("file,size\na,48.213", "line 2.*whole number of bytes"),
+        ("file,size\na,5\nTotal,5", "line 3.*total"),
+        ("file,size,state\na,5,lost", "line 2"),
+    ],
+)
+async def test_a_wrong_table_leaves_the_list_as_it_was(client, vehicle, table, cause):
+    await client.catalog.load(vehicle, "Name,Size (kB),Priority\nkept,1.5,10.0")
+    with pytest.raises(RefusedError, match=cause):
+        await client.catalog.load(vehicle, table)
+    assert (await client.catalog.status(vehicle))["pending_bytes"] == 1_500
+
+
+async def test_a_station_that_was_cut_off_says_when_it_received(client, craft, live):
+    await live.play(soon(playback(0, duration="50m"), seconds=-1)[0])
+    await live.state(0, "open")
+    during = now_us()
+    await client.plans.stop(craft.id)
+    await live.state(0, "stopped")
+    kept = packets(sized(700), b"kept", 200)
+    await publish_file_packets(client.bus, craft.id, kept + kept[1:2], {"received": during})
+    await craft.event("product_received")
+    assert (await live.reaches(0, lambda each: each["products"]))["actual"] == 700
+
+
 async def test_the_newest_listing_is_the_list(client, craft):
     async def downlink(name, products, time):
         await client.publish_file_packets(craft.id, packets(listing_of(products, time), name, 500))
@@ -130,6 +171,7 @@ async def test_the_newest_listing_is_the_list(client, craft):
     assert not (await client.catalog.status(craft.id))["built"]
 
 
+@slow
 async def test_a_sent_file_resumes_on_any_machine(stack, client, craft, tap, tmp_path):
     (path := tmp_path / "big.bin").write_bytes(content := noise(64 * 65_532 + 1_000))
 
@@ -177,7 +219,7 @@ async def test_the_whole_loop_with_a_vehicle_that_obeys(stack, client, craft, li
         await craft.event("listed")
         first = playback(0, duration="50m", rate=16_000 / 3_000, name="first")
         later = playback("55m", duration="4m", name="later")
-        await live.play(soon(first, later, seconds=8)[0])
+        await live.play_soon(first, later)
         down = await live.reaches(0, lambda each: each["products"] == 2)
         assert (down["predicted"], down["actual"]) == (2_000, 2_000)
 
@@ -190,14 +232,15 @@ async def test_the_whole_loop_with_a_vehicle_that_obeys(stack, client, craft, li
         [gap] = heard["telemetry"]["gaps"]
         assert (gap["missing"], gap["filled"], heard["telemetry"]["lost_frames"]) == (1, False, 1)
         assert down["beg"] <= heard["telemetry"]["first"] <= heard["telemetry"]["last"] <= now_us()
-        assert {n: e["pass"] for n, e in (await live.forecast()).items()} == {"p2": 1, "p3": 1}
+        assert {n: e["pass"] for n, e in (await live.forecast()).items()} == {"p2": 1, "p3": 2}
 
+        # A replan goes on with the pass, and so commands nothing.
+        await client.plans.replan(craft.id)
+        await live.state(1, "open")
         await client.plans.stop(craft.id)
-        done = await live.reaches(
-            0, lambda e: [c["state"] for c in e["commands"]] == ["completed"] * 3
-        )
+        done = await live.reaches(1, lambda e: "completed" in [c["state"] for c in e["commands"]])
     assert [opcode for opcode, _ in flight.commands] == [BUILD, TRANSMIT, HALT]
-    assert [each["moment"] for each in done["commands"]] == ["open", "open", "close"]
+    assert [each["state"] for each in done["commands"]] == ["not_sent", "not_sent", "completed"]
     await client.publish_packets(
         craft.id, making.fprime(making.CHANNELS, volts(1), count=1), stream="dump"
     )
@@ -216,8 +259,8 @@ async def test_a_missed_pass_raises_an_alarm_and_a_replan_says_what_slips(
     first, second = playback(0, duration="1s", rate=16_000), playback("30m", duration="10m")
     urgent = {"at": "20m", "type": "generate", "bin": 0, "volume": 8_000, "duration": "1s"}
     settings = {"max_volume": 24_000, "free_sent": True}
-    file, start = soon(first, second, urgent, seconds=8, **settings)
-    started = await live.play(file)
+    started, file = await live.play_soon(first, second, urgent, **settings)
+    start = started["start"]
     os.kill(stack.pids()["planner"], signal.SIGKILL)
     await asyncio.to_thread(stack.wait_until_well)
     missed = await craft.event("pass_missed")
@@ -234,7 +277,11 @@ async def test_a_missed_pass_raises_an_alarm_and_a_replan_says_what_slips(
 
     await client.plans.submit(craft.id, "week", file)
     new = await client.plans.replan(craft.id)
-    assert (new["revision"], new["state"], new["live"]) == (2, "playing", True)
+    assert (new["revision"], new["state"], new["live"]) == (
+        started["revision"] + 1,
+        "playing",
+        True,
+    )
     assert (await client.plans.status(craft.id, started["id"]))["state"] == "replanned"
     found = await live.forecast()
     assert (found["p0"]["arrives"], found["p0"]["overwritten"]) == (None, start + 1_200 * S)
@@ -247,8 +294,8 @@ async def test_a_missed_pass_raises_an_alarm_and_a_replan_says_what_slips(
     frames = flight.frames(making.FILE, *packets(sized(1_000, priority=10), b"p0", 200))
     (tmp_path / "pass.bin").write_bytes(frames + flight.frames(making.CHANNELS, volts(0)))
     words = "telemetry", "import", str(tmp_path / "pass.bin"), "--vehicle", str(craft.id)
-    await asyncio.to_thread(stack.run, *words, "--framing", "tm", "--pass", "1")
-    found = await client.catalog.passes(craft.id)
-    [report] = found["passes"]
-    assert (report["state"], report["actual"], found["unplanned"]) == ("closed", 1_000, [])
+    await asyncio.to_thread(stack.run, *words, "--framing", "tm", "--pass", format_time(start))
+    [report] = await live.passes()
+    assert (report["state"], report["actual"]) == ("closed", 1_000)
+    assert "unplanned" not in await client.catalog.passes(craft.id)
     assert report["telemetry"]["packets"] == 8

@@ -1,6 +1,7 @@
 """A list of products from a user's CSV."""
 
 import re
+from fractions import Fraction
 
 from downrange.pass_messages import MOST_LISTED, ListEntry
 from downrange_formats.errors import FormatError, quote
@@ -30,12 +31,11 @@ def read_table(text: str) -> list[ListEntry]:
 
 
 def _entry(row: Row) -> ListEntry:
-    def size(text: str) -> int:
-        return parse_size(re.sub(r"\s*bytes?$", "", text, flags=re.IGNORECASE))
-
+    if row.cells.get("file", "").lower().rstrip(":") in ("total", "totals", "sum"):
+        raise FormatError("a total is no product: remove that row", line=row.line)
     fields = {
         "file": row.require("file", lambda path: re.split(r"[/\\]", path)[-1]),
-        "size": row.require("size", row.with_unit("size", size)),
+        "size": row.require("size", row.with_unit("size", _size)),
         "priority": row.get("priority", _whole),
         "id": row.get("id", _whole),
         "time": row.get("time", parse_time),
@@ -45,7 +45,16 @@ def _entry(row: Row) -> ListEntry:
     return validate(ListEntry, given, f"line {row.line} of the table")
 
 
-def _whole(text: str) -> int:
-    if not re.fullmatch("[0-9]{1,20}|0[xX][0-9a-fA-F]{1,16}", text):
-        raise FormatError(f"{quote(text)} is not a whole number from 0 up")
-    return int(text, 16 if "x" in text.lower() else 10)
+def _size(text: str) -> int:
+    text = re.sub(r"\s*(?:[bB]ytes?|(?<=[0-9 ])B)$", "", text)
+    return _whole(text, " of bytes") if text[-1:].isdigit() else parse_size(text)
+
+
+def _whole(text: str, of: str = "") -> int:
+    """Spreadsheets write `10.0` and `1.2E+06`. But `48.000` may have a mark for thousands."""
+    if re.fullmatch("0[xX][0-9a-fA-F]{1,16}", text):
+        return int(text, 16)
+    is_number = re.fullmatch(r"[0-9]{1,20}(\.0{1,2}|(\.[0-9]{1,20})?[eE]\+?[0-9]{1,2})?", text)
+    if not is_number or (number := Fraction(text)).denominator != 1:
+        raise FormatError(f"{quote(text)} is not a whole number{of} from 0 up")
+    return int(number)

@@ -64,8 +64,12 @@ class Keeper:
             await self._check_gaps(each)
             own = await own_report(each) if each.driven and not each.sent else None
             reports.append(each.report(own).model_dump())
-        unplanned = await self._store.receipts.unplanned(request.vehicle)
-        return {"passes": reports, "unplanned": [each.model_dump() for each in unplanned]}
+        wanted = request.unplanned
+        if wanted is None:
+            wanted = not (request.plan or request.play)
+        if wanted and (unplanned := await self._store.receipts.unplanned(request.vehicle)):
+            return {"passes": reports, "unplanned": [each.model_dump() for each in unplanned]}
+        return {"passes": reports}
 
     async def credit(self, request: CreditPass) -> PassReport:
         vehicle, now = request.vehicle, now_us()

@@ -53,7 +53,7 @@ class Receipts:
         self._receipts, self._passes = database["receipts"], database["passes"]
 
     async def save(self, gains: Gains) -> None:
-        now, writes, late = now_us(), [], defaultdict(list)
+        now, writes, times_of = now_us(), [], defaultdict(list)
         for key, each in gains.receipts.items():
             if each["upto"] <= each["after"] and "stored" not in each:
                 continue
@@ -61,12 +61,11 @@ class Receipts:
             facts = {name: fact for name, fact in each.items() if name not in least | most}
             change = {"$min": least, "$max": most, "$set": facts | {"written": now}}
             writes.append(UpdateOne({"_id": key}, change, upsert=True))
-            if each["time"] < now - _S:
-                late[each["vehicle"]].append(each["time"])
+            times_of[each["vehicle"]].append(each["time"])
         if writes:
             await self._receipts.bulk_write(writes, ordered=False)
-        # A station has kept these through an outage, so their pass may have been judged already.
-        for vehicle, times in late.items():
+        # If a station has kept these through an outage, their pass has been judged already.
+        for vehicle, times in times_of.items():
             theirs = {"vehicle": vehicle, "from": {"$lte": max(times)}, "to": {"$gt": min(times)}}
             await self._passes.update_many(theirs, {"$max": {"look_at": now}})
 

@@ -29,7 +29,7 @@ PLAY_STOPPED, REPLANNED = "The play was stopped.", "Another play took over."
 MISSED = "Nothing was received."
 NEVER = 2**63 - 1
 # A rehearsal's pass that is over sooner by the wall clock is too short for anybody else to use.
-LEAST_WATCHED_S = 0.5
+LEAST_WATCHED_S = 1
 
 
 class Recording(BaseModel):

@@ -91,7 +91,7 @@ def list_products(
         print_json(answer)
         return
     rows = (
-        [p["file"], p["id"], p["priority"], format_time(p["time"]), f"{p['size']:,}", _state(p)]
+        [p["file"], p["id"], p["priority"], _time(p), f"{p['size']:,}", _state(p)]
         for p in answer["products"]
     )
     print_table(("file", "id", "priority", "time", "bytes", "state"), rows)
@@ -278,6 +278,11 @@ def _show(answer: object, as_json: bool, text: str) -> None:
 
 def _count(products: int) -> str:
     return f"{products:,} product{'' if products == 1 else 's'}"
+
+
+def _time(product: "ProductFields") -> str:
+    """A list need not give times."""
+    return format_time(product["time"]) if product["time"] or product["directory"] else ""
 
 
 def _state(product: "ProductFields") -> str:

@@ -337,7 +337,7 @@ def passes(
     as_json: Json = False,
 ) -> None:
     """Report on the passes that were played: predicted and actual volumes, side by side."""
-    query = {"plan": name, "limit": limit, "skip": skip}
+    query = {"plan": name, "limit": limit, "skip": skip, "unplanned": not skip}
     found = with_client(lambda client: client.catalog.passes(vehicle, **query))
     _print(found, as_json, "passes")
 

@@ -15,7 +15,7 @@ const size = (amount) => h("span", { title: `${count(amount)} bytes` }, bytes(am
 
 function against({ used, quota, state }) {
   const share = quota ? used / quota : 1;
-  return [meter(share, TONES[state]), `${percent(share)} of `, size(quota)];
+  return [h("span", { class: "optional" }, meter(share, TONES[state])), `${percent(share)} of `, size(quota)];
 }
 
 export function show({ api, signal, parameters }) {

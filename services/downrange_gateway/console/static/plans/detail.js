@@ -2,7 +2,7 @@
 
 import { link, rangeOf, remember } from "../address.js";
 import { fill, h } from "../dom.js";
-import { counted, number, percent } from "../format.js";
+import { bits, counted, number, percent } from "../format.js";
 import { SECOND, formatTime } from "../time.js";
 import { badge, card, choice, dialog, empty, field, meter, muted, notice, operatorButton, poll, toast } from "../widgets.js";
 import { ENDED, passTable, unplannedTable } from "./passes.js";
@@ -72,7 +72,7 @@ export function detail({ api, signal, vehicle, parameters }, name, asked) {
       operatorButton("Delete…", askToDelete, { key: "delete" }),
       isActive(play) && play.live && operatorButton("Replan…", askToReplan, { key: "replan" }),
       isActive(play) ? operatorButton("Stop", stop, { class: "primary", key: "stop" }) : operatorButton("Play…", askToPlay, { class: "primary", key: "play" })),
-    h("div", { class: "muted" }, `Simulated with ${settingsOf(plan.plan)}.`), ifOld());
+    h("div", { class: "muted" }, `Simulated with ${settingsOf(plan.plan)}. The figures and the chart start from the ${bits(plan.options.pending?.reduce((a, b) => a + b) ?? 0)} that were pending at the upload.`), ifOld());
   }
 
   const showPasses = () => passes.show(report, forecast, played);
@@ -129,13 +129,13 @@ export function detail({ api, signal, vehicle, parameters }, name, asked) {
 
   const comparing = poll(signal, 2000, async (running) => {
     if (!report) return;
-    const found = await api.get(`/vehicles/${vehicle}/passes`, { plan: name, activity: passes.shownIds(), limit: 1000 }, running);
+    const found = await api.get(`/vehicles/${vehicle}/passes`, { plan: name, activity: passes.shownIds(), limit: 1000, unplanned: true }, running);
     const latest = isOurs() ? play : found.passes.filter((each) => each.revision === plan.revision).map((each) => ({ id: each.play, live: each.live })).at(-1);
     // On the calendar a pass happens once, whichever revision was playing then.
     const isLive = latest ? latest.live : play?.live && play.name === name;
     played = found.passes.filter((each) => (isLive ? each.live : each.play === latest?.id));
     showPasses();
-    unplanned.show(found.unplanned);
+    unplanned.show(found.unplanned ?? []);
     return played.some((each) => !ENDED.includes(each.state));
   }, { on: ["playback.*", "catalog.*"], vehicle, gapMs: 1000 });
 
