@@ -71,9 +71,11 @@ class Archive:
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
         descending: bool = False,
+        times: Literal["us", "utc"] = "us",
     ) -> AsyncIterator[bytes]:
-        """A file's bytes, as they come."""
+        """A file's bytes, as they come. With `utc` it has dates in place of microseconds."""
         query = values_query(channels, begin, end, descending) | {"format": format}
+        query |= {"times": times} if times != "us" else {}
         return self._transport.gateway.chunks(f"/vehicles/{vehicle:d}/archive/values", query)
 
     async def downsample(

@@ -223,8 +223,29 @@ class Client(Transport):
 
         return await send_file(partial(self.publish_file_packets, vehicle), Path(path), on_bytes)
 
-    async def register_xtce(self, vehicle: int, xtce: bytes, **options: Any) -> ingest.Registered:
-        """An XTCE or an F Prime dictionary. `options` are those of `PacketOptions`."""
+    async def import_file(
+        self, vehicle: int, path: Path | str, *, dry_run: bool = False, **options: Any
+    ) -> dict[str, Any]:
+        """Upload a table or a file of packets. Gives what `telemetry import --json` prints."""
+        from downrange.importing import upload
+
+        route = f"/vehicles/{vehicle:d}/imports" + "/preview" * dry_run
+        return await upload(self.gateway, route, Path(path), options)
+
+    async def register_xtce(
+        self, vehicle: int, xtce: bytes | Mapping[str, bytes], **options: Any
+    ) -> ingest.Registered:
+        """An XTCE, several by their files' names, or an F Prime dictionary.
+
+        `options` are those of `PacketOptions`.
+        """
+        if isinstance(xtce, Mapping):
+            from downrange_formats.xtce.bundle import bundle
+
+            try:
+                xtce = bundle(xtce)
+            except FormatError as error:
+                raise RefusedError(str(error), code="malformed") from None
         return await self.call(ingest.REGISTER_XTCE, _xtce_request(vehicle, xtce, options))
 
     async def keep_xtce(self, vehicle: int, xtce: bytes, **options: Any) -> str:

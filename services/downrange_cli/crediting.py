@@ -10,7 +10,7 @@ from downrange_runtime.errors import RefusedError
 
 if TYPE_CHECKING:
     from downrange import Client
-    from downrange_cli.recording import Recording
+    from downrange_formats.recording import Recording
 
 
 @dataclass(frozen=True, slots=True)

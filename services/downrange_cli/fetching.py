@@ -30,11 +30,12 @@ class Fetch:
     min_duration: int | None
     min_max: bool
 
-    async def copy(self, form: str) -> None:
+    async def copy(self, form: str, times: str) -> None:
         """Pass the gateway's answer on as it comes, so that any size fits."""
         query = sample_query(
             self.channel, self.begin, self.end, self.min_duration or 0, self.min_max
         )
+        query |= {"times": times} if times != "us" else {}
         chunks = self.client.gateway.chunks(
             f"/vehicles/{self.vehicle}/samples", query | {"format": form}
         )

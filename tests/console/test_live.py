@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import socket
 from contextlib import contextmanager
 
 import pytest
@@ -11,6 +12,7 @@ from playwright.async_api import expect
 from downrange import Sample
 from tests.conftest import SETTINGS
 from tests.console.visitor import PLAN, START, S
+from tests.stacks import eventually, free_ports
 
 pytestmark = pytest.mark.slow
 
@@ -86,6 +88,24 @@ async def test_from_a_limit_to_an_acknowledged_alarm(client, vehicle, visitor):
     await visitor.sees("No alarm matches")
 
 
+async def test_alarms_are_acknowledged_together_and_never_unseen(client, vehicle, visitor):
+    await visitor.become("operate", vehicle)
+    for name in "abc":
+        await client.limits.set(vehicle, name, warning=(None, 5), critical=(None, 8))
+    await client.publish(vehicle, {"a": at(1, 6), "b": at(0, 6)})
+    await visitor.open("alarms")
+    await visitor.press("Acknowledge the 2 new…")
+    await client.publish(vehicle, {"b": at(1, 9), "c": at(1, 6)})
+    await visitor.sees("3 open alarms")
+    await visitor.press("Acknowledge")
+    await expect(visitor.page.get_by_role("dialog").get_by_role("alert")).to_contain_text(
+        "critical"
+    )
+    visitor.expect_failures("409")
+    alarms = (await client.alarms.list(vehicle)).alarms
+    assert [each.channel for each in alarms if each.acknowledged] == ["a"]
+
+
 async def test_a_reader_is_pushed_to(client, vehicle, visitor):
     page = visitor.page
     await visitor.become("read", vehicle)
@@ -118,6 +138,22 @@ async def test_a_reader_is_pushed_to(client, vehicle, visitor):
     await client.publish(vehicle, {"c111": at(1, 6)})
     await expect(page.locator("#alarms")).to_have_text("✖ 2 alarms, 2 new, severe")
     await page.goto("about:blank")
+
+
+async def test_the_overview_has_its_vehicles_links(stack, vehicle, visitor):
+    port = free_ports("link")["link"]
+    options = f"--listen=tcp://127.0.0.1:{port}", "--framing=packets", "--name=dish"
+    await visitor.open("overview", vehicle=vehicle)
+    await visitor.sees("This vehicle has no link")
+    with stack.start("link", "run", "--vehicle", vehicle, *options) as link:
+        try:
+            eventually(lambda: stack.json("link", "list", "--vehicle", vehicle)["links"])
+            with socket.create_connection(("127.0.0.1", port)):
+                await visitor.sees("dish connected")
+            await visitor.sees("dish waiting")
+        finally:
+            link.terminate()
+            link.communicate(timeout=60)
 
 
 async def test_more_tabs_than_connections_all_follow(client, vehicle, visitor):

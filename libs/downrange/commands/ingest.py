@@ -16,6 +16,11 @@ class Registered(TypedDict):
     events: NotRequired[int]
     """Of an F Prime dictionary, as is `commands`."""
     commands: NotRequired[int]
+    clocks: NotRequired[dict[str, list[str]]]
+    """Of an XTCE: the fields that give each kind of packet its time."""
+    left_out: NotRequired[list[str]]
+    """The fields and packets that need what is not supported."""
+    warnings: NotRequired[list[str]]
 
 
 class XtceVersion(TypedDict):

@@ -44,6 +44,11 @@ class Definitions:
         if isinstance(decoder, FprimeDecoder):
             answer["events"] = len(decoder.meanings.events)
             answer["commands"] = len(decoder.commands.by_name)
+            if decoder.limits.warnings:
+                answer["warnings"] = decoder.limits.warnings
+        else:
+            answer |= {"clocks": decoder.clocks, "left_out": decoder.left_out}
+            answer["warnings"] = decoder.warnings + decoder.limits.warnings
         return answer
 
     async def keep(self, request: RegisterXtce) -> dict[str, Any]:

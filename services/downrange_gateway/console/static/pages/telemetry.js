@@ -8,6 +8,7 @@ import { fill, h, isTyping, throttled } from "../dom.js";
 import { text } from "../format.js";
 import { listen } from "../live.js";
 import { askForExport } from "../telemetry/export.js";
+import { importButton } from "../telemetry/import.js";
 import { addPushed, marksOf, parts, withPushed } from "../telemetry/marks.js";
 import { NOTES_SHOWN, loadNotes, noteList } from "../telemetry/notes.js";
 import { Panes } from "../telemetry/panes.js";
@@ -40,7 +41,8 @@ export function show({ api, signal, vehicle, parameters }) {
 
   const timeline = new Timeline(signal, { label: "Plots", onmove, record, showAll: () => showLast(null) });
   const panes = new Panes(timeline, { remove: (trace) => toggle(trace.name), switchKind, showLimits: ({ name }) => showLimits(api, vehicle, name, limiting.refresh) });
-  const tools = toolbar(timeline, { showLast, toggleLive, askForExport: () => askForExport(api, vehicle, names(), timeline) });
+  const importer = () => importButton(api, vehicle, () => listing.refresh());
+  const tools = toolbar(timeline, { importer, showLast, toggleLive, askForExport: () => askForExport(api, vehicle, names(), timeline) });
   const list = picker(toggle);
   const [nothing, caption, notes] = [h("div"), h("span", { class: "grow" }), h("div")];
   const plots = card(null, [tools.element, timeline.element, h("div", { class: "row caption" }, caption,
@@ -74,7 +76,7 @@ export function show({ api, signal, vehicle, parameters }) {
 
   function toggleLive() {
     change(() => {
-      lastSpan = liveSpan;
+      lastSpan = isPlaced ? null : liveSpan;
       liveSpan = liveSpan ? null : timeline.span > HOUR || !isPlaced ? LIVE_SPAN : Math.max(timeline.span, 10 * SECOND);
     });
   }
@@ -192,7 +194,8 @@ export function show({ api, signal, vehicle, parameters }) {
     plots.hidden = notes.hidden = !traces.length;
     fill(nothing, !traces.length && channels && card(null, channels.length
       ? empty("Pick a channel to plot", "Tick channels in the list, or press ", h("kbd", {}, "/"), " to search.")
-      : empty(`Vehicle ${vehicle} has no telemetry`, "Import a file with ", code(`downrange telemetry import FILE --vehicle ${vehicle}`), ".")));
+      : empty(`Vehicle ${vehicle} has no telemetry`, "Import a file with ", code(`downrange telemetry import FILE --vehicle ${vehicle}`), ".")),
+    !traces.length && channels && h("div", { class: "row actions" }, importer()));
     for (const trace of traces) {
       const listed = channels?.find((each) => each.name === trace.name);
       Object.assign(trace, withPushed(trace), {
