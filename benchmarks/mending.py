@@ -12,7 +12,16 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.archive import ON_REQUEST
-from benchmarks.harness import Stack, Workload, fresh_stack, make_workload, require, row, run_peer
+from benchmarks.harness import (
+    PEER,
+    Stack,
+    Workload,
+    fresh_stack,
+    make_workload,
+    require,
+    row,
+    run_peer,
+)
 
 RESOLUTIONS = "0s", "1s", "10s", "1m", "1h"
 _RETIRING = f"{ON_REQUEST}\nretention: {{rows: 0s}}"
@@ -28,10 +37,15 @@ def _fetch(stack: Stack, channel: str, resolution: str) -> tuple[float, pa.Table
     return 1000 * statistics.median(timings), pa.ipc.open_stream(body).read_all()
 
 
-def _reprocess(stack: Stack, workload: Workload, calibrations: int) -> tuple[float, int]:
-    """With so many of its calibrations changed, or all for 0. Gives seconds and samples."""
-    text = (workload.folder / "hk.xml").read_text()
-    text = re.sub(r'(coefficient="[0-9.]+)', rf"\g<1>{calibrations + 1}", text, count=calibrations)
+def _reprocess(stack: Stack, workload: Workload, types: str, gain: int) -> tuple[float, int]:
+    """With a calibration for the peer's types of these names. Gives seconds and samples."""
+    term = f'<xtce:Term coefficient="{gain}" exponent="1"/>'
+    calibrator = f"<xtce:PolynomialCalibrator>{term}</xtce:PolynomialCalibrator>"
+    text = re.sub(
+        rf'(ParameterType name="(?:{types})"[^>]*>\s*<(xtce:\w+DataEncoding)[^>]*)/>',
+        rf"\1><xtce:DefaultCalibrator>{calibrator}</xtce:DefaultCalibrator></\2>",
+        (workload.folder / "hk.xml").read_text(),
+    )
     (corrected := stack.home / "corrected.xml").write_text(text)
     stack.run("telemetry", "register", corrected, "--vehicle", 1)
     run = stack.run("telemetry", "reprocess", "--wait", "--vehicle", 1)
@@ -62,8 +76,8 @@ def mending(_: Namespace) -> Iterator[list[str]]:
                     "rows",
                     ratio_at_most=1,
                 )
-            for calibrations in 1, 0:
-                seconds, count = _reprocess(stack, workload, calibrations)
+            for types, gain in [("VOLT", 2), ("VOLT|CURR|TEMP|COUNT", 3)] * PEER.exists():
+                seconds, count = _reprocess(stack, workload, types, gain)
                 label = (
                     f"Reprocess, {count / imported.answer['stored']:.0%} of the samples change, s"
                 )
