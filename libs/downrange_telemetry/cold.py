@@ -93,16 +93,16 @@ class Cold:
         if not len(times):
             return Samples.empty()
         numbers = {names[number]: number for number in np.unique(chn).tolist()}
-        found = await self.stretches(
-            numbers, int(times.min()) - before, int(times.max()) + after + 1
-        )
+        span = int(times.min()) - before, int(times.max()) + after + 1
+        found = await self.stretches(numbers, *span)
         near = []
         for each in found:
             number = numbers[each["chn"]]
             own = times[slice(*np.searchsorted(chn, [number, number + 1]))]
             if ((own + after >= each["first"]) & (own - before <= each["last"])).any():
                 near.append(each)
-        return await self.read(near)
+        parts = await self.read_each(near)
+        return Samples.join([each[slice(*np.searchsorted(each.beg, span))] for each in parts])
 
 
 def in_lots(

@@ -295,5 +295,5 @@ async def _cells(finder: RowFinder, head: Samples, window: _Window) -> Cells:
     [name] = head.names
     cells = synthetic.decode(await finder.find(SYN[level], {name: buckets}), {name: 0})
     if len(head):
-        cells = Cells.join(cells, dict(synthetic.cascade(head)).get(level, Cells.blank()))
+        cells = Cells.join(cells, dict(synthetic.cascade(head, level)).get(level, Cells.blank()))
     return cells[(cells.index >= first) & (cells.index < stop)]

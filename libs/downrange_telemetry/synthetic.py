@@ -110,11 +110,11 @@ class Cells:
         return np.clip(mean, self.min, self.max)
 
 
-def cascade(samples: Samples) -> list[tuple[int, Cells]]:
-    """What samples add to each synthetic level that they reach."""
+def cascade(samples: Samples, top: int = LEVELS[-1]) -> list[tuple[int, Cells]]:
+    """What samples add to each synthetic level that they reach, up to `top`."""
     levels, cells, found = real_levels(samples.beg, samples.end), Cells.blank(), []
     present = levels_in(levels)
-    for level in LEVELS[1:]:
+    for level in LEVELS[1 : top + 1]:
         own = []
         for part in _parts(len(samples)) if level - 1 in present else ():
             own.append(Cells.spread(samples[part][levels[part] == level - 1], level))

@@ -71,7 +71,9 @@ async def _remove(changes: Changeset, gone: Samples) -> Samples:
     if not spans:
         return gone
     await changes.settle(list(spans))
-    await changes.thaw(spans)
+    cold = await changes.thaw(spans, gone)
+    if len(cold) == len(gone):
+        return await changes.remove([], cold)
     found, levels = [], np.array([changes.directory[name].levels for name in gone.names])
     for level in LEVELS:
         if len(held := gone[(levels >> level & 1).astype(bool)[gone.chn]]):
@@ -79,7 +81,7 @@ async def _remove(changes: Changeset, gone: Samples) -> Samples:
             wanted = wanted_ranges(held.names, held.chn, bucket, bucket)
             if len((rows := await changes.finder.real(level, wanted)).samples):
                 found.append((rows, ~await asyncio.to_thread(find_fresh, rows.samples, gone)))
-    return await changes.remove(found)
+    return await changes.remove(found, cold)
 
 
 async def _cut(changes: Changeset, old: Samples) -> Samples:

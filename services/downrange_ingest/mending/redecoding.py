@@ -1,7 +1,8 @@
 """What logged packets gave when they came, and what they give by another definition."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,9 +23,13 @@ from downrange_telemetry.samples import NO_END, Samples
 # A decoder takes packets without a clock to be a microsecond apart. They are given this time of
 # reception, in the year 2112, by which their samples are found and moved to the true one.
 _MARK_US = MAX_TIME_US // 2 - 2**26
-_MOST_HALVINGS = 8
+_MOST_HALVINGS = 128
 
 Lot = tuple[Source, Packets]
+
+
+class TooManyError(Exception):
+    """Finding the packets that cannot be decoded would take too long. Give fewer."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,15 +60,22 @@ def redecode(
     """`decoders` has the current definition, and all that the lots name."""
     old, new, hints = [Samples.empty()], [Samples.empty()], dict[str, bytes]()
     staying, moving, count = list[Lot](), list[Lot](), 0
+    is_one_instant = len(np.unique(np.concatenate([own.time for _, own in lots]))) == 1
+    halvings = itertools.count() if is_one_instant else iter(range(_MOST_HALVINGS))
     for source, packets in lots:
         afters: dict[str, list[int]] = defaultdict(list)
         for definition, after in source.decodings:
             afters[definition].append(after)
-        found = {d: decode(decoders[d], packets, source.prefix_bytes, packets.time) for d in afters}
+        found = {
+            d: decode(decoders[d], packets, source.prefix_bytes, packets.time, halvings)
+            for d in afters
+        }
         # One that had no clock keeps the time that it took. Any other may have lost its clock.
         took = np.logical_or.reduce([~packets.timed, *(e.is_clockless for e in found.values())])
         times = np.where(took, packets.time, packets.received)
-        now = found.get(current) or decode(decoders[current], packets, source.prefix_bytes, times)
+        now = found.get(current) or decode(
+            decoders[current], packets, source.prefix_bytes, times, halvings
+        )
         check_samples(now.samples)
         every = sorted({after for _, after in source.decodings} or {source.after})
         old += [_after(found[d].samples, edits, after) for d, after in source.decodings]
@@ -84,7 +96,11 @@ def _after(samples: Samples, edits: Sequence[Edit], after: int) -> Samples:
 
 
 def decode(
-    decoder: AnyDecoder, packets: Packets, prefix_bytes: int, stand_ins: Ints, halvings: int = 0
+    decoder: AnyDecoder,
+    packets: Packets,
+    prefix_bytes: int,
+    stand_ins: Ints,
+    halvings: Iterator[int],
 ) -> Decoded:
     """A packet without a clock takes its time from `stand_ins`."""
     raw = packets.raw
@@ -94,16 +110,16 @@ def decode(
     try:
         batch = decode_packets(message, decoder, report)
     except FormatError:
-        if len(packets) == 1 or halvings == _MOST_HALVINGS:
+        if len(packets) == 1:
             raise
         batch = None
     # One packet that cannot be decoded takes its like with it, which may have come apart from it.
-    is_spoiled = isinstance(decoder, Decoder) and "undecodable" in report.counts()
-    if batch is None or (is_spoiled and len(packets) > 1 and halvings < _MOST_HALVINGS):
+    is_spoiled = isinstance(decoder, Decoder) and report.counts().get("undecodable")
+    if batch is None or (is_spoiled and len(packets) > 1):
+        if next(halvings, None) is None:
+            raise TooManyError
         halves = slice(len(packets) // 2), slice(len(packets) // 2, None)
-        a, b = (
-            decode(decoder, packets[h], prefix_bytes, stand_ins[h], halvings + 1) for h in halves
-        )
+        a, b = (decode(decoder, packets[h], prefix_bytes, stand_ins[h], halvings) for h in halves)
         columns = (
             np.append(getattr(a, n), getattr(b, n)) for n in ("time", "timed", "is_clockless")
         )

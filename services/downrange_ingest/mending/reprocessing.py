@@ -7,6 +7,7 @@ twice, wherever its new time lies.
 import asyncio
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,7 +18,7 @@ from downrange_formats.definitions import AnyDecoder
 from downrange_formats.limits import INTERNAL, MAX_CHANNELS
 from downrange_ingest.mending.editing import Editor
 from downrange_ingest.mending.exchanging import difference, exchange
-from downrange_ingest.mending.redecoding import Lot, Redecoded, redecode
+from downrange_ingest.mending.redecoding import Lot, Redecoded, TooManyError, redecode
 from downrange_ingest.mending.workshop import Job, Step, Workshop, drop_empty
 from downrange_ingest.storage import journal, ledger, schemas
 from downrange_ingest.storage.clearing import SAMPLES_PER_ROW
@@ -44,6 +45,7 @@ class _Run:
     """What one process remembers between the steps of a job."""
 
     packets: int = _FIRST_PACKETS
+    last_begin: int | None = None
     decoders: dict[str, "AnyDecoder | None"] = field(default_factory=dict)
 
 
@@ -82,8 +84,11 @@ class Reprocessor:
                 raise RefusedError("Another definition was registered meanwhile. Reprocess again.")
             await require_room()
             await self.editor.finish(vehicle)
-            if await self.workshop.step(vehicle, job.job, lambda step: self._advance(step, run)):
-                break
+            with suppress(TooManyError):
+                if await self.workshop.step(
+                    vehicle, job.job, lambda step: self._advance(step, run)
+                ):
+                    break
         await self.settler.settle(vehicle)
         await self.workshop.step(vehicle, job.job, _close)
 
@@ -94,6 +99,10 @@ class Reprocessor:
             return False
         begin, end = whole_range(job.begin, job.end)
         begin = begin if job.done_until is None else job.done_until
+        if begin == run.last_begin:
+            # The attempt before came to nothing, perhaps because it took too long.
+            run.packets = max(1, run.packets // 4)
+        run.last_begin = begin
         documents, end = await self._documents(step, begin, end)
         if not documents:
             return True

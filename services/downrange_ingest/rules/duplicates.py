@@ -31,10 +31,13 @@ def find_fresh(new: Samples, stored: Samples) -> Mask:
     rivals = np.arange(len(both))[order][~(heads & np.append(heads[1:], True))]
     shared = both[rivals]
     kind, bits = identities(shared.kind, shared.bits, shared.pool)
-    by_value = np.lexsort((bits, kind, shared.beg, shared.chn))
+    by_value: Ints | slice = slice(None)
+    # Two values at an instant are neighbours already.
+    if not (heads[1:] | heads[:-1]).all():
+        by_value = np.lexsort((bits, kind, shared.beg, shared.chn))
     first = run_heads(*(column[by_value] for column in (shared.chn, shared.beg, kind, bits)))
     fresh = np.ones(len(both), bool)
-    fresh[rivals[by_value[~first]]] = False
+    fresh[rivals[by_value][~first]] = False
     return fresh[len(stored) :]
 
 

@@ -144,7 +144,7 @@ async def _summed(
         own = np.array([channel_of(name).cold for name in names], bool)[places.chn]
         cold = await finder.cold.around(names, places.chn[own], beg[own], SHORT_US, MINUTE_US)
         cold = Samples.join([Samples.empty(names), cold]).sorted()
-        parts += [cells for each, cells in cascade(cold) if each == MINUTE]
+        parts += [cells for each, cells in cascade(cold, MINUTE) if each == MINUTE]
     return Cells.total(*parts).at(places)
 
 

@@ -136,7 +136,7 @@ class Changeset:
                 await rewrite(self.finder, rows, np.isin(rows.row, rows.row[marked]), ~marked)
                 gone.append(rows.samples[marked])
         taken = Samples.join(gone).sorted()
-        fine = [each for each in cascade(taken) if each[0] < MINUTE]
+        fine = cascade(taken, MINUTE - 1)
         await cells.refresh(self.finder, fine, taken.names, self.directory.__getitem__)
         return taken
 
@@ -145,18 +145,27 @@ class Changeset:
         for each in summary.channels:
             self.directory.keep(each.name).count -= each.samples
 
-    async def thaw(self, spans: Mapping[str, Span]) -> None:
-        """Make rows again of the cold samples that begin in each channel's span."""
-        if cold := {name: span for name, span in spans.items() if self.directory[name].cold}:
-            found = await stretches.reaching(self.finder, cold)
-            if len(samples := await stretches.cut(self.finder, found, cold)):
-                prepared = await asyncio.to_thread(Prepared.of, self.vehicle, samples)
-                fine = [each for each in prepared.cells if each[0] < MINUTE]
-                await self._write_prepared(replace(prepared, cells=fine))
-                query = {"veh": self.vehicle, "idx": {"$in": list(prepared.summary.intervals)}}
-                await self.database["intervals"].update_many(
-                    query, {"$unset": {"retired": 1}}, session=self.session
-                )
+    async def thaw(self, spans: Mapping[str, Span], doomed: Samples | None = None) -> Samples:
+        """Make rows again of the cold samples that begin in each channel's span.
+
+        Those that equal a `doomed` one are given instead, and must be passed to `remove`.
+        """
+        cold = {name: span for name, span in spans.items() if self.directory[name].cold}
+        samples = await stretches.cut(
+            self.finder, await stretches.reaching(self.finder, cold), cold
+        )
+        stays = np.ones(len(samples), bool)
+        if doomed is not None and len(samples):
+            stays = await asyncio.to_thread(duplicates.find_fresh, samples, doomed)
+        if stays.any():
+            prepared = await asyncio.to_thread(Prepared.of, self.vehicle, samples[stays])
+            fine = [each for each in prepared.cells if each[0] < MINUTE]
+            await self._write_prepared(replace(prepared, cells=fine))
+            query = {"veh": self.vehicle, "idx": {"$in": list(prepared.summary.intervals)}}
+            await self.database["intervals"].update_many(
+                query, {"$unset": {"retired": 1}}, session=self.session
+            )
+        return samples[np.flatnonzero(~stays)]
 
     async def _store_plain(self, samples: Samples) -> Mask:
         # Most data is later than all that is stored, and then there is nothing to look up.
