@@ -1,8 +1,11 @@
 """`client.packets`: the packet log."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
+from downrange.messages import Span
 from downrange_formats.times import AnyTime
 
 if TYPE_CHECKING:
@@ -40,6 +43,25 @@ class Packets:
         """The packets, byte for byte and in the order received, in chunks of any size."""
         query = {"apid": apid, "begin": begin, "end": end}
         return self._gateway.chunks(f"/vehicles/{vehicle:d}/packets/export", query)
+
+    async def samples(
+        self,
+        vehicle: int,
+        channels: Iterable[str],
+        *,
+        except_apids: Iterable[int] = (),
+        begin: AnyTime | None = None,
+        end: AnyTime | None = None,
+    ) -> list[pa.Table]:
+        """Frames of these channels, from each packet by the definition that decoded it."""
+        span = Span.model_validate({"begin": begin, "end": end}).model_dump()
+        wanted = span | {"channels": [*channels], "except_apids": [*except_apids]}
+        route = f"/vehicles/{vehicle:d}/packets/samples"
+        async with self._gateway.stream("POST", route, json=wanted) as response:
+            source, frames = pa.BufferReader(await response.aread()), []
+        while source.tell() < source.size():
+            frames.append(pa.ipc.open_stream(source).read_all())
+        return frames
 
     async def list(
         self,

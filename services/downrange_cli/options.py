@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import typer
 from typer.core import TyperArgument, TyperGroup
@@ -92,6 +92,12 @@ Plot = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Vehicle = Annotated[
     int, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="The vehicle's id.")
+]
+MaybeVehicle = Annotated[
+    int | None, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="The vehicle's id.")
+]
+Times = Annotated[
+    Literal["us", "utc"], typer.Option(help="Microseconds since 1970, or ISO 8601 in UTC.")
 ]
 AnyVehicle = Annotated[
     int | None, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="Only this vehicle's.")

@@ -21,6 +21,7 @@ from downrange_runtime.dead_letters import Choice, DeadLetters, Done, Letter, Li
 from downrange_runtime.errors import DownrangeError, UnavailableError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.requests import Requester
+from downrange_runtime.second_chance import retry_and_watch
 from downrange_runtime.service import Service
 from downrange_runtime.specs import service_specs
 from downrange_runtime.topology import DOWNLINK, TELEMETRY, command_queue
@@ -162,10 +163,20 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
 
     @router.post("/dead-letters/{letter}/retry")
     @needs("operate", filters=True)
-    async def retry_dead_letter(who: Who, letter: str) -> dict[str, str]:
-        """Put it back into the queue that it came from."""
-        (await letters.retry(_Seen(frozenset([letter]), who=who))).check()
-        return {"retried": letter}
+    async def retry_dead_letter(who: Who, letter: str, watch: bool = False) -> dict[str, str]:
+        """Put it back into the queue that it came from.
+
+        With `watch`, one that is back within two seconds has `failed_again`, its new id.
+        """
+        choice = _Seen(frozenset([letter]), who=who)
+        if not watch:
+            (await letters.retry(choice)).check()
+            return {"retried": letter}
+        (done := await retry_and_watch(letters, choice)).check()
+        again = done.failed_again.get(letter)
+        return {"retried": letter} | (
+            {"failed_again": again.id, "reason": again.reason} if again else {}
+        )
 
     @router.delete("/dead-letters/{letter}")
     @needs("operate", filters=True)

@@ -2,12 +2,12 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import orjson
 from fastapi import APIRouter, Query
 from fastapi.responses import Response
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from downrange.messages import Duration, Span
 from downrange.wire import plain
@@ -33,6 +33,14 @@ class SampleQuery(BlankIsUnset, Span):
     min_duration: Duration = 0
     min_max: bool = False
     format: Literal["json", "csv", "arrow"] = "json"
+    times: Literal["us", "utc"] = "us"
+    """With `utc`, CSV has ISO 8601 in place of microseconds."""
+
+    @model_validator(mode="after")
+    def _options_agree(self) -> Self:
+        if self.times == "utc" and self.format != "csv":
+            raise ValueError("times=utc is for the format csv")
+        return self
 
 
 class LogQuery(BlankIsUnset, Span):
@@ -92,7 +100,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
             warnings += range_warnings(query.begin, query.end, now_us())
         writer: export.Writer = export.JsonWriter(query.min_max)
         if query.format == "csv":
-            writer = export.CsvWriter(query.channel, query.min_max)
+            writer = export.CsvWriter(query.channel, query.min_max, query.times == "utc")
         elif query.format == "arrow":
             if len(head) == 1:
                 kinds = int(kinds_of(head[0].samples)[0])

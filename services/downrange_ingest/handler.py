@@ -299,11 +299,14 @@ _SENTENCES = {
     "unknown_apids": "Packets of APID {apid} match no container of the XTCE and give no samples.",
     "wrong_length": "Packets of APID {apid} differ in length from their definition.",
     "undecodable": "Packets of APID {apid} cannot be decoded and give no samples.",
-    "partial": "Packets of APID {apid} can be decoded only in part. Is the dictionary right?",
+    "partial": "Packets of APID {apid} can be decoded only in part. Is the definition right?",
     "no_clock": "Packets of APID {apid} have no Unix time, and take the time of their reception. "
     "To use their own clock, register the dictionary with --epoch.",
     "bad_time": "Packets of APID {apid} have no usable time and give no samples.",
     "invalid_values": "Packets of APID {apid} have values that their type does not cover.",
+    "bad_checksum": "Packets of APID {apid} have a wrong checksum and give no samples.",
+    "segments": "Packets of APID {apid} are later segments and give no samples. If the mission "
+    "sets the sequence flags otherwise, register the XTCE with --ignore-sequence-flags.",
 }
 
 

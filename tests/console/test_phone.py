@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 _BROKEN = """() => {
     const [found, texts] = [[], document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT)];
     while (texts.nextNode()) {
-        for (const word of texts.currentNode.data.matchAll(/[\\w.,]{2,30}/g)) {
+        for (const word of texts.currentNode.data.matchAll(/(?<![\\w.,])[\\w.,]{2,32}(?![\\w.,])/g)) {
             const range = new Range();
             range.setStart(texts.currentNode, word.index);
             range.setEnd(texts.currentNode, word.index + word[0].length);
@@ -50,6 +50,7 @@ async def test_no_page_scrolls_sideways_or_breaks_a_word(stack, client, vehicle,
 
     loaded = {"Overview": "1,456", "Alarms": name, "Plans": "arrive", "Catalog": ".fdp"}
     loaded |= {"Telemetry": "Overtemperature", "Health": "Waiting", "Archive": "in this range"}
+    loaded |= {"Log": "Overtemperature", "Commands": "dictionary"}
     for title in await page.locator("#pages a").all_text_contents():
         await phone.press("Pages")
         await phone.go_to(title)
@@ -59,6 +60,8 @@ async def test_no_page_scrolls_sideways_or_breaks_a_word(stack, client, vehicle,
         await expect(page.locator("#alarms")).to_be_in_viewport(ratio=1)
         found = await page.evaluate(_OVERHANG), await page.evaluate(_BROKEN)
         assert found == (0, []), title
+    # The vehicle has no dictionary of commands.
+    phone.expect_failures("400")
 
 
 async def test_fingers_zoom_and_pan(client, vehicle, phone):

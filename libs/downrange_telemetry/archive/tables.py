@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from downrange_formats.formulas import guard
 from downrange_formats.frames import Column, make_frame
 from downrange_telemetry import export
 from downrange_telemetry.layout import Ints
@@ -53,7 +54,7 @@ class TableWriter:
         """With `in_utc` the times are timestamps, and otherwise microseconds."""
         self._sink, self._is_csv, self._types = Sink(), form == "csv", [t for _, t in columns]
         if self._is_csv:
-            columns = [(export.csv_cell(n), t if _is_bare(t) else pa.string()) for n, t in columns]
+            columns = [(guard(n), t if _is_bare(t) else pa.string()) for n, t in columns]
         self._schema = make_frame([], [Column(n, pa.nulls(0, t)) for n, t in columns], []).schema
         for at, name in enumerate(("beg", "end") if in_utc else ()):
             self._schema = self._schema.set(at, pa.field(name, pa.timestamp("us", "UTC")))

@@ -6,30 +6,39 @@ Nothing is kept in memory from one batch to the next, so any replica can take th
 import asyncio
 import re
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import TypeAlias
 
-from downrange.catalog_messages import TRANSFER_HEADER, ForVehicle, PartialFiles, Reception
+from downrange.catalog_messages import (
+    COUNTED_HEADER,
+    IN_ORDER_HEADER,
+    TRANSFER_HEADER,
+    ForVehicle,
+    PartialFiles,
+    Reception,
+)
 from downrange_catalog.config import Config
+from downrange_catalog.passes.receipts import Gains
 from downrange_catalog.receiver.assembly import Assembly, Stream
 from downrange_catalog.receiver.checking import Spool
 from downrange_catalog.receiver.storage import Transfers
 from downrange_catalog.receiver.storing import Arrival, Storer, store_path
 from downrange_catalog.sender.reporting import Emit
 from downrange_formats.errors import FormatError, quote
-from downrange_formats.fprime.packets import End, Packet, Start, read_packet
-from downrange_formats.fprime.products import STANDARD, ProductLayout
+from downrange_formats.fprime.packets import Data, End, Packet, Start, read_packet
+from downrange_formats.fprime.products import STANDARD, ProductLayout, read_header, standard_name
 from downrange_formats.limits import MAX_VEHICLE
 from downrange_formats.times import now_us
 from downrange_runtime.consumer import Outcome, as_refusal
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.tasks import run_together
-from downrange_runtime.topology import Message
+from downrange_runtime.topology import RECEIVED, Message
 
 Report: TypeAlias = Callable[[], Reception | None]
 
 _TRANSFER = re.compile(r"[A-Za-z0-9_.:-]{1,200}")
+_STANDARD_NAME = re.compile(r"Dp(_[0-9]{8,20}){3}\.fdp")
 _VEHICLE = re.compile(r"[0-9]{1,10}")
 
 log = get_logger(__name__)
@@ -80,6 +89,10 @@ class _Batch(ExitStack):
         self._bare: set[str] = set()
         self._ended: dict[str, Assembly] = {}
         self._events: list[tuple[str, Reception, str | None]] = []
+        self._gains = Gains()
+        self._heard: int | None = None
+        """When the packet in hand was received, unless its sender counts it."""
+        self._heads: dict[str, bytes] = {}
 
     async def load(self, messages: list[Message]) -> None:
         ids, vehicles = set(), set()
@@ -98,9 +111,11 @@ class _Batch(ExitStack):
     async def take(self, message: Message) -> Report | RefusedError:
         try:
             (vehicle, transfer), packet = _address(message), read_packet(message.body)
+            self._heard = None if COUNTED_HEADER in message.headers else _received(message)
             if transfer:
                 return await self._take_named(vehicle, transfer, packet, message.reply_to)
-            return await self._take_bare(vehicle, message.body, packet)
+            in_order = message.headers.get(IN_ORDER_HEADER) is True
+            return await self._take_bare(vehicle, message.body, packet, in_order)
         except FormatError as error:
             return as_refusal(error)
 
@@ -108,17 +123,35 @@ class _Batch(ExitStack):
         self._own[assembly.id] = self._touched[assembly.id] = assembly
         self._bare.add(assembly.id)
         assembly.held = await self._check(assembly, None)
+        size = assembly.size or 0
+        self._gains.note(assembly.vehicle, assembly.id, assembly.heard or now_us(), size, size)
 
     async def conclude(self) -> None:
         await self._store_whole()
         for assembly in self._ended.values():
             if assembly.result is None:
                 self._events.append(("product_incomplete", assembly.report(), None))
+        await self._save_receipts()
         emit = self._receiver.emit
         await run_together(*(emit(f"catalog.{kind}", d, i) for kind, d, i in self._events))
         await self._receiver.transfers.save(
             self._touched.values(), self._own.values(), self._streams.values()
         )
+
+    async def _save_receipts(self) -> None:
+        for each in self._touched.values():
+            result, priority, stored = each.result, None, None
+            if result and each.is_stored:
+                priority, stored = result.priority, "file" if result.id is None else "product"
+            elif head := self._heads.get(each.id):
+                with suppress(FormatError):
+                    layouts = await self._layouts(each.vehicle)
+                    priority = read_header(head, each.size or 0, layouts).priority
+            # As text, because BSON has no unsigned 64-bit integer.
+            text = None if priority is None else str(priority)
+            facts = {"file": each.file, "size": each.size, "priority": text, "stored": stored}
+            self._gains.describe(each.id, **facts)
+        await self._receiver.transfers.receipts.save(self._gains)
 
     async def _store_whole(self) -> None:
         await self._receiver.storer.store([arrival for _, arrival in self._whole.values()])
@@ -145,22 +178,26 @@ class _Batch(ExitStack):
                 await self._check(assembly, sender)
         return assembly.report
 
-    async def _take_bare(self, vehicle: int, body: bytes, packet: Packet) -> Report:
+    async def _take_bare(self, vehicle: int, body: bytes, packet: Packet, in_order: bool) -> Report:
         if vehicle not in self._streams:
             self._streams[vehicle] = Stream(vehicle=vehicle)
         stream = self._streams[vehicle]
         was_trailing = stream.trailing
         left = stream.unfinished[-1] if stream.sending else None
-        assembly, repeat = stream.route(body, packet)
+        assembly, repeat = stream.route(body, packet, in_order)
         if assembly is None:
             return lambda: stream.last if was_trailing else None
         if left and left is not assembly and left.sure_start and not left.ended:
             self._ended[left.id] = left
         self._bare.add(assembly.id)
         assembly.heard = now_us()
-        if (
-            self._accept(assembly, packet, repeat=repeat) and await self._check(assembly, None)
-        ) or (isinstance(packet, End) and await self._is_stored_already(assembly)):
+        is_done = self._accept(assembly, packet, repeat=repeat) and await self._check(
+            assembly, None
+        )
+        if isinstance(packet, End):
+            is_done = is_done or await self._is_stored_already(assembly)
+            is_done = is_done or (in_order and await self._is_product_without_start(assembly))
+        if is_done:
             stream.finish(assembly)
         if repeat and assembly.file is None:
             return lambda: stream.last
@@ -170,7 +207,15 @@ class _Batch(ExitStack):
         self._touched[assembly.id] = assembly
         if isinstance(packet, End) and not repeat:
             self._ended[assembly.id] = assembly
-        return assembly.accept(packet, repeat=repeat)
+        before, is_whole = _bytes_in(assembly), assembly.accept(packet, repeat=repeat)
+        # Late duplicates of a finished file bring nothing.
+        if self._heard is not None and (assembly.sure or assembly.sure_start):
+            self._gains.note(
+                assembly.vehicle, assembly.id, self._heard, before, _bytes_in(assembly)
+            )
+            if isinstance(packet, Data) and not packet.offset:
+                self._heads[assembly.id] = packet.content
+        return is_whole
 
     async def _is_stored_already(self, assembly: Assembly) -> bool:
         """Whether a `SendPartial` brought a range of a file that is whole in the store."""
@@ -184,10 +229,30 @@ class _Batch(ExitStack):
             stored = await storer.checksum_of(path, assembly.size, begin, end)
             if stored and stored[1] == assembly.checksum:
                 known = stored[0].model_dump(include={"path", "sha256"})
-                whole = {"state": "stored", "received": assembly.size, "missing": []}
+                whole: dict[str, object] = {
+                    "state": "stored",
+                    "received": assembly.size,
+                    "missing": [],
+                }
                 assembly.result = assembly.report().model_copy(update=known | whole)
                 return True
         return False
+
+    async def _is_product_without_start(self, assembly: Assembly) -> bool:
+        """The vehicle takes it for sent. Its header gives the name that F Prime gave it."""
+        if assembly.file or not assembly.ended or assembly.have != [(0, assembly.span[1])]:
+            return False
+        self.callback((spool := Spool(assembly.span[1])).close)
+        layouts = await self._layouts(assembly.vehicle)
+        await spool.fill(self._receiver.transfers.pieces(assembly), layouts)
+        if spool.header:
+            assembly.size = spool.size
+            assembly.file = standard_name(spool.header.id, spool.header.time)
+            self._whole[assembly.id] = (
+                assembly,
+                Arrival(assembly.vehicle, assembly.file, spool, None),
+            )
+        return bool(spool.header)
 
     async def _check(self, assembly: Assembly, sender: str | None) -> bool:
         spool = Spool(assembly.size or 0, assembly.span if assembly.is_partial else (0, 0))
@@ -196,6 +261,9 @@ class _Batch(ExitStack):
         await spool.fill(self._receiver.transfers.pieces(assembly), layouts)
         is_product = spool.begins_as_product or name.lower().endswith(".fdp")
         is_proven = assembly.is_proven(spool.checksum, spool.span_checksum, bool(spool.header))
+        if assembly.overtaken and spool.header and _STANDARD_NAME.fullmatch(name):
+            # Products of one size are common, so the one before may have lost its START.
+            is_proven &= name == standard_name(spool.header.id, spool.header.time)
         if is_proven and (spool.header or not is_product):
             folders = None if is_product else assembly.folders
             self._whole[assembly.id] = (
@@ -215,6 +283,7 @@ class _Batch(ExitStack):
             found = {"state": "corrupt", "reason": fault, "code": "malformed"}
             assembly.result = assembly.report().model_copy(update=found)
             self._events.append(("product_corrupt", assembly.result, None))
+            self._ended.pop(assembly.id, None)
             assembly.ended = assembly.sure_start = False
             assembly.sure = []
         return False
@@ -253,6 +322,17 @@ class _Batch(ExitStack):
         except RefusedError as error:
             log.warning("dictionary_unreadable", cause=str(error))
             return STANDARD
+
+
+def _bytes_in(assembly: Assembly) -> int:
+    have = assembly.sure if assembly.doubted else assembly.have
+    return sum(end - begin for begin, end in have)
+
+
+def _received(message: Message) -> int:
+    """A station that has kept a packet says when it received it."""
+    stated, now = message.headers.get(RECEIVED), now_us()
+    return int(stated) if isinstance(stated, int) and 0 < stated < now else now
 
 
 def _address(message: Message) -> tuple[int, str | None]:

@@ -10,6 +10,7 @@ from downrange_cli.options import (
     Begin,
     End,
     Json,
+    Times,
     Vehicle,
     duration_option,
     new_app,
@@ -201,6 +202,7 @@ def export(
     begin: Begin = None,
     end: End = None,
     descending: Descending = False,
+    times: Times = "us",
     as_json: Json = False,
 ) -> None:
     """Write channels as one table, with a row for each time."""
@@ -212,7 +214,13 @@ def export(
 
     async def work(client: "Client") -> int:
         chunks = client.archive.export(
-            vehicle, channels or (), format=chosen, begin=begin, end=end, descending=descending
+            vehicle,
+            channels or (),
+            format=chosen,
+            begin=begin,
+            end=end,
+            descending=descending,
+            times=times,
         )
         return await write_stream(chunks, output)
 

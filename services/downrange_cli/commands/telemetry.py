@@ -9,6 +9,7 @@ from downrange_cli.options import (
     End,
     Json,
     Plot,
+    Times,
     Vehicle,
     duration_option,
     new_app,
@@ -58,6 +59,7 @@ def fetch(
     ] = "table",
     as_json: Json = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="The same as --format csv.")] = False,
+    times: Times = "us",
     plot: Plot = None,
 ) -> None:
     """Print or plot a channel's samples that overlap a range."""
@@ -68,6 +70,8 @@ def fetch(
     if begin is not None and end is not None and end < begin:
         raise typer.BadParameter("--end is before --begin")
     form = "json" if as_json else "csv" if as_csv else form
+    if times == "utc" and form in ("json", "arrow"):
+        raise typer.BadParameter("--times utc is for --format csv")
 
     async def work(client: "Client") -> None:
         request = Fetch(client, vehicle, channel, begin, end, min_duration, min_max)
@@ -75,7 +79,7 @@ def fetch(
             await request.plot(plot)
             say(f"Wrote {plot}.")
         if form != "table":
-            await request.copy(form)
+            await request.copy(form, times)
         elif not plot:
             await request.table()
 
