@@ -1,21 +1,14 @@
 """`client.limits` and `client.alarms`."""
 
 import builtins
-import getpass
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import Any, cast
 
 from downrange import alarm_messages as m
 from downrange.commands import alarms as commands
 from downrange.transport import Transport
+from downrange.whereabouts import local_user
 from downrange_formats.times import AnyDuration, AnyTime
-
-
-def _user() -> str | None:
-    with suppress(KeyError, OSError):
-        return getpass.getuser()
-    return None
 
 
 class Limits:
@@ -48,7 +41,7 @@ class Limits:
 
     async def set_many(self, vehicle: int, limits: Iterable[Mapping[str, Any]]) -> m.LimitsChanged:
         """Up to 10,000 channels in one step, each with the fields of `ChannelLimits`."""
-        fields = {"vehicle": vehicle, "limits": [*limits], "by": _user()}
+        fields = {"vehicle": vehicle, "limits": [*limits], "by": local_user()}
         return await self._transport.ask(commands.SET_LIMITS, **fields)
 
     async def clear(self, vehicle: int, channel: str) -> m.LimitsChanged:
@@ -58,7 +51,13 @@ class Limits:
         self, vehicle: int, link: str, *, level: str = "warning", after: AnyDuration = 0
     ) -> m.LimitsChanged:
         """Raise an alarm once the link has been down for so long."""
-        fields = {"vehicle": vehicle, "link": link, "level": level, "after": after, "by": _user()}
+        fields = {
+            "vehicle": vehicle,
+            "link": link,
+            "level": level,
+            "after": after,
+            "by": local_user(),
+        }
         return await self._transport.ask(commands.SET_LINK_LIMIT, **fields)
 
     async def clear_link(self, vehicle: int, link: str) -> m.LimitsChanged:
@@ -95,13 +94,13 @@ class Alarms:
     ) -> m.Alarm:
         """With `level`, it is refused if the alarm has become worse than that."""
         fields = {"vehicle": vehicle, "id": id, "comment": comment, "level": level}
-        return await self._transport.ask(commands.ACKNOWLEDGE, **fields, by=_user())
+        return await self._transport.ask(commands.ACKNOWLEDGE, **fields, by=local_user())
 
     async def shelve(
         self, vehicle: int, id: int, duration: AnyDuration, comment: str | None = None
     ) -> m.Alarm:
         fields = {"vehicle": vehicle, "id": id, "comment": comment, "duration": duration}
-        return await self._transport.ask(commands.SHELVE, **fields, by=_user())
+        return await self._transport.ask(commands.SHELVE, **fields, by=local_user())
 
     async def unshelve(self, vehicle: int, id: int) -> m.Alarm:
-        return await self._transport.ask(commands.UNSHELVE, vehicle=vehicle, id=id, by=_user())
+        return await self._transport.ask(commands.UNSHELVE, vehicle=vehicle, id=id, by=local_user())

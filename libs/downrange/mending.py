@@ -9,7 +9,9 @@ from downrange.commands import ingest, mending
 from downrange.mending_messages import Definition, Mending, Usage
 from downrange.polling import wait_until
 from downrange.transport import Transport
+from downrange.whereabouts import local_user
 from downrange_formats.times import AnyTime
+from downrange_runtime.commands import Command
 
 _OUTAGE_S = 60
 
@@ -20,6 +22,9 @@ class Mender:
     def __init__(self, transport: Transport) -> None:
         self._ask = transport.ask
 
+    async def _start(self, command: Command[Any, Mending], **fields: Any) -> Mending:
+        return await self._ask(command, **fields, by=local_user())
+
     async def reprocess(
         self,
         vehicle: int,
@@ -29,7 +34,7 @@ class Mender:
         dry_run: bool = False,
     ) -> Mending:
         """Decode the kept packets again, with the current definition."""
-        return await self._ask(
+        return await self._start(
             mending.REPROCESS, vehicle=vehicle, begin=begin, end=end, dry_run=dry_run
         )
 
@@ -45,16 +50,16 @@ class Mender:
         """The samples that begin in the range. Without channels: of all, and the packets too."""
         names = [channels] if isinstance(channels, str) else list(channels)
         request = {"vehicle": vehicle, "channels": names, "begin": begin, "end": end}
-        return await self._ask(mending.DELETE_SAMPLES, **request, dry_run=dry_run)
+        return await self._start(mending.DELETE_SAMPLES, **request, dry_run=dry_run)
 
     async def rename(
         self, vehicle: int, channel: str, to: str, *, merge: bool = False, dry_run: bool = False
     ) -> Mending:
         request = {"vehicle": vehicle, "channel": channel, "to": to, "merge": merge}
-        return await self._ask(mending.RENAME_CHANNEL, **request, dry_run=dry_run)
+        return await self._start(mending.RENAME_CHANNEL, **request, dry_run=dry_run)
 
     async def delete_vehicle(self, vehicle: int, *, dry_run: bool = False) -> Mending:
-        return await self._ask(mending.DELETE_VEHICLE, vehicle=vehicle, dry_run=dry_run)
+        return await self._start(mending.DELETE_VEHICLE, vehicle=vehicle, dry_run=dry_run)
 
     async def apply_retention(self, vehicle: int | None = None) -> list[Mending]:
         """A job for that vehicle, or for each."""

@@ -31,6 +31,8 @@ class Start(OfVehicle):
     job: Id = Field(default_factory=new_id)
     dry_run: bool = False
     """Only say what would change."""
+    by: Annotated[str, Field(max_length=200)] | None = None
+    """Who asks. Through a gateway, the token's name counts instead."""
 
 
 class Reprocess(Start, Span):
@@ -100,7 +102,7 @@ class Mending(BaseModel):
     state: Literal["running", "done", "failed", "cancelled"] = "running"
     dry_run: bool = False
     by: str | None = None
-    """The name of the token that asked for it."""
+    """The token that asked for it, or else the user whom the request named."""
     created: int
     ended: int | None = None
     channels: list[str] = []

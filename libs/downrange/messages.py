@@ -80,6 +80,16 @@ class Replace(Strict):
     id: Annotated[str, Field(min_length=1, max_length=200)] = Field(
         default_factory=lambda: uuid.uuid4().hex
     )
+    apids: Annotated[
+        str | None,
+        Field(
+            pattern=r"^[0-9]{1,4}(,[0-9]{1,4})*$",
+            max_length=10_240,
+            exclude_if=lambda given: not given,
+        ),
+    ] = None
+    """As `1,5`. The message puts back what all other APIDs' packets gave, so those can still be
+    reprocessed."""
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:

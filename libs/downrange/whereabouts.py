@@ -1,5 +1,6 @@
 """Which deployment the `DOWNRANGE_*` variables mean, and what of it is within reach."""
 
+import getpass
 from contextlib import suppress
 from urllib.parse import urlsplit
 
@@ -27,3 +28,9 @@ def is_remote(environment: Environment) -> bool:
 def _place(url: str) -> tuple[str | None, int | None]:
     parts = urlsplit(url)
     return "localhost" if parts.hostname in _LOOPBACK else parts.hostname, parts.port
+
+
+def local_user() -> str | None:
+    with suppress(KeyError, OSError):
+        return getpass.getuser()
+    return None

@@ -14,5 +14,5 @@ async def forget_vehicle(database: Database, fleet: Fleet, request: OfVehicle) -
     if await database["vehicles"].find_one({"_id": number}):
         await fleet.command(Vehicle.clear, changes=True)(messages.ForVehicle(vehicle=number))
     for name in COLLECTIONS.keys() - {"vehicles"}:
-        own = [under(number), {"_id": {"$in": [number, str(number)]}}]
+        own = [under(number), {"_id": {"$in": [number, str(number)]}}, {"vehicle": number}]
         await database[name].delete_many({"$or": own})

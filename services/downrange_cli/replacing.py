@@ -54,7 +54,10 @@ async def spare_others(
         for at, column in enumerate(frame.schema):
             if not is_time(column):
                 shared[column.name].append(frame.select([0, at]))
-    total = Receipt()
+    total, replace = (
+        Receipt(),
+        replace.model_copy(update={"apids": ",".join(map(str, apids)) or None}),
+    )
     for name, frames in shared.items():
         # What a user has deleted is still in the packets, and must not come back.
         stored = await client.fetch(vehicle, name, begin=replace.begin, end=replace.end)

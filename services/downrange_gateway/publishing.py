@@ -47,13 +47,14 @@ class PublishQuery(BlankIsUnset, Strict):
     replace_begin: Time | None = None
     replace_end: Time | None = None
     replace_id: str | None = None
+    replace_apids: str | None = None
     timeout: Annotated[Duration, Field(gt=0, le=3_600 * 10**6)] = 300 * 10**6
     pipelined: bool = False
 
     @model_validator(mode="after")
     def _whole_range(self) -> Self:
         ends = self.replace_begin, self.replace_end
-        if None in ends and (*ends, self.replace_id) != (None, None, None):
+        if None in ends and {*ends, self.replace_id, self.replace_apids} != {None}:
             raise ValueError("a replace needs both replace_begin and replace_end")
         return self
 
@@ -61,7 +62,7 @@ class PublishQuery(BlankIsUnset, Strict):
         if self.replace_begin is None:
             return None
         named = {"id": self.replace_id} if self.replace_id else {}
-        span = {"begin": self.replace_begin, "end": self.replace_end}
+        span = {"begin": self.replace_begin, "end": self.replace_end, "apids": self.replace_apids}
         return validate(Replace, span | named, "the replace")
 
 

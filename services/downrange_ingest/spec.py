@@ -6,8 +6,7 @@ from downrange.commands.mending import commands_of
 from downrange.link_messages import LinkStatus
 from downrange.mending_messages import Mending
 from downrange.uplink_messages import SentCommand
-from downrange_ingest.mending.policy import RetentionSettings
-from downrange_ingest.settings import IngestSettings
+from downrange_ingest.settings import IngestSettings, RetentionSettings
 from downrange_runtime.commands import commands_in
 from downrange_runtime.specs import EventType, ServiceSpec
 

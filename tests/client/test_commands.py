@@ -198,9 +198,11 @@ async def test_every_command_works_the_same_either_way(
     await use_links(stack, user, vehicle)
     await use_mending(user, vehicle)
     declared = {each.name for each in public_commands()}
-    assert (over_http | over_bus) - {"planner.health", "alarms.health"} == declared, (
-        "use each command above"
-    )
+    assert (over_http | over_bus) - {
+        "planner.health",
+        "alarms.health",
+        "ingest.health",
+    } == declared, "use each command above"
     of_the_store = {name for name in declared if name.startswith("quota.")}
     assert over_http == (declared if way == "http" else of_the_store)
 

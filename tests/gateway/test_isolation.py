@@ -114,7 +114,7 @@ def test_no_answer_holds_anything_of_the_other_vehicle(world):
 
 def attempts(made):
     """Requests that name something of a vehicle's, by every route and in every command."""
-    named = made | {"action": "stop"}
+    named = made | {"action": "stop", "version": "0"}
     for route in all_routes():
         if route.right and "{" in route.path and not route.path.startswith("/tokens"):
             body = {"quota": 1} if str(route) == "PUT /quotas/{path}" else None

@@ -7,10 +7,10 @@ from downrange.messages import CCSDS, RegisterXtce
 from downrange_formats.times import now_us
 from downrange_formats.xtce import PacketReport
 from downrange_ingest.decoding.packets import decode_packets
-from downrange_ingest.mending.policy import RetentionSettings
 from downrange_ingest.mending.reprocessing import Reprocessor
 from downrange_ingest.mending.retention import Retention
 from downrange_ingest.mending.workshop import Job, OverError
+from downrange_ingest.settings import RetentionSettings
 from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime.topology import RECEIVED, Message
 from downrange_telemetry import layout

@@ -3,8 +3,8 @@
 import pytest
 
 from downrange import RefusedError, Replace
-from downrange_ingest.mending.policy import RetentionSettings
 from downrange_ingest.mending.usage import usage_of
+from downrange_ingest.settings import RetentionSettings
 from downrange_telemetry.cold import DamagedError
 from tests.archive.rig import INTERVAL, S, steady
 from tests.mending.rig import T0, definition

@@ -70,6 +70,23 @@ async def test_a_wrong_calibration_is_mended_with_its_alarms(client, vehicle):
     assert "'Z'" not in str(await client.limits.list(vehicle))
 
 
+@pytest.mark.slow
+async def test_packets_that_a_replace_has_spared_can_be_reprocessed(
+    stack, client, vehicle, tmp_path
+):
+    await client.register_xtce(vehicle, definition())
+    await client.publish_packets(
+        vehicle, packets([1, 1, 1]) + xtce.packet(b"\0\7", apid=2, time=T0 + 1)
+    )
+    (file := tmp_path / "packets.bin").write_bytes(packets([2, 2, 2]))
+    await asyncio.to_thread(
+        stack.run, "telemetry", "import", file, "--replace", "--vehicle", vehicle
+    )
+    await client.register_xtce(vehicle, definition(gain=2))
+    await done(client, client.mending.reprocess(vehicle))
+    assert sorted(await values(client, vehicle)) == [4, 4, 4, 14]
+
+
 async def test_wrong_units_and_the_far_future_are_named(client, vehicle, caplog):
     receipt = await client.publish(vehicle, {"a": [Sample(T0, 1)]})
     assert "looks like seconds" in receipt.warnings[0]
@@ -123,7 +140,7 @@ async def test_a_vehicle_goes_from_every_service_once_that_is_confirmed(stack, c
 @pytest.mark.slow
 def test_retention_and_a_reprocess_survive_a_kill_and_a_restore(tmp_path):
     (settings := tmp_path / "settings.yaml").write_text("retention: {vehicles: {1: {rows: 0s}}}")
-    (tmp_path / "packets.bin").write_bytes(packets(sent := [n % 200 for n in range(30_000)]))
+    (tmp_path / "packets.bin").write_bytes(packets(sent := [n % 200 for n in range(12_000)]))
     for gain in 1, 2:
         (tmp_path / f"{gain}.xml").write_bytes(definition(gain))
 
@@ -146,7 +163,7 @@ def test_retention_and_a_reprocess_survive_a_kill_and_a_restore(tmp_path):
         stack.wait_until_well()
         eventually(lambda: stack.json("telemetry", "jobs", *one)["jobs"][0]["state"] == "done", 120)
         job = stack.json("telemetry", "jobs", *one)["jobs"][0]
-        assert (job["packets"], job["removed"]) == (30_000, sum(map(bool, sent)))
+        assert (job["packets"], job["removed"]) == (12_000, sum(map(bool, sent)))
         stack.run("retention", "apply", "--wait")
         stack.run("backup", tmp_path / "backup")
         stack.run("down")

@@ -24,7 +24,7 @@ def test_changes_to_the_code_are_found(release, monkeypatch):
     monkeypatch.setattr(Client, "channels", channels)
     monkeypatch.delattr(Archive, "purge")
     monkeypatch.delitem(Environment.model_fields, "monitor")
-    [naming] = [each for each in vehicles.app.registered_commands if each.name != "list"]
+    [naming] = [each for each in vehicles.app.registered_commands if each.name == "name"]
     monkeypatch.setattr(naming, "callback", name)
     released = release.read("surface")
     assert set(breaks(released, surface(python_names(released)))) == {

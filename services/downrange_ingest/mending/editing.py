@@ -192,8 +192,8 @@ def _job_of(
     request: Start, by: str | None, now: int, directory: Directory, standing: Standing
 ) -> Job:
     """Refuses what cannot be done."""
-    said = request.model_dump(exclude={"channel", "merge"})
-    job = Job(**said, kind="delete_vehicle", by=by, created=now)
+    said = request.model_dump(exclude={"channel", "merge", "by"})
+    job = Job(**said, kind="delete_vehicle", by=by or request.by, created=now)
     if isinstance(request, RenameChannel):
         job.kind, job.channels = "rename", [request.channel]
     elif isinstance(request, DeleteSamples):

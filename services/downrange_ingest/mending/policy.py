@@ -1,34 +1,11 @@
-"""The `retention:` section of the settings, and which intervals it makes due."""
+"""Which intervals the retention settings make due."""
 
 from dataclasses import dataclass
 from typing import Literal
 
-from pydantic import Field
-
-from downrange.messages import Duration, Vehicle
-from downrange_runtime.validation import Strict
+from downrange_ingest.settings import Ages
 
 Stage = Literal["rows", "partly retired", "retired", "expiring", "expired"]
-
-
-class Ages(Strict):
-    """Unset is for ever. Age counts from the later of the data's time and its last change."""
-
-    packets: Duration | None = None
-    """After so long the raw packets go."""
-    rows: Duration | None = None
-    """After so long the samples lie in the archive alone, and no answer changes."""
-    samples: Duration | None = None
-    """After so long only means of a minute and longer are left."""
-
-
-class RetentionSettings(Ages):
-    vehicles: dict[Vehicle, Ages] = Field({})
-    """What is not given for a vehicle is as for all. Null keeps its data for ever."""
-
-    def of(self, vehicle: int) -> Ages:
-        own = self.vehicles.get(vehicle, Ages()).model_dump(exclude_unset=True)
-        return Ages(**self.model_dump(exclude={"vehicles"}) | own)
 
 
 @dataclass(frozen=True, slots=True)

@@ -62,7 +62,10 @@ def redecode(
     staying, moving, count = list[Lot](), list[Lot](), 0
     is_one_instant = len(np.unique(np.concatenate([own.time for _, own in lots]))) == 1
     halvings = itertools.count() if is_one_instant else iter(range(_MOST_HALVINGS))
+    if any(each.apids for each in edits):
+        lots = [(s, own[own.apid == apid]) for s, own in lots for apid in np.unique(own.apid)]
     for source, packets in lots:
+        held = [each for each in edits if not each.apids or packets.apid[0] in each.apids]
         afters: dict[str, list[int]] = defaultdict(list)
         for definition, after in source.decodings:
             afters[definition].append(after)
@@ -78,8 +81,8 @@ def redecode(
         )
         check_samples(now.samples)
         every = sorted({after for _, after in source.decodings} or {source.after})
-        old += [_after(found[d].samples, edits, after) for d, after in source.decodings]
-        new += [_after(now.samples, edits, after) for after in every]
+        old += [_after(found[d].samples, held, after) for d, after in source.decodings]
+        new += [_after(now.samples, held, after) for after in every]
         hints |= now.hints
         count += max(len(each.samples) for each in (now, *found.values()))
         earlier = tuple((current, after) for after in every[:-1])

@@ -68,7 +68,8 @@ class Reprocessor:
             )
         span = whole_range(request.begin, request.end)
         apids = await PacketLog(workshop.database, vehicle, None, *span).summary()
-        job = Job(**request.model_dump(), kind="reprocess", by=by, created=workshop.clock_us())
+        job = Job(**request.model_dump(), kind="reprocess", created=workshop.clock_us())
+        job.by = by or request.by
         job.definition, job.total = current, sum(each["packets"] for each in apids)
         if not job.total:
             job.warn("No packets are kept in that range.")

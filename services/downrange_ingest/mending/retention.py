@@ -14,9 +14,10 @@ from downrange_formats.limits import INTERNAL
 from downrange_formats.times import format_time
 from downrange_ingest.mending.editing import Editor
 from downrange_ingest.mending.erasing import drop_documents
-from downrange_ingest.mending.policy import Aging, RetentionSettings, Stage
+from downrange_ingest.mending.policy import Aging, Stage
 from downrange_ingest.mending.retiring import DiffersError, retire_part
 from downrange_ingest.mending.workshop import Job, Step, Workshop
+from downrange_ingest.settings import RetentionSettings
 from downrange_ingest.storage import bounds
 from downrange_ingest.storage.clearing import CHANNELS_AT_ONCE, Clearing
 from downrange_ingest.storage.stretches import ReplacedError

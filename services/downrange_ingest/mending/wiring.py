@@ -3,9 +3,9 @@
 from downrange.commands import mending as commands
 from downrange_ingest.mending.following import Followers
 from downrange_ingest.mending.jobs import Jobs
-from downrange_ingest.mending.policy import RetentionSettings
 from downrange_ingest.mending.reprocessing import Reprocessor
 from downrange_ingest.mending.retention import Retention
+from downrange_ingest.settings import RetentionSettings
 from downrange_ingest.storage.writer import SampleWriter
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service

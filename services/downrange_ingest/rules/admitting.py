@@ -91,7 +91,7 @@ def refuse_expired(spans: Sequence[Span], first: Ints, last: Ints) -> None:
         begin, end = next(each for each in spans if each[1] > time)
         raise RefusedError(
             f"retention has left only means from {format_time(begin)} to {format_time(end)}, so "
-            "samples there cannot be added or changed; to store that range anew, delete it "
-            "first with `downrange telemetry delete --begin TIME --end TIME`",
+            "samples there cannot be added or changed; to store that range anew, first "
+            "delete whole minutes that cover it, with `downrange telemetry delete --begin --end`",
             code="expired",
         )

@@ -31,6 +31,8 @@ class Edit:
     end: int
     to: str | None = None
     by: str | None = None
+    apids: list[int] | None = None
+    """Of a replace that left what other APIDs' packets gave."""
 
 
 def edited(samples: Samples, edits: Iterable[Edit]) -> Samples:

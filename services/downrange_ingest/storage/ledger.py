@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 
+from downrange.messages import Replace
 from downrange_ingest.rules.edits import Edit
 from downrange_ingest.storage.changeset import Changeset
 from downrange_ingest.storage.transactions import Transaction
@@ -16,13 +17,18 @@ async def record(changes: Changeset, edit: Edit) -> None:
     await changes.restate(edit=edit.seq)
 
 
-async def note_replace(changes: Changeset, names: Sequence[str], begin: int, end: int) -> None:
+async def note_replace(changes: Changeset, names: Sequence[str], replace: Replace) -> None:
     """Only a reprocess asks for it, so one that meets no logged packet is not kept."""
+    begin, end = replace.begin, replace.end
+    apids = list(map(int, replace.apids.split(","))) if replace.apids else None
     # A packet's samples may lie a little beside its own time.
     near = {"$gte": begin // INTERVAL_US - 1, "$lte": end // INTERVAL_US + 1}
     query = {"veh": changes.vehicle, "idx": near}
     if await changes.database["packets"].find_one(query, {"_id": 1}, session=changes.session):
-        await record(changes, Edit(changes.known.revision, 0, "replace", list(names), begin, end))
+        await record(
+            changes,
+            Edit(changes.known.revision, 0, "replace", list(names), begin, end, apids=apids),
+        )
 
 
 async def since_time(database: Database, vehicle: int, time: int) -> list[Edit]:

@@ -63,7 +63,7 @@ class Replacing:
             if not finished:
                 return False
             await self._mark("channel", chunk)
-            await ledger.note_replace(changes, chunk, begin, end)
+            await ledger.note_replace(changes, chunk, self._replace)
         return True
 
     async def _unmarked(self, kind: str, names: Sequence[str]) -> list[str]:
