@@ -36,6 +36,7 @@ class Checks:
             self.tokens,
             self.alarms,
             self.retention,
+            self.live_passes,
         )
 
     async def findings(self, check):
@@ -108,6 +109,9 @@ class Checks:
             yield f"the packet log lacks {len(missing)} packets of an unknown APID"
         if len(await self.client.fetch(PACKETS, "N")) != len(timed):
             yield "the packets' samples are not those of the packet log"
+
+    def live_passes(self):
+        return self.load.distant.findings(self.client)
 
     def retention(self):
         return self.load.aging.findings(self.client)

@@ -24,6 +24,7 @@ from downrange import DownrangeError, RefusedError, UnavailableError
 from downrange_runtime.topology import TELEMETRY, Message
 from tests.catalog.making import integer, product
 from tests.chaos.aging import Aging
+from tests.chaos.distant import Distant
 from tests.formats import xtce_writer as xtce
 
 SETTINGS = Path(__file__).with_name("settings.yaml")
@@ -115,6 +116,7 @@ class Load:
         self.surprises: list[str] = []
         """Answers that no outage explains."""
         self.aging = Aging()
+        self.distant = Distant(stack.home)
         self._ending = False
 
     @asynccontextmanager
@@ -124,7 +126,7 @@ class Load:
             await self._prepare()
             work = [*map(self._live, self.live), self._answered(), self._dump(), self._downlink()]
             work += [self._packets(), self._tokens(), *(self._store(index) for index in range(2))]
-            work += [self._acknowledge(), self._age()]
+            work += [self._acknowledge(), self._age(), self._distant()]
             tasks = [asyncio.create_task(each) for each in work]
             try:
                 yield self
@@ -199,6 +201,10 @@ class Load:
             await self._insist(self.client.publish_packets, PACKETS, b"".join(pair))
             self.packets.append(tuple(pair))
             await asyncio.sleep(1)
+
+    async def _distant(self):
+        for index in self._rounds():
+            await self.distant.round(self.client, self._insist, index)
 
     async def _age(self):
         for index in self._rounds():

@@ -107,7 +107,14 @@ WORKING = [
     "plan play day --speed 0.001 -v",
     "plan status -v",
     "plan stop -v",
+    "plan submit later.yaml --name day -v",
+    "plan play day --live -v",
+    "plan replan -v",
+    "plan stop -v",
     "plan delete day -v",
+    "catalog clear -v",
+    "catalog load list.csv -v",
+    "product send list.csv -v",
     "catalog clear -v",
     "store mkdir {top}",
     "quota set {top} 1MB",
@@ -186,6 +193,8 @@ def test_every_command_works_through_the_gateway(stack, run, new_vehicle, tmp_pa
     mission.put_products(stack.home)
     files = {"mission.xml": mission.XTCE, "packets.bin": mission.space_packets(1, 2, 3)}
     files |= {"plan.yaml": mission.PLAN, "first.yaml": mission.FIRST_PLAN, "own.fdp": product(b"")}
+    files |= {"later.yaml": b"{start: 2200-01-01, duration: 1h, activities: []}"}
+    files |= {"list.csv": b"file,size\na,5"}
     for name, content in files.items():
         (tmp_path / name).write_bytes(content)
     vehicles = {"-v": f"--vehicle={vehicle}", "-v2": f"--vehicle={new_vehicle()}"}

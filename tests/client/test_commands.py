@@ -75,7 +75,11 @@ async def use_plans(client, vehicle):
     assert await refusal(plans.stop(vehicle, "another")) == "conflict"
     await plans.stop(vehicle, name)
     assert (await plans.wait(vehicle))["state"] == "stopped"
-    assert (await plans.delete(vehicle, name))["revisions"] == 1
+    await plans.submit(vehicle, name, b"{start: 2200-01-01, duration: 1h, activities: []}")
+    assert (await plans.play(vehicle, name, live=True))["state"] == "waiting"
+    assert (await plans.replan(vehicle))["live"]
+    await plans.stop(vehicle)
+    assert (await plans.delete(vehicle, name))["revisions"] == 2
 
 
 async def use_catalog(client, vehicle, folder):
@@ -108,7 +112,14 @@ async def use_catalog(client, vehicle, folder):
             await catalog.delete(vehicle, name)
     assert await catalog.passes(vehicle, plan="none") == {"passes": []}
     assert (await catalog.status(vehicle))["built"]
+    assert await refusal(catalog.load(vehicle, "file,size")) == "conflict"
     assert not (await catalog.clear(vehicle))["built"]
+    assert (await catalog.load(vehicle, [{"file": "a", "size": 5}]))["pending_bytes"] == 5
+    assert await refusal(catalog.find_pass(vehicle, "none")) == "not_found"
+    assert await refusal(catalog.credit(vehicle, "none", recording="a", took=0)) == "not_found"
+    (notes := folder / "notes.txt").write_bytes(b"notes")
+    assert (await client.send_file(vehicle, notes))["bytes"] == 5
+    await catalog.clear(vehicle)
 
 
 async def use_alarms(client, vehicle):
