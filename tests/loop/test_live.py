@@ -7,7 +7,7 @@ import struct
 
 import pytest
 
-from downrange import Client, RefusedError
+from downrange import Client, RefusedError, Sample
 from downrange.downlink import publish_file_packets
 from downrange_formats.times import format_time, now_us
 from tests.catalog.conftest import data_bytes, refusal, until
@@ -152,6 +152,16 @@ async def test_a_station_that_was_cut_off_says_when_it_received(client, craft, l
     await publish_file_packets(client.bus, craft.id, kept + kept[1:2], {"received": during})
     await craft.event("product_received")
     assert (await live.reaches(0, lambda each: each["products"]))["actual"] == 700
+
+
+@slow
+async def test_samples_without_packets_are_a_signal(client, vehicle, live):
+    await live.play(soon(playback(0, duration="50m"), seconds=-1)[0])
+    before = now_us()
+    await client.publish(vehicle, {"x": [Sample(5, 1)]})
+    heard = (await live.reaches(0, lambda each: each["telemetry"]))["telemetry"]
+    assert (heard["packets"], heard["gap_count"]) == (0, 0)
+    assert before <= heard["first"] <= heard["last"] <= now_us()
 
 
 async def test_the_newest_listing_is_the_list(client, craft):

@@ -50,6 +50,14 @@ class Hearing:
             watch.looked_at = now
         return stop == _NEVER
 
+    async def note_samples(self, watch: Watch, vehicle: int, window: Span) -> None:
+        """An interval knows only its latest commit, so this is as exact as the looks are often."""
+        field = f"streams.{REALTIME}.at"
+        query = {"veh": vehicle, field: {"$gte": window[0], "$lt": window[1]}}
+        if times := await self._samples["intervals"].distinct(field, query):
+            times += watch.sampled or ()
+            watch.sampled = min(times), max(times)
+
     async def count_frames(self, watch: Watch, vehicle: int, opened: int, now: int) -> None:
         watch.count_frames(await read_links(self._samples, now, vehicle), opened, now)
 

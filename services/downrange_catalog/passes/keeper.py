@@ -112,6 +112,8 @@ class Keeper:
             watch = of.watch = watch.anew(of.window[0])
         imports = document.get("imports", [])
         is_all = await hearing.advance(watch, vehicle, of.window, imports, now)
+        if not watch.signal.packets:
+            await hearing.note_samples(watch, vehicle, of.window)
         change = {"watch": watch.model_dump_json(), "gaps_checked": -1, "recount": False}
         change |= {"tentative": False} if of.has_data else {}
         # A recording that was credited meanwhile makes this look void.

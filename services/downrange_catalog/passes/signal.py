@@ -23,15 +23,23 @@ class Watch(BaseModel):
     signal: Signal = Signal()
     next_number: int = 0
     looked_at: int | None = None
+    sampled: tuple[int, int] | None = None
+    """When live samples were first and last seen to be stored, which need not come as packets."""
     latest: dict[str, tuple[int, int]] = {}
     """The count and the time of the last packet of each stream and APID."""
     frames: dict[str, tuple[int, int]] | None = {}
     """Each link's lost frames as the pass opened, and now. None if the first is not known."""
 
+    @property
+    def heard(self) -> Signal:
+        if self.signal.packets or not self.sampled:
+            return self.signal
+        return self.signal.model_copy(update={"first": self.sampled[0], "last": self.sampled[1]})
+
     def anew(self, opened: int) -> "Watch":
         """To hear the packets again. The links' counts cannot be had a second time."""
         signal = Signal(lost_frames=self.signal.lost_frames)
-        return Watch(signal=signal, frames=self.frames, looked_at=opened)
+        return Watch(signal=signal, frames=self.frames, sampled=self.sampled, looked_at=opened)
 
     def hear(self, packets: Packets, source: Source) -> None:
         """The next packets that were received in the pass."""
@@ -101,7 +109,7 @@ def found_of(gap: Gap, packets: Packets, source: Source) -> set[int]:
 
 def joined(signals: Iterable[Signal]) -> Signal | None:
     """Of a link and of recordings. Those that overlap in time are copies, and count once."""
-    if not (heard := [each for each in signals if each.packets or each.lost_frames]):
+    if not (heard := [each for each in signals if each.packets or each.first or each.lost_frames]):
         return None
     packets = shared = until = 0
     for each in sorted(heard, key=lambda each: each.first or 0):

@@ -88,11 +88,11 @@ class Pass(BaseModel):
 
     @property
     def signals(self) -> list[Signal]:
-        return [self.watch.signal, *(each.signal for each in self.recordings.values())]
+        return [self.watch.heard, *(each.signal for each in self.recordings.values())]
 
     @property
     def has_data(self) -> bool:
-        is_heard = any(each.packets for each in self.signals)
+        is_heard = any(each.packets or each.first for each in self.signals)
         return is_heard or bool(self.brought.bins or (self.sent and self.sent.actual))
 
     def allowance(self) -> Allowance:

@@ -20,6 +20,7 @@ export function detail({ api, signal, vehicle, parameters }, name, asked) {
   const chart = recorder(signal, (range, isStep) => remember("plans", { vehicle, plan: name, revision: asked, ...range }, isStep));
   const [passes, unplanned, arrivals] = [passTable(() => comparing.refresh()), unplannedTable(), arrivalTable(vehicle)];
   let [plan, report, reported, play, catalog, forecast, played] = [null, null, null, null, null, null, []];
+  let asking = null;
   chart.element.hidden = true;
 
   const isOurs = () => play?.name === name && play.revision === plan.revision;
@@ -109,7 +110,10 @@ export function detail({ api, signal, vehicle, parameters }, name, asked) {
     const before = play;
     ({ play } = await api.get(`/vehicles/${vehicle}/play/latest`, {}, running));
     // Plans also work without a catalog, so its answer is not waited for.
-    api.get(`/vehicles/${vehicle}/catalog`).catch(() => null).then((found) => (catalog = found, showPlaying()));
+    asking ??= api.get(`/vehicles/${vehicle}/catalog`).catch(() => null).then((found) => {
+      [catalog, asking] = [found, null];
+      showPlaying();
+    });
     showPlaying();
     if (plan && before && (before.id !== play.id || before.state !== play.state)) forecasting.refresh();
     // No event tells that a play has begun, or where its clock stands.
