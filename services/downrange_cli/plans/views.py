@@ -156,7 +156,7 @@ def _size(found: Answer) -> None:
     )
     if found["changes"]:
         print(
-            "That is its value at the start: the plan sets it "
+            "That is its value at the start: the plan's activities set it "
             f"{counted(found['changes'], 'time')}. --constant holds one value throughout."
         )
     if found["deleted_unsent"]:
