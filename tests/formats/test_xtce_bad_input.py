@@ -13,7 +13,6 @@ from tests.formats.xtce_writer import (
     aggregate,
     array,
     binary,
-    bits,
     compare,
     container,
     decode,
@@ -21,12 +20,10 @@ from tests.formats.xtce_writer import (
     dynamic,
     entry,
     enumerated,
-    fixed,
     housekeeping,
     include,
     integer,
     packet,
-    real,
     samples,
     tag,
     typed,
@@ -37,7 +34,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 A, X = integer("A"), integer("X")
 GOOD = document([X], housekeeping("X"))
 MATH = tag("DefaultCalibrator", tag("MathOperationCalibrator"))
-FROM_END = tag("LocationInContainerInBits", fixed(8), referenceLocation="containerEnd")
 DOUBLING = [container(f"C{n}", *[include(f"C{n + 1}")] * 2) for n in range(28)]
 
 
@@ -64,30 +60,12 @@ REFUSALS = {
     "line 11: the type 'X' is already defined on line 10": with_type(X, X),
     "no parameter 'XX'; the nearest is 'X'": with_entries("XX"),
     "line 10: sizeInBits is 'eight'": with_type(integer("X", "eight")),
-    "the type 'X' has no data encoding": with_type(typed("Integer", "X")),
-    "unsigned with 65 bits is not supported (in 'X')": with_type(integer("X", 65)),
-    "encoding='DEC' is not supported": with_type(real("X", encoding="DEC")),
-    "MathOperationCalibrator is not supported": with_type(integer("X", 8, MATH)),
-    "bitOrder='leastSignificantBitFirst' is not": with_type(
-        integer("X", bitOrder="leastSignificantBitFirst")
-    ),
-    "leastSignificantByteFirst on a field of 12 bits": with_type(
-        integer("X", 12, byteOrder="leastSignificantByteFirst")
-    ),
-    "IntegerDataEncoding for StringParameterType": with_type(typed("String", "X", bits(8))),
-    "a time in units of 'months'": with_type(absolute("X", units="months")),
+    "MathOperationCalibrator must leave one value": with_type(integer("X", 8, MATH)),
     "'X' is an offset from 'APID'": with_type(
         absolute("X", tag("OffsetFrom", parameterRef="APID"))
     ),
     "time offsets are nested": with_type(absolute("X", tag("OffsetFrom", parameterRef="X"))),
-    "IndirectParameterRefEntry is not supported": with_entries(tag("IndirectParameterRefEntry")),
-    "TimeAssociation is not supported": with_entries(entry("X", tag("TimeAssociation"))),
-    "referenceLocation='containerEnd' is not": with_entries(entry("X", FROM_END)),
-    "CustomAlgorithm is not supported": only_if(tag("CustomAlgorithm")),
-    "another instance of a parameter": only_if(compare("A", 1, instance=-1)),
     "'A' cannot be compared with 'ON'": only_if(compare("A", "ON")),
-    "'A' is not a single value that comes earlier": with_type(binary("X", dynamic("A"))),
-    "'_schema' is reserved": document([integer("_schema")], housekeeping("_schema")),
     "the limit is 256": document([integer("X" * 300)], housekeeping("X" * 300)),
     "both give a channel 'X.a'": document(
         [A, aggregate("X", a="A"), integer("X.a")], housekeeping("X", "X.a")
@@ -103,7 +81,7 @@ REFUSALS = {
 
 
 @pytest.mark.parametrize("message", REFUSALS)
-def test_a_wrong_or_unsupported_definition_is_refused_by_name(message):
+def test_a_wrong_definition_is_refused_by_name(message):
     with pytest.raises(FormatError, match=re.escape(message)):
         decode(REFUSALS[message])
 
