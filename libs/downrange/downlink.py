@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import orjson
 
-from downrange.catalog_messages import TRANSFER_HEADER
+from downrange.catalog_messages import IN_ORDER_HEADER, TRANSFER_HEADER
 from downrange_formats.fprime.packets import is_end
 from downrange_runtime.bus import Bus
 from downrange_runtime.requests import Requester
@@ -79,4 +79,4 @@ def _answered(packets: Sequence[bytes]) -> Iterable[int]:
 
 
 def _message(vehicle: int, packet: bytes, headers: Mapping[str, Any] | None) -> Message:
-    return Message(str(vehicle), packet, FILE_PACKETS, headers or {})
+    return Message(str(vehicle), packet, FILE_PACKETS, {IN_ORDER_HEADER: True, **(headers or {})})

@@ -102,7 +102,9 @@ class Import:
                 total.warnings += await self._register(client, recording)
             total += await self._send(client, file, source.read(), replace)
             found = source.preview()
-            done = Imported(**dict(total) | {"warnings": found["warnings"] + total.warnings})
+            # The file and its registration may warn of the same clock.
+            warnings = list(dict.fromkeys(found["warnings"] + total.warnings))
+            done = Imported(**dict(total) | {"warnings": warnings})
             if recording:
                 await self._conclude(client, recording, done)
                 if crediting:
@@ -177,18 +179,20 @@ class Import:
             if known := await client.xtce(self._vehicle):
                 before = definition_version(*known)
         try:
-            await client.register_xtce(self._vehicle, definition, **options)
+            answer = await client.register_xtce(self._vehicle, definition, **options)
         except RefusedError as error:
             if error.code != "forbidden":
                 raise
             unregistered = f"The samples are stored, but {self._xtce_name} is not registered."
             return [] if before == version else [f"{unregistered} {error}"]
+        warnings = answer.get("warnings", [])
         if before in (None, version):
-            return []
+            return warnings
         return [
+            *warnings,
             f"The registration changed: the live packets of vehicle {self.vehicle} are now decoded "
             f"with {self._xtce_name} (version {version}, in place of {before}). "
-            "To import without changing it, give --no-register."
+            "To import without changing it, give --no-register.",
         ]
 
     @property

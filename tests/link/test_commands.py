@@ -2,17 +2,16 @@
 
 import asyncio
 import getpass
-import json
 from contextlib import asynccontextmanager
 
 import pytest
 
+from downrange import Client
 from downrange.commands import ingest
 from downrange.link_messages import Uplink
 from downrange.uplink_messages import SendCommand
 from downrange_formats.times import now_us
 from tests.catalog.conftest import refusal, until
-from tests.gateway.calling import http_client
 from tests.link import making
 from tests.link.flight import Flight
 from tests.link.making import HANG, NO_OP, SET
@@ -39,7 +38,8 @@ async def test_each_outcome_is_followed_and_kept(stack, client, vehicle, flying)
         done = await send(vehicle, "sat.SET", "RUN", -2, "why not", wait=True)
         announced = [await next_event(events, vehicle) for _ in "12"]
         failed = await send(vehicle, "FAIL", wait=True)
-        async with http_client(stack, stack.connection("TOKEN")) as remote:
+        gateway = {name: stack.connection(name.upper()) for name in ("http_url", "token")}
+        async with Client(**gateway) as remote:
             silent = await remote.commands.send(vehicle, "IGNORE", wait=True, timeout="100ms")
     assert flight.commands == [
         (SET, b"\1\xfe\0\7why not"),
@@ -154,12 +154,8 @@ async def test_what_cannot_go_out_now_is_refused_and_never_goes(client, vehicle,
 
 async def test_a_link_that_was_killed_refuses_and_the_history_says_so(client, vehicle, station):
     await client.register_xtce(vehicle, making.dictionary())
-    status = {"name": "dead", "vehicle": vehicle, "connected": True, "uplink": True, "address": ""}
-    status |= {"framing": "tm", "stream": "realtime", "instance": "0"}
-    status |= dict.fromkeys(("since", "started", "time"), now_us())
-    await station.ask(
-        str(vehicle), json.dumps({"status": status}).encode(), exchange="downrange.links"
-    )
+    report = making.report(vehicle, "dead", running=True, connected=True, uplink=True)
+    await station.ask(str(vehicle), report, exchange="downrange.links")
     assert "the link dead is gone" in str(await refusal(client.commands.send(vehicle, "NO_OP")))
     assert [each["state"] for each in await client.commands.history(vehicle)] == ["refused"]
 
