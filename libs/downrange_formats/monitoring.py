@@ -42,7 +42,7 @@ class Operand(NamedTuple):
     """A channel's latest value. With `codes`, its labels count as those numbers."""
 
     channel: str
-    codes: tuple[tuple[str, int], ...] = ()
+    codes: tuple[tuple[str, float], ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -112,7 +112,7 @@ class CsvWriter:
 
     def write(self, part: Series) -> bytes:
         samples, text = part.samples, io.StringIO()
-        columns = [[self._channel] * len(samples)]
+        columns: list[list[Any]] = [[self._channel] * len(samples)]
         for times in samples.beg, samples.end:
             dates = times.astype("datetime64[us]")
             written = np.datetime_as_string(dates, timezone="UTC") if self._in_utc else times

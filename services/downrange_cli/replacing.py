@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from downrange import Client, Receipt, RefusedError, Replace
 from downrange_formats.frames import is_time
@@ -65,10 +66,26 @@ async def spare_others(
 
 
 def _still_stored(frame: pa.Table, stored: pa.Table) -> pa.Table:
-    """Equal neighbours may have been merged, so a time need only lie within a stored sample."""
+    """Equal neighbours may have been merged, so one need only lie within a stored sample."""
     if not len(stored):
         return frame[:0]
-    begs, times = stored["beg"].to_numpy(), frame.column(0).to_numpy()
-    ends = np.maximum.accumulate(np.maximum(stored["end"].to_numpy(), begs + 1))
-    before = np.searchsorted(begs, times, side="right") - 1
-    return frame.filter((before >= 0) & (times < ends[before]))
+    begs, ends, times = (c.to_numpy() for c in (stored["beg"], stored["end"], frame.column(0)))
+    codes = _value_codes(stored["val"], frame.column(1))
+    ranks = np.unique(np.append(begs, times), return_inverse=True)[1]
+    own_keys, keys = np.split(codes * len(ranks) + ranks, [len(begs)])
+    order = np.argsort(own_keys, kind="stable")
+    # The last stored sample of the same value that begins no later, if there is one.
+    found = order[np.searchsorted(own_keys[order], keys, side="right") - 1]
+    is_same = (codes[found] == codes[len(begs) :]) & (begs[found] <= times)
+    return frame.filter(is_same & (times < np.maximum(ends, begs + 1)[found]))
+
+
+def _value_codes(stored: pa.ChunkedArray, new: pa.ChunkedArray) -> NDArray[np.int64]:
+    """A number for each value, the same for equal ones. All are alike if the types differ."""
+    try:
+        both = pa.concat_arrays([*stored.chunks, *new.cast(stored.type).chunks])
+        if not isinstance(both, pa.ExtensionArray):
+            return np.asarray(both.dictionary_encode().indices.fill_null(-1), np.int64)
+    except pa.ArrowException:
+        pass
+    return np.zeros(len(stored) + len(new), np.int64)

@@ -247,7 +247,11 @@ VALUES = [
         {},
         {"r": ["2e3", "c9"], "v": [2000.0], "u": [5]},
     ),
-    (case("csv-numbers-with-units-become-text/a.csv"), {}, {"temp": [61.5, 62.5], "volts": [28.1, 27.9]}),
+    (
+        case("csv-numbers-with-units-become-text/a.csv"),
+        {},
+        {"temp": [61.5, 62.5], "volts": [28.1, 27.9]},
+    ),
     (f"time;x\n{A};-1,5 °C\n{B};2,25 °C", {}, {"x": [-1.5, 2.25]}),
     (f"time,x,y\n{A},(3.5),3-\n{B},2,4", {"loose_numbers": True}, {"x": [-3.5, 2], "y": [-3, 4]}),
     (f"time,fix\n{A},2D\n{B},3D", {}, {"fix": ["2D", "3D"]}),
@@ -265,25 +269,43 @@ VALUES = [
     ),
     (f"time,a,a,a.1\n{A},1,2,3", {}, {"a": [1], "a.2": [2], "a.1": [3]}),
     (case("csv-series-merged/rows.csv"), {}, {"volts": [28.0], "heat": [-40.0]}),
-    (case("csv-series-merged/tags.csv"), {}, {"power.rail=a.volts": [28.0], "power.rail=b.volts": [5.0]}),
-    (case("csv-series-merged/targets.csv"), {}, {"CAMERA.HK.TEMP": [20.0], "RADIO.HK.TEMP": [60.0]}),
+    (
+        case("csv-series-merged/tags.csv"),
+        {},
+        {"power.rail=a.volts": [28.0], "power.rail=b.volts": [5.0]},
+    ),
+    (
+        case("csv-series-merged/targets.csv"),
+        {},
+        {"CAMERA.HK.TEMP": [20.0], "RADIO.HK.TEMP": [60.0]},
+    ),
     (f"% TIME,TARGET,PACKET,T\n{A},A1x,HK,2", {}, {"TARGET": ["A1x"], "PACKET": ["HK"], "T": [2]}),
     ("INST HK PACKET_TIMESECONDS,INST HK T\n1772366400.5,2", {}, {"INST HK T": [2]}),
     (f"time,box,channel,value\n{A},p,v,1\n{A},,v,2", {"series": ["box"]}, {"p.v": [1], "v": [2]}),
-    (parquet({"time": [A, A], "n": [1, 2], "v": [3, 4]}), {"series": ["n"]}, {"1.v": [3], "2.v": [4]}),
+    (
+        parquet({"time": [A, A], "n": [1, 2], "v": [3, 4]}),
+        {"series": ["n"]},
+        {"1.v": [3], "2.v": [4]},
+    ),
     (f'{{"time": "{A}", "n": 1, "v": 3}}', {"series": ["n"]}, {"1.v": [3]}),
     (f'sep=,\n"Time","v","w"\n{A},null,1\n{B},2,undefined', {}, {"v": [2], "w": [1]}),
     (f"Time\t/Sat/V\t/Sat/V_RAW\n{A}\t1.0E-5\t7", {}, {"/Sat/V": [1e-5], "/Sat/V_RAW": [7]}),
     (case("csv-influx-annotated/a.csv"), {}, {"volts": [28.1], "amps": [1.5]}),
     (
-        INFLUX.format("double") + f",,0,{A},{A},28,v,m,p\n,,1,{A},{A},5,v,m,q\n\n"
-        + INFLUX.format("string") + f",,2,{A},{A},12,mode,m,p\n",
+        INFLUX.format("double")
+        + f",,0,{A},{A},28,v,m,p\n,,1,{A},{A},5,v,m,q\n\n"
+        + INFLUX.format("string")
+        + f",,2,{A},{A},12,mode,m,p\n",
         {},
         {"p.v": [28.0], "q.v": [5.0], "p.mode": ["12"]},
     ),
     (f",result,table,_time,_measurement,v,w\n,_result,0,{A},m,1,2", {}, {"v": [1], "w": [2]}),
-    (f"name,time,v\nm,{NOON}000,1\nname,time,v,w\nn,{NOON}000,2,3", {}, {"m.v": [1], "n.v": [2], "n.w": [3]}),
-]  # fmt: skip
+    (
+        f"name,time,v\nm,{NOON}000,1\nname,time,v,w\nn,{NOON}000,2,3",
+        {},
+        {"m.v": [1], "n.v": [2], "n.w": [3]},
+    ),
+]
 
 
 @pytest.mark.usefixtures("_any_batches")

@@ -295,3 +295,10 @@ def test_a_packet_that_cannot_be_told_is_left_out_by_name():
     decoder = Decoder(xtce, DecodeOptions())
     assert (decoder.containers, decoder.left_out) == (["HK"], ["_x", "Odd"])
     assert w.samples(decode(xtce, packet("0001"))[0]) == {"A": [1]}
+
+
+@pytest.mark.parametrize(("setting", "body", "expected"), [(1, "0708", [8]), (0, "09", [9])])
+def test_a_condition_may_look_at_a_setting_of_the_mission(setting, body, expected):
+    types = [A, B, w.typed("Integer", "HAS_A", initialValue=setting)]
+    optional = entry("A", tag("IncludeCondition", w.compare("HAS_A", 1)))
+    assert w.values(types, [optional, "B"], body)["B"] == expected

@@ -11,6 +11,7 @@ from downrange_formats.tables.dates import is_date, is_time
 from downrange_formats.tables.options import TableOptions, is_delimiter
 from downrange_formats.tables.records import Dialect, is_comment, line_end, record_end
 from downrange_formats.tables.roles import is_plain_time_name, named_times, unit_of
+from downrange_formats.tables.zones import without_zone
 from downrange_formats.text import MAX_LINE_BYTES, count_lines
 
 # The comma is tried last, because a file with another delimiter may have decimal commas.
@@ -120,7 +121,8 @@ def _named(data: bytes, delimiters: str, options: TableOptions) -> Header | None
     """With `--names`, the data begins at the first row that has a time."""
     if options.header_line:
         return None
-    names, wanted, found = options.names, options.time_column or "", []
+    names, wanted = options.names, options.time_column or ""
+    found: list[tuple[bool, int, int, Header]] = []
     times = named_times(names, options.time_column)
     at = times[0] if times else int(wanted) - 1 if re.fullmatch("[1-9][0-9]?", wanted) else 0
     for delimiter in delimiters + " " * (delimiters == _DELIMITERS):
@@ -201,7 +203,7 @@ def _column(rows: Sequence[list[str]], index: int) -> list[str]:
 
 
 def _is_time_unit(cell: str) -> bool:
-    return bool(unit_of(cell) or _TIME_FORMAT.fullmatch(cell))
+    return bool(unit_of(cell) or _TIME_FORMAT.fullmatch(without_zone(cell)))
 
 
 def _is_datum(cell: str) -> bool:

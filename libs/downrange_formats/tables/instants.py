@@ -129,6 +129,9 @@ class TimeColumn:
             raise BadRow(row, self._unclear_zone, self._label)
         else:
             found |= {"zone": options.timezone or "UTC", "zone_from": self._zone_from}
+            if self._zone_from == "default" and "local" in self._name.lower():
+                said = f"{self._name} is local time with no zone, and is read as UTC."
+                self._findings.warn("zone", f"{said} If it is not, give --timezone.")
         self._is_described = True
         self._findings.time = self._findings.time or found
 

@@ -11,6 +11,7 @@ from downrange_formats.limits import MAX_CHANNELS, MAX_NAME_CHARS
 from downrange_formats.tables.dates import is_time
 from downrange_formats.tables.findings import Findings
 from downrange_formats.tables.options import TableOptions
+from downrange_formats.tables.zones import without_zone
 
 # The names for each role, best rank first. The best match takes the role; others stay channels.
 _TIME = (
@@ -111,8 +112,11 @@ def unit_of(name: str) -> str | None:
     return match.lastgroup if match else None
 
 
-def _without_long_unit(name: str) -> str:
-    return match["rest"] if (match := _LONG_UNIT.fullmatch(name[:MAX_NAME_CHARS])) else name
+@lru_cache(maxsize=MAX_CHANNELS + 1)
+def _bare(name: str) -> str:
+    """Without a zone, or a unit longer than a second."""
+    name = without_zone(name[:MAX_NAME_CHARS])
+    return match["rest"] if (match := _LONG_UNIT.fullmatch(name)) else name
 
 
 def is_tag_name(name: str) -> bool:
@@ -146,7 +150,7 @@ def is_channel_name(name: str) -> bool:
 def named_times(names: Sequence[str], wanted: str | None) -> list[int]:
     """The columns that could be the time, going by names alone."""
     if wanted is None:
-        return _best(names, _TIME) or _best(list(map(_without_long_unit, names)), _TIME)
+        return _best(names, _TIME) or _best(list(map(_bare, names)), _TIME)
     return _named(names, wanted) or _named(names, wanted.rpartition("+")[2])
 
 
@@ -303,7 +307,8 @@ def _find_time(
         if not (dates := _named(names, day)):
             raise FormatError(f"no column is named {quote(day)}: check --time-column")
     else:
-        dates = [i for i in _best(names, _DATE, found) if any(is_time(c, None) for c in peek(i))]
+        named = _best(names, _DATE, found) or _best(list(map(_bare, names)), _DATE, found)
+        dates = [i for i in named if any(is_time(c, None) for c in peek(i))]
     return [*dates[:1], found[0]]
 
 

@@ -20,6 +20,12 @@ _ABBREVIATED = re.compile(
 )
 
 
+def without_zone(heading: str) -> str:
+    for pattern in _OFFSET, _REGION, _ABBREVIATED:
+        heading = pattern.sub("", heading)
+    return heading
+
+
 def with_stated_zone(heading: str, options: TableOptions) -> tuple[TableOptions, str | None]:
     """The options with the heading's zone; and the fault of a time that needs an unclear one."""
     if options.timezone:

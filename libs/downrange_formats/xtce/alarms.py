@@ -147,6 +147,8 @@ class _TypeReader:
 
     def _translated(self, condition: Condition) -> m.Condition:
         if not isinstance(condition, Comparison):
+            if not condition.conditions:
+                raise FormatError("it depends on a parameter that is in no packet")
             parts = tuple(map(self._translated, condition.conditions))
             return m.Tests(condition.needs_all, parts) if parts[1:] else parts[0]
         left, sign, right = condition.left, condition.operator, condition.right

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, TypeAlias
 
 from lxml import etree
@@ -70,6 +71,21 @@ class Document:
         """The short name, or the full path where two space systems use the same one."""
         short: str = element.get("name")
         return short if self._uses[kind, short] == 1 else self._paths[element]
+
+    def setting(self, reference: str, origin: Element) -> str | None:
+        """The initial value of a parameter that is in no packet, and so configures the mission."""
+        parameter = self.find("parameter", reference, origin)
+        if parameter is None:
+            return None
+        of = self.find("type", parameter.get("parameterTypeRef", ""), parameter)
+        value: str | None = parameter.get("initialValue", of is not None and of.get("initialValue"))
+        return value if value and parameter not in self._in_packets else None
+
+    @cached_property
+    def _in_packets(self) -> set[Element]:
+        containers = self.named["container"].values()
+        entries = (e for each in containers for e in each.iterfind("EntryList/*[@parameterRef]"))
+        return {self.find("parameter", each.get("parameterRef").strip(), each) for each in entries}
 
     def find(self, kind: str, reference: str, origin: Element) -> Element | None:
         """A relative name is sought in the space system of `origin`, then in those around it."""

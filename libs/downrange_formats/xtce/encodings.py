@@ -244,7 +244,7 @@ def _polynomial(element: Element) -> Polynomial:
 def _spline(element: Element) -> Spline:
     xml.allow_only(element, "SplinePoint")
     order = xml.choice(element, "order", ("0", "1"), "1")
-    points = sorted(
+    listed = (
         (
             float(xml.decimal(point, "raw")),
             float(xml.decimal(point, "calibrated")),
@@ -252,7 +252,8 @@ def _spline(element: Element) -> Spline:
         )
         for point in element.iterfind("SplinePoint")
     )
+    points = sorted(set(listed))
     if len(points) < 2 or any(left[0] == right[0] for left, right in pairwise(points)):
-        raise xml.fault(element, "SplineCalibrator needs two or more points, each at its own raw")
+        raise xml.unsupported(element, "a spline without two or more points, each at its own raw,")
     raw, calibrated, sloped = zip(*points, strict=True)
     return Spline(raw, calibrated, sloped, xml.flag(element, "extrapolate", False))

@@ -62,15 +62,30 @@ def _condition(document: Document, element: Element) -> Condition:
             sign = xml.choice(element, "comparisonOperator", OPERATORS, "==")
             if element.get("value") is None:
                 raise xml.fault(element, "Comparison needs the attribute value")
-            return Comparison(read_reference(document, element), sign, element.get("value"))
+            found = Comparison(read_reference(document, element), sign, element.get("value"))
+            return _settled(document, element, found)
         case "Condition":
-            return _check(document, element)
+            found = _check(document, element)
+            return _settled(document, element.find("ParameterInstanceRef"), found)
         case "ComparisonList" | "BooleanExpression" | "ANDedConditions" | "ORedConditions":
             if not len(element):
                 raise xml.fault(element, f"{element.tag} is empty")
             conditions = tuple(_condition(document, inner) for inner in element)
             return Junction(element.tag != "ORedConditions", conditions)
     raise xml.unsupported(element)
+
+
+def _settled(document: Document, left: Element, comparison: Comparison) -> Condition:
+    """A comparison with a setting of the mission always holds, or never."""
+    setting, right = document.setting(left.get("parameterRef").strip(), left), comparison.right
+    if setting is None or not isinstance(right, str):
+        return comparison
+    sides: list[Any] = [xml.parse_decimal(each.strip()) for each in (setting, right)]
+    if sides == [None, None] and comparison.operator in ("==", "!="):
+        sides = [
+            {"True": "true", "False": "false"}.get(e.strip(), e.strip()) for e in (setting, right)
+        ]
+    return comparison if None in sides else Junction(OPERATORS[comparison.operator](*sides), ())
 
 
 def _check(document: Document, element: Element) -> Comparison:

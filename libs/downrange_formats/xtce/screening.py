@@ -3,7 +3,7 @@
 import zlib
 from binascii import crc_hqx
 from collections.abc import Callable, Collection
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,7 +42,7 @@ def find_checksum(name: str | None) -> Checksum | None:
 
 
 def later_segments(
-    flags: NDArray[np.uint8], apids: NDArray[np.int64], segmenting: Collection[int]
+    flags: NDArray[Any], apids: NDArray[np.int64], segmenting: Collection[int]
 ) -> NDArray[np.bool_]:
     """Many missions leave the flags at zero, so zero is a continuation only on these APIDs."""
     return np.asarray((flags == LAST) | (flags == CONTINUATION) & np.isin(apids, list(segmenting)))
