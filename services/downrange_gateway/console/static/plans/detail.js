@@ -2,7 +2,7 @@
 
 import { link, rangeOf, remember } from "../address.js";
 import { fill, h } from "../dom.js";
-import { counted, number, percent } from "../format.js";
+import { bits, counted, number, percent } from "../format.js";
 import { SECOND, formatTime } from "../time.js";
 import { badge, card, choice, dialog, empty, field, meter, muted, notice, operatorButton, poll, toast } from "../widgets.js";
 import { ENDED, passTable, unplannedTable } from "./passes.js";
@@ -20,6 +20,7 @@ export function detail({ api, signal, vehicle, parameters }, name, asked) {
   const chart = recorder(signal, (range, isStep) => remember("plans", { vehicle, plan: name, revision: asked, ...range }, isStep));
   const [passes, unplanned, arrivals] = [passTable(() => comparing.refresh()), unplannedTable(), arrivalTable(vehicle)];
   let [plan, report, reported, play, catalog, forecast, played] = [null, null, null, null, null, null, []];
+  let asking = null;
   chart.element.hidden = true;
 
   const isOurs = () => play?.name === name && play.revision === plan.revision;
@@ -72,7 +73,7 @@ export function detail({ api, signal, vehicle, parameters }, name, asked) {
       operatorButton("Delete…", askToDelete, { key: "delete" }),
       isActive(play) && play.live && operatorButton("Replan…", askToReplan, { key: "replan" }),
       isActive(play) ? operatorButton("Stop", stop, { class: "primary", key: "stop" }) : operatorButton("Play…", askToPlay, { class: "primary", key: "play" })),
-    h("div", { class: "muted" }, `Simulated with ${settingsOf(plan.plan)}.`), ifOld());
+    h("div", { class: "muted" }, `Simulated with ${settingsOf(plan.plan)}. The figures and the chart start from the ${bits(plan.options.pending?.reduce((a, b) => a + b) ?? 0)} that were pending at the upload.`), ifOld());
   }
 
   const showPasses = () => passes.show(report, forecast, played);
@@ -109,7 +110,10 @@ export function detail({ api, signal, vehicle, parameters }, name, asked) {
     const before = play;
     ({ play } = await api.get(`/vehicles/${vehicle}/play/latest`, {}, running));
     // Plans also work without a catalog, so its answer is not waited for.
-    api.get(`/vehicles/${vehicle}/catalog`).catch(() => null).then((found) => (catalog = found, showPlaying()));
+    asking ??= api.get(`/vehicles/${vehicle}/catalog`).catch(() => null).then((found) => {
+      [catalog, asking] = [found, null];
+      showPlaying();
+    });
     showPlaying();
     if (plan && before && (before.id !== play.id || before.state !== play.state)) forecasting.refresh();
     // No event tells that a play has begun, or where its clock stands.
@@ -129,13 +133,13 @@ export function detail({ api, signal, vehicle, parameters }, name, asked) {
 
   const comparing = poll(signal, 2000, async (running) => {
     if (!report) return;
-    const found = await api.get(`/vehicles/${vehicle}/passes`, { plan: name, activity: passes.shownIds(), limit: 1000 }, running);
+    const found = await api.get(`/vehicles/${vehicle}/passes`, { plan: name, activity: passes.shownIds(), limit: 1000, unplanned: true }, running);
     const latest = isOurs() ? play : found.passes.filter((each) => each.revision === plan.revision).map((each) => ({ id: each.play, live: each.live })).at(-1);
     // On the calendar a pass happens once, whichever revision was playing then.
     const isLive = latest ? latest.live : play?.live && play.name === name;
     played = found.passes.filter((each) => (isLive ? each.live : each.play === latest?.id));
     showPasses();
-    unplanned.show(found.unplanned);
+    unplanned.show(found.unplanned ?? []);
     return played.some((each) => !ENDED.includes(each.state));
   }, { on: ["playback.*", "catalog.*"], vehicle, gapMs: 1000 });
 
