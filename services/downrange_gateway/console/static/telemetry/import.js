@@ -9,8 +9,8 @@ const AUTOMATIC = ["", "As the file shows"];
 const each = (...values) => [AUTOMATIC, ...values.map((value) => [value, value])];
 // The labels are the command's options, because the warnings name those.
 const TEXTS = {
-  time_column: "A name, or DATE+TIME", epoch: "2026-03-01T12:00Z", timezone: "Europe/Berlin", time_format: "%Y%m%d%H%M%S",
-  series: "Columns, with commas", names: "time,volts,amps", text: "Columns, with commas", header_line: "1", delimiter: "tab", encoding: "cp1251",
+  time_column: "DATE+TIME", epoch: "2026-03-01T12:00Z", timezone: "Europe/Berlin", time_format: "%Y%m%d%H%M%S",
+  series: "target,packet", names: "time,volts,amps", text: "flags", header_line: "1", delimiter: "tab", encoding: "cp1251",
 };
 const CHOICES = { time_unit: each("s", "ms", "us", "ns", "min", "h", "d"), date_order: each("dmy", "mdy"), layout: each("wide", "long"), decimal: each(".", ",") };
 const FLAGS = ["loose_numbers", "one_day"];
