@@ -6,7 +6,7 @@ import pytest
 
 from downrange import Receipt, RefusedError
 from tests.formats.test_table_readings import CASES, NOON
-from tests.formats.xtce_writer import document, housekeeping, integer, packet
+from tests.formats.xtce_writer import document, housekeeping, integer, packet, polynomial, tag
 
 A, B = "2026-03-01T12:00:00Z", "2026-03-01T12:00:01Z"
 TWO_APIDS = document(
@@ -79,11 +79,17 @@ async def test_a_replace_leaves_the_samples_of_other_apids(stack, client, vehicl
     imported(1, mended, "--replace")
     assert await values(client, vehicle, "MODE") == [4, 5, 20, 21]
     assert await values(client, vehicle, "OWN") == [1, 3]
+    doubled = integer("MODE", 8, tag("DefaultCalibrator", polynomial(0, 2)))
+    await client.register_xtce(
+        vehicle, TWO_APIDS.replace(integer("MODE").encode(), doubled.encode())
+    )
+    stack.run("telemetry", "reprocess", "--vehicle", vehicle, "--wait")
+    assert await values(client, vehicle, "MODE") == [8, 10, 40, 42]
     imported(1, mended, "--replace", "--all-apids")
-    assert await values(client, vehicle, "MODE") == [4, 5]
+    assert await values(client, vehicle, "MODE") == [8, 10]
     # Their packets are still in the log, which must not bring them back.
     imported(1, mended, "--replace")
-    assert await values(client, vehicle, "MODE") == [4, 5]
+    assert await values(client, vehicle, "MODE") == [8, 10]
 
 
 async def test_an_import_says_that_the_registration_changed(stack, client, vehicle, tmp_path):

@@ -290,6 +290,11 @@ VALUES = [
     (f'{{"time": "{A}", "n": 1, "v": 3}}', {"series": ["n"]}, {"1.v": [3]}),
     (f'sep=,\n"Time","v","w"\n{A},null,1\n{B},2,undefined', {}, {"v": [2], "w": [1]}),
     (f"Time\t/Sat/V\t/Sat/V_RAW\n{A}\t1.0E-5\t7", {}, {"/Sat/V": [1e-5], "/Sat/V_RAW": [7]}),
+    (
+        b"Bench\n" + case("csv-influx-annotated/a.csv").replace(b",", b" ; "),
+        {},
+        {"volts": [28.1], "amps": [1.5]},
+    ),
     (case("csv-influx-annotated/a.csv"), {}, {"volts": [28.1], "amps": [1.5]}),
     (
         INFLUX.format("double")

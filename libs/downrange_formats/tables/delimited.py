@@ -46,8 +46,8 @@ def read_delimited(
     head = next(read_lines(stream, options.encoding), (1, b""))[1][:_HEAD_BYTES]
     if head.startswith(labview.SIGNATURE):
         yield from labview.read_lvm(stream, options, findings)
-    elif influx.has_tables(stream, head, options):
-        yield from influx.read_tables(stream, options, findings)
+    elif delimiter := influx.tables_delimiter(stream, head, options):
+        yield from influx.read_tables(stream, delimiter, options, findings)
     else:
         table = _Table(stream, head, options, findings)
         yield from good_lines(table.rows(), table.frames, findings)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.tables import batches
 from downrange_formats.tables.batches import BadRow, good_lines, refuse
-from downrange_formats.tables.cells import NumberFormat, read_values, trim
+from downrange_formats.tables.cells import PADDING, NumberFormat, read_values, trim
 from downrange_formats.tables.dialects.habits import Habits
 from downrange_formats.tables.findings import Findings
 from downrange_formats.tables.options import TableOptions
@@ -22,10 +22,10 @@ from downrange_formats.tables.series import telling_apart, warn_split
 from downrange_formats.text import read_lines
 
 _FIRST = re.compile(rb"^name,(?:tags,)?time,[^\r\n]*", re.MULTILINE)
-_SECOND = re.compile(
-    rb"(?:#(?:group|datatype|default),[^\r\n]*\s+)*"
-    rb"(?=[^\r\n]*\b(?:result,table|_value|_field|_measurement)\b)(?:[^\r\n]*,)?_time\b"
-)
+# A spreadsheet may have saved it again, with quotes, padding or another delimiter.
+_SECOND = re.compile(rb'(?:^|([,;\t|]))[ "]*_time[ "]*(?:([,;\t|])|$)')
+_COMPANIONS = re.compile(rb"\b(?:result\W+table|_value|_field|_measurement)\b")
+_HEADER_LINES = 20
 _BOOKKEEPING = ("", "result", "table", "_start", "_stop")
 _ANNOTATIONS = ("#group", "#datatype", "#default")
 
@@ -40,15 +40,16 @@ def habits(names: Sequence[str], first_line: bytes) -> Habits | None:
     return Habits("InfluxDB 1", tags=names[: 1 + has_tags], layout=layout)
 
 
-def has_tables(stream: BinaryIO, head: bytes, options: TableOptions) -> bool:
-    """Whether it needs `read_tables`, which version 1 does only if its header changes."""
-    if _SECOND.match(head.lstrip()):
-        return True
+def tables_delimiter(stream: BinaryIO, head: bytes, options: TableOptions) -> str | None:
+    """None unless it needs `read_tables`, which version 1 does only if its header changes."""
+    for line in head.splitlines()[:_HEADER_LINES]:
+        if (match := _SECOND.search(line)) and _COMPANIONS.search(line):
+            return (match[1] or match[2]).decode()
     headers: set[bytes] = set()
     with suppress(FormatError):
         for _, block in read_lines(stream, options.encoding) if _FIRST.match(head) else ():
             headers.update(_FIRST.findall(block))
-    return len(headers) > 1
+    return "," if len(headers) > 1 else None
 
 
 @dataclass(slots=True)
@@ -88,10 +89,10 @@ class _Table:
 
 
 def read_tables(
-    stream: BinaryIO, options: TableOptions, findings: Findings
+    stream: BinaryIO, delimiter: str, options: TableOptions, findings: Findings
 ) -> Iterator[list[pa.Table]]:
     def tables() -> Iterator[_Table]:
-        return _tables(read_records(read_lines(stream, options.encoding), Dialect(",", False)))
+        return _tables(read_records(read_lines(stream, options.encoding), Dialect(delimiter)))
 
     series, known = _survey(tables)
     if missing := [name for name in options.series if name not in known]:
@@ -138,10 +139,13 @@ def _tables(records: Iterator[tuple[int, list[str]]]) -> Iterator[_Table]:
     """A long one comes in parts. Every row above a fault is given before it."""
     table, annotations = _Table([], {}), dict[str, list[str]]()
     try:
-        for line, cells in records:
+        for line, written in records:
+            cells = [cell.strip(PADDING) for cell in written]
             if cells[0].partition(" ")[0] in _ANNOTATIONS:
                 annotations[cells[0].partition(" ")[0]] = ["", *cells[1:]]
-            elif annotations or not table.names or _is_header(cells):
+            elif not (table.names or _is_header(cells)):
+                continue  # A title.
+            elif annotations or _is_header(cells):
                 if not _is_header(cells):
                     cause = f"the table of {quote(','.join(cells))} has no column _time"
                     raise FormatError(cause, line=line)
