@@ -53,7 +53,7 @@ class Packets:
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
     ) -> list[pa.Table]:
-        """Frames of these channels, each by its packet's own definition, and of those packets."""
+        """Frames of these channels, from each packet by the definition that decoded it."""
         span = Span.model_validate({"begin": begin, "end": end}).model_dump()
         wanted = span | {"channels": [*channels], "except_apids": [*except_apids]}
         route = f"/vehicles/{vehicle:d}/packets/samples"

@@ -245,7 +245,7 @@ class Import:
 
     async def _keep_definition(self, client: Client, recording: Recording) -> None:
         """The packet log names the definition that decoded each packet, right or wrong."""
-        is_own = self.xtce or self.framing or any(self.packet_options.values())
+        is_own = self.xtce or any(self.packet_options.values())
         if recording.definition and is_own:
             options = asdict(recording.options)
             try:

@@ -2,14 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from itertools import filterfalse
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from downrange import Client, Receipt, RefusedError, Replace
-from downrange_formats.frames import holds_packets, is_time
+from downrange_formats.frames import is_time
 from downrange_formats.limits import INTERNAL
 from downrange_formats.preview import SampleTally
 from downrange_formats.times import format_time
@@ -52,8 +51,7 @@ async def spare_others(
     shared: dict[str, list[pa.Table]] = defaultdict(list)
     wanted = [name for name in channels if name not in INTERNAL]
     span = {"begin": replace.begin, "end": replace.end}
-    found = await client.packets.samples(vehicle, wanted, except_apids=apids, **span)
-    for frame in filterfalse(holds_packets, found):
+    for frame in await client.packets.samples(vehicle, wanted, except_apids=apids, **span):
         for at, column in enumerate(frame.schema):
             if not is_time(column):
                 shared[column.name].append(frame.select([0, at]))
@@ -67,10 +65,6 @@ async def spare_others(
         if kept := [own for each in frames if len(own := _still_stored(each, stored))]:
             receipt = await client.publish(vehicle, kept, stream=stream, replace=replace)
             total.removed += receipt.removed - receipt.stored
-            # A reprocess mends only what the log says that a packet gave after the replace.
-            packets = list(filter(holds_packets, found))
-    if packets:
-        await client.publish(vehicle, packets, stream=stream)
     return total
 
 

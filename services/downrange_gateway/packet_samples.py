@@ -12,10 +12,8 @@ from pydantic import Field
 
 from downrange import wire
 from downrange.messages import ARROW, Span
-from downrange_formats.ccsds import read_headers
 from downrange_formats.definitions import AnyDecoder, load_decoder
 from downrange_formats.frames import is_time
-from downrange_formats.packet_frames import packet_frame
 from downrange_formats.xtce import DecodeOptions, Decoder
 from downrange_gateway.answers import VehicleInPath, streamed
 from downrange_gateway.rights import needs
@@ -38,7 +36,10 @@ async def routes(service: Service, _: Requester) -> APIRouter:
 
     async def decoder_of(vehicle: int, version: str) -> AnyDecoder:
         key = {"veh": vehicle, "version": version}
-        if not (found := await database["definition_versions"].find_one(key)):
+        found = await database["definition_versions"].find_one(key)
+        # One that an older release registered has no version, and has not been kept yet.
+        found = found or await database["definitions"].find_one(key | {"version": None})
+        if not found:
             raise RefusedError(
                 f"The definition {version}, which decoded some of these packets, is not kept.",
                 code="not_found",
@@ -51,8 +52,7 @@ async def routes(service: Service, _: Requester) -> APIRouter:
     async def packet_samples(vehicle: VehicleInPath, wanted: PacketSamples) -> Response:
         """These channels of the logged packets, each by the definition that decoded it.
 
-        The answer is Arrow streams, one after another, as in a message of telemetry. The
-        packets themselves follow their samples.
+        The answer is Arrow streams, one after another, as in a message of telemetry.
         """
         log = PacketLog(database, vehicle, None, *layout.whole_range(wanted.begin, wanted.end))
         decoders: dict[str, AnyDecoder] = {}
@@ -84,12 +84,7 @@ def _frames(decoder: AnyDecoder, packets: Packets, channels: Collection[str]) ->
         ]
     else:
         frames = decoder.frames(decoder.decoding(data, received))
-    is_wanted = False
     for frame in frames:
         own = [i for i, f in enumerate(frame.schema) if f.name in channels and not is_time(f)]
         if own:
-            is_wanted = True
             yield frame.select([0, *own])
-    if is_wanted:
-        headers = read_headers(data, prefix_bytes=decoder.prefix_bytes)
-        yield packet_frame(data, headers, pa.array(packets.time), packets.received, decoder.version)
