@@ -60,6 +60,11 @@ async def test_a_range_of_all_channels_takes_its_packets_and_notes(bench):
     await bench.send(PACKETS, received, redelivered=True)
     assert (await logged(bench), await bench.values("A")) == ([0, 3], [(0, 1), (3, 4)])
     assert await bench.fetch("_notification") == []
+    await bench.write({"_schema": [(0, S, {"channelName": "A", "units": "V"})]})
+    await bench.delete(begin=0)
+    assert [(name, each["units"]) for name, each in (await bench.channels()).items()] == [
+        ("A", "V")
+    ]
 
 
 async def test_a_rename_takes_the_description_along_and_refuses_a_name_in_use(bench):

@@ -91,9 +91,7 @@ async def test_retired_rows_change_no_answer_whatever_follows(stack, vehicle, se
                 ]
             stream = rng.choice(["dump", "realtime"])
             stored, _ = await bench.write(channels, replace, stream, received_us=bench.tick())
-            new = reference.write(channels, replace)
-            # What counts as new in a merged channel depends on how a message is divided.
-            assert stored == new or "state" in channels
+            assert stored == reference.write(channels, replace)
             return channels
 
         sent = [await write() for _ in range(3)]

@@ -170,7 +170,8 @@ class Editor:
 
     async def _close(self, step: Step) -> None:
         job, changes = step.job, step.changes
-        await drop_empty(changes, _names(job, changes.directory))
+        is_whole = job.begin is None and job.end is None
+        await drop_empty(changes, _names(job, changes.directory), even_described=is_whole)
         if not job.channels and (expired := indexes_in(changes.known.standing.expired)):
             # Nothing is left there that a new sample could disagree with.
             begin, end = whole_range(job.begin, job.end)

@@ -147,13 +147,20 @@ class Workshop:
         )
 
 
-async def drop_empty(changes: Changeset, names: Iterable[str]) -> None:
-    """Take those off the list of channels that have nothing left."""
+async def drop_empty(
+    changes: Changeset, names: Iterable[str], even_described: bool = False
+) -> None:
+    """Take those off the list of channels that have nothing left, not even a user's description."""
     directory = changes.directory
     # Without its entry, a channel's samples in the head would count as unsettled again.
     in_head = set(directory.head.whole().samples.names)
     entries = [directory.entries[name] for name in names if name in directory.entries]
-    if empty := {e.name for e in entries if not (e.count or e.expired)} - in_head - {SCHEMA}:
+    empty = {e.name for e in entries if not (e.count or e.expired)} - in_head - {SCHEMA}
+    if empty and not even_described:
+        query = {"veh": changes.vehicle, "chn": {"$in": list(empty)}, "declared": {"$ne": {}}}
+        found = changes.database["schemas"].find(query, {"chn": 1}, session=changes.session)
+        empty -= {each["chn"] async for each in found}
+    if empty:
         await schemas.forget(changes, empty)
         for name in empty:
             directory.drop(name)
