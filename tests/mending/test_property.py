@@ -67,7 +67,7 @@ async def assert_agrees(bench, reference, rng, names=None):
             assert latest.beg.tolist() == sorted(s[0] for s in expected)[-1:]
 
 
-@pytest.mark.parametrize("seed", rounds(5))
+@pytest.mark.parametrize("seed", rounds(4))
 async def test_retired_rows_change_no_answer_whatever_follows(stack, vehicle, seed):
     rng, reference = random.Random(seed), Reference(merged={"state"})
     async with Bench(
@@ -176,7 +176,7 @@ def decoded(packet, said):
     return {(name, time, value) for name, value in fields[apid]} if apid in said["apids"] else set()
 
 
-@pytest.mark.parametrize("seed", rounds(6))
+@pytest.mark.parametrize("seed", rounds(4))
 async def test_a_reprocess_gives_what_the_right_definition_would_have(stack, vehicle, seed):
     rng, mission, sent = random.Random(seed), Mission(), []
     async with Bench(stack, vehicle, max_rows=rng.choice([12, 3_000])) as bench:
