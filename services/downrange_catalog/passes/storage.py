@@ -29,7 +29,7 @@ PLAY_STOPPED, REPLANNED = "The play was stopped.", "Another play took over."
 MISSED = "Nothing was received."
 NEVER = 2**63 - 1
 # A rehearsal's pass that is over sooner by the wall clock is too short for anybody else to use.
-LEAST_WATCHED_S = 0.5
+LEAST_WATCHED_S = 1
 
 
 class Recording(BaseModel):
@@ -54,7 +54,9 @@ class Pass(BaseModel):
     gaps_checked: int = -1
     """The newest packet that has been held against its gaps."""
     verdict: PassState | None = None
-    """As it was last announced, once its data has had time to come."""
+    """Given once its data has had time to come."""
+    announced: str | None = None
+    """The `gist` of the report that was last announced."""
 
     @property
     def transmission(self) -> str:
@@ -86,11 +88,11 @@ class Pass(BaseModel):
 
     @property
     def signals(self) -> list[Signal]:
-        return [self.watch.signal, *(each.signal for each in self.recordings.values())]
+        return [self.watch.heard, *(each.signal for each in self.recordings.values())]
 
     @property
     def has_data(self) -> bool:
-        is_heard = any(each.packets for each in self.signals)
+        is_heard = any(each.packets or each.first for each in self.signals)
         return is_heard or bool(self.brought.bins or (self.sent and self.sent.actual))
 
     def allowance(self) -> Allowance:
@@ -204,7 +206,7 @@ class PassStore:
         fields |= {"tentative": True} if tentative else {}
         fields |= {"bin_from": {str(key): at for key, at in _within(event, bins or {}).items()}}
         if is_watched(event):
-            fields |= {"from": event.wall_time, "joined": event.joined is not None}
+            fields |= {"from": event.wall_time}
             fields |= dict.fromkeys(_agendas(event), round(now_s * 1e6))
         await self._passes.update_one(_key(event), {"$setOnInsert": fields}, upsert=True)
 
@@ -236,8 +238,9 @@ class PassStore:
 
     async def close(self, closed: Pass, report: PassReport) -> None:
         """Our own downlink is done with it."""
-        change = {"$set": {"report": report.model_dump_json()}, "$unset": {"open": 1}}
-        await self._passes.update_one(closed.key, change)
+        fields = {"report": report.model_dump_json()}
+        fields |= {} if closed.is_judged_later else {"announced": gist(closed.report(report))}
+        await self._passes.update_one(closed.key, {"$set": fields, "$unset": {"open": 1}})
 
     async def tally(self, of: Pass) -> None:
         """Count what other senders have brought down in it."""
@@ -263,6 +266,10 @@ class PassStore:
             query["_id"] = {"$regex": rf"\.({'|'.join(map(str, wanted.activity))})$"}
         found = self._passes.find(query).sort("opened", -1).skip(wanted.skip).limit(wanted.limit)
         return [parse_pass(each) for each in reversed(await found.to_list(None))]
+
+
+def gist(report: PassReport) -> str:
+    return f"{report.state}.{report.actual}"
 
 
 def is_watched(started: Playback) -> bool:
