@@ -36,7 +36,10 @@ async def routes(service: Service, _: Requester) -> APIRouter:
 
     async def decoder_of(vehicle: int, version: str) -> AnyDecoder:
         key = {"veh": vehicle, "version": version}
-        if not (found := await database["definition_versions"].find_one(key)):
+        found = await database["definition_versions"].find_one(key)
+        # One that an older release registered has no version, and has not been kept yet.
+        found = found or await database["definitions"].find_one(key | {"version": None})
+        if not found:
             raise RefusedError(
                 f"The definition {version}, which decoded some of these packets, is not kept.",
                 code="not_found",
