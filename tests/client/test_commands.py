@@ -112,6 +112,14 @@ async def use_catalog(client, vehicle, folder):
             await catalog.delete(vehicle, name)
     assert await catalog.passes(vehicle, plan="none") == {"passes": []}
     assert (await catalog.status(vehicle))["built"]
+    once = b"{duration: 1s, activities: [{at: 0, type: playback, duration: 1ms, name: once}]}"
+    await client.plans.submit(vehicle, "once", once)
+    await client.plans.play(vehicle, "once", speed=1e6)
+    await catalog.wait_for_passes(vehicle, (await client.plans.wait(vehicle))["id"])
+    await client.plans.delete(vehicle, "once")
+    played = (await catalog.find_pass(vehicle, "once"))["transmission"]
+    recording = {"recording": "a", "took": 0, "telemetry": {"packets": 3}}
+    assert (await catalog.credit(vehicle, played, **recording))["telemetry"]["packets"] == 3
     assert await refusal(catalog.load(vehicle, "file,size")) == "conflict"
     assert not (await catalog.clear(vehicle))["built"]
     assert (await catalog.load(vehicle, [{"file": "a", "size": 5}]))["pending_bytes"] == 5
