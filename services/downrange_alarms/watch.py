@@ -184,16 +184,11 @@ class Watch:
             worst = Worst(LEVELS.index("warning"), 0, bookmark["lost_to"], _UNCHECKED)
             self.board.happen("unchecked", "", worst, min(bookmark["lost_from"], worst.at))
             position.lost = bookmark["lost"]
-        # An older release registered it, or a crash came between it and its entry.
         pending = key | {"seq": {"$gt": position.seq}, "definition": {"$exists": True}}
-        is_told = revision > position.seq and await samples["journal"].find_one(
-            pending, session=session
-        )
-        return (
-            position.definition
-            if is_told
-            else await self._shared.definitions.current(self.vehicle, session)
-        )
+        if revision > position.seq and await samples["journal"].find_one(pending, session=session):
+            return position.definition
+        # It differs if an older release registered it, or a crash came before its entry.
+        return await self._shared.definitions.current(self.vehicle, session)
 
     def _checker(self) -> Checker:
         return Checker(self.storage, self._history, self.board)
