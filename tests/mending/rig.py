@@ -51,12 +51,15 @@ class Bench(Rig):
     async def send(self, packets, received=None, stream="dump", **fields):
         """From (apid, second, first byte, second byte)."""
         body = b"".join(xtce.packet(bytes(v), apid=apid, time=time) for apid, time, *v in packets)
+        return await self.send_bytes(body, received, stream, **fields)
+
+    async def send_bytes(self, body, received=None, stream="dump", **fields):
         received = received or self.tick()
         decoder = await self.writer.definitions.decoder(self.vehicle)
         batch = decode_packets(
             Message("", body, CCSDS, {RECEIVED: received}), decoder, PacketReport()
         )
-        batch = replace(batch, received_us=received, digest=repr(packets), **fields)
+        batch = replace(batch, received_us=received, digest=body.hex(), **fields)
         return (await self.writer.write(self.vehicle, stream, [batch]))[0]
 
     async def job(self, job):

@@ -1,5 +1,7 @@
 """Deletes, renames and reprocesses: what each leaves, and what can and cannot bring data back."""
 
+import struct
+
 import pytest
 
 from downrange import RefusedError, Replace
@@ -8,6 +10,7 @@ from downrange_telemetry import layout
 from downrange_telemetry.packet_log import PacketLog
 from tests.archive.rig import S, steady
 from tests.formats import xtce_writer as xtce
+from tests.link import making
 from tests.mending.rig import T0, definition
 
 PACKETS = [(1, T0 + n, n + 1, 7) for n in range(4)]
@@ -148,6 +151,34 @@ async def test_packets_without_a_clock_keep_their_times_of_reception(bench):
     await bench.reprocess()
     assert [(beg, val) for beg, _, val in await bench.fetch("Z")] == [(b, v) for b, _, v in before]
     assert (len(before), await bench.fetch("A")) == (8, [])
+
+
+async def test_a_corrected_dictionary_renames_channels_and_rewords_events(bench):
+    when, never = making.time(T0), making.time(5, base=0)
+    sent = [
+        making.fprime(
+            making.CHANNELS, making.value(making.VOLTS, struct.pack(">f", 3), at), count=n
+        )
+        for n, at in enumerate([when, never])
+    ]
+    sent.append(making.fprime(making.EVENT, making.value(making.SAID, making.text("hi"), when)))
+    sent.append(making.fprime(making.FILE, bytes(9)))
+    await bench.register(making.dictionary())
+    await bench.send_bytes(b"".join(sent))
+    [name] = await bench.channels()
+    before, events = await bench.fetch(name), await bench.fetch("_notification")
+    assert (len(before), len(events)) == (2, 1)
+
+    source = events[0][2]["source"]
+    await bench.register(
+        making.dictionary().replace(name.encode(), b"new").replace(source.encode(), b"other")
+    )
+    assert (await bench.reprocess()).packets == 4
+    assert list(await bench.channels()) == ["new"]
+    assert [(beg, val) for beg, _, val in await bench.fetch("new")] == [
+        (b, v) for b, _, v in before
+    ]
+    assert [each["source"] for _, _, each in await bench.fetch("_notification")] == ["other"]
 
 
 async def test_a_merged_sample_loses_only_the_time_of_the_reprocessed_packets(bench):
