@@ -61,7 +61,7 @@ async def assert_agrees(bench, reference, rng, names=None):
         assert (entry["samples"], entry["beg"], entry["end"]) == (len(expected), *bounds)
         async with Neighbours.open(bench.database, bench.vehicle, [name]) as store:
             time = some_range(rng)[0]
-            later = sorted(s[0] for s in expected if s[0] > time)
+            later = sorted({s[0] for s in expected if s[0] > time})
             assert (await store.after(name, time, 3)).beg.tolist() == later[:3]
             latest = (await read_latest(store, [name], bench.now)).samples
             assert latest.beg.tolist() == sorted(s[0] for s in expected)[-1:]
