@@ -117,7 +117,8 @@ class CsvWriter:
             dates = times.astype("datetime64[us]")
             written = np.datetime_as_string(dates, timezone="UTC") if self._in_utc else times
             columns.append(written.tolist())
-        columns.append(csv_cells(samples))
+        # Programs rely on empty text being an empty cell here.
+        columns.append(["" if each == "'" else each for each in csv_cells(samples)])
         for bound in (part.min, part.max) if self._min_max else ():
             columns.append([each if each == each else None for each in bound.tolist()])
         csv.writer(text).writerows(zip(*columns, strict=True))

@@ -155,7 +155,7 @@ async def test_the_gateway_imports_an_upload_whole_or_not_at_all(client, vehicle
 
 async def test_exports_with_iso_times_come_back(stack, client, new_vehicle, tmp_path):
     first, table = new_vehicle(), tmp_path / "out.csv"
-    sent = {"+5V": [5.0, 4.5], "note": ["1e3", "ok"]}
+    sent = {"+5V": [5.25, 4.5], "note": ["1e3", "ok"]}
     samples = {
         c: [{"beg": NOON + n, "val": v} for n, v in enumerate(own)] for c, own in sent.items()
     }

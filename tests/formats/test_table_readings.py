@@ -358,7 +358,8 @@ def test_our_exports_come_back_whole(form, name, in_utc):
         data = b"".join([writer.start(), *writer.batches(samples)])
     assert (b"2026-03-01" in data) == in_utc
     found = sorted((s for batch in batches_of(data) for s in samples_in(batch)), key=lambda s: s[1])
-    assert repr(found) == repr([(name, *each) for each in sent])
+    # The long form writes empty text as an empty cell, which is no sample.
+    assert repr(found) == repr([(name, *e) for e in sent if form == "wide" or e[2] != ""])
 
 
 @settings(derandomize=True, deadline=None, database=None)

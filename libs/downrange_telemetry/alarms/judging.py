@@ -212,7 +212,7 @@ class View:
         unlabelled = [(each, int(each)) for each in texts if _DIGITS.fullmatch(each)]
         return self.mapped(at, [*unlabelled, *operand.codes], math.nan)
 
-    def mapped(self, at: Ints, states: Sequence[tuple[str, int]], other: float) -> Floats:
+    def mapped(self, at: Ints, states: Sequence[tuple[str, float]], other: float) -> Floats:
         """A state is a text, `true` or `false`, or the digits of a whole number."""
         table, kind, bits = dict(states), self.samples.kind[at], self.samples.bits[at]
         found = np.full(len(at), other, np.float64)

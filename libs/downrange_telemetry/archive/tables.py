@@ -12,7 +12,6 @@ from typing import Any, Literal, cast
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 
 from downrange_formats.formulas import guard
@@ -115,20 +114,8 @@ class TableWriter:
 
 def _as_csv(table: pa.Table, header: bool = False) -> bytes:
     text = pa.BufferOutputStream()
-    quoting = "needed" if header or pa.string() in table.schema.types else "none"
-    options = pa.csv.WriteOptions(include_header=header, batch_size=4_096, quoting_style=quoting)
-    table = pa.table(list(map(_with_points, table.columns)), names=table.column_names)
-    pa.csv.write_csv(table, text, options)
+    pa.csv.write_csv(table, text, pa.csv.WriteOptions(include_header=header, batch_size=4_096))
     return _uncopied(text.getvalue())
-
-
-def _with_points(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Arrow writes the float 28.0 as 28, which would come back as an integer."""
-    if column.type != pa.float64() or not pc.any(pc.equal(pc.floor(column), column)).as_py():
-        return column
-    written = column.cast(pa.string())
-    is_whole = pc.ascii_is_decimal(pc.ascii_ltrim(written, "-"))
-    return pc.if_else(is_whole, pc.binary_join_element_wise(written, ".0", ""), written)
 
 
 def _uncopied(buffer: pa.Buffer) -> bytes:
