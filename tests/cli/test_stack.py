@@ -213,7 +213,7 @@ def test_serve_runs_a_replica_on_given_servers_until_sigterm(stack, tmp_path, ve
         try:
             eventually(lambda: '"service_ready"' in replica.stderr.readline())
             answer = elsewhere.json("telemetry", "import", "-", "--vehicle", vehicle, stdin=TABLE)
-            assert answer == {"stored": 1, "duplicates": 0}
+            assert (answer["stored"], answer["duplicates"]) == (1, 0)
         finally:
             replica.terminate()
         assert replica.wait(60) == 0

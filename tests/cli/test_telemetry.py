@@ -14,6 +14,10 @@ T0 = 1_735_689_600 * S
 TABLE = "time,volts_V,mode\n2025-01-01T00:00:00Z,28.5,ON\n2025-01-01T00:00:01Z,28.25,OFF\n"
 
 
+def counts(answer):
+    return {key: answer[key] for key in ("stored", "duplicates", "removed") if key in answer}
+
+
 @pytest.fixture
 def telemetry(stack, vehicle):
     def run(*arguments, as_json=True, **options):
@@ -33,9 +37,12 @@ def saved(tmp_path):
 
 
 def test_a_table_goes_in_once_and_comes_out_in_each_form(telemetry, saved, tmp_path):
-    assert telemetry("import", saved(TABLE)) == {"stored": 4, "duplicates": 0}
+    assert counts(telemetry("import", saved(TABLE))) == {"stored": 4, "duplicates": 0}
     excel = "Bench log\r\nmode;time;volts_V\r\nOFF;2025-001T00:00:01;28,25\r\n;;\r\n"
-    assert telemetry("import", saved(excel.encode("utf-16"))) == {"stored": 0, "duplicates": 2}
+    assert counts(telemetry("import", saved(excel.encode("utf-16")))) == {
+        "stored": 0,
+        "duplicates": 2,
+    }
     listed = [(c["name"], c["type"], c["units"]) for c in telemetry("channels")["channels"]]
     assert listed == [("mode", "text", None), ("volts_V", "float", "V")]
     assert telemetry("fetch", "volts_V", "--min-duration", "1m", "--min-max") == {
@@ -47,7 +54,7 @@ def test_a_table_goes_in_once_and_comes_out_in_each_form(telemetry, saved, tmp_p
         ["2025-01-01T00:00:01.000000Z", "2025-01-01T00:00:02.000000Z", "OFF"],
     ]
     exported = telemetry("fetch", "volts_V", "--format", "csv", as_json=False).stdout
-    assert telemetry("import", "-", stdin=exported) == {"stored": 0, "duplicates": 2}
+    assert counts(telemetry("import", "-", stdin=exported)) == {"stored": 0, "duplicates": 2}
     telemetry("fetch", "mode", "--plot", tmp_path / "mode.svg", as_json=False)
     assert "OFF" in (tmp_path / "mode.svg").read_text()
 
@@ -59,7 +66,7 @@ def test_a_bad_file_gets_its_place_and_can_be_imported_again(telemetry, saved):
     assert "'teatime'" in refusal
     assert "4 samples were stored" in refusal
     mended = saved(bad.read_text().replace("teatime", "2025-01-01T00:00:02Z"))
-    assert telemetry("import", mended) == {"stored": 4, "duplicates": 4}
+    assert counts(telemetry("import", mended)) == {"stored": 4, "duplicates": 4}
 
 
 async def test_replace_removes_nothing_for_a_bad_file(telemetry, saved, client, vehicle):
@@ -68,7 +75,7 @@ async def test_replace_removes_nothing_for_a_bad_file(telemetry, saved, client, 
     refusal = telemetry("import", saved(finer + "?,1\n"), "--replace", as_json=False, status=1)
     assert "Nothing was stored or removed" in refusal.stderr
     answer = telemetry("import", saved(finer), "--replace")
-    assert answer == {"stored": 2, "duplicates": 0, "removed": 3}
+    assert counts(answer) == {"stored": 2, "duplicates": 0, "removed": 3}
     assert (await client.fetch(vehicle, "x"))["val"].to_pylist() == [0, 10, 30, 4]
 
 
@@ -77,8 +84,8 @@ def test_packets_with_a_prefix_a_gap_and_a_cut_end(telemetry, saved):
     cut = saved(b"".join(packets[:2] + packets[4:])[:-1], "pass.bin")
     assert "--xtce" in telemetry("import", cut, as_json=False, status=1).stderr
     telemetry("register", saved(mission.xtce(), "mission.xml"), "--skip-bytes", 4)
-    refusal = telemetry("import", cut, as_json=False, status=1).stderr
-    assert "33 samples were stored" in refusal
+    answer = telemetry("import", cut)
+    assert (answer["stored"], answer["recording"]["skipped_bytes"]) == (33, 22)
 
     ran = telemetry(
         "import",
