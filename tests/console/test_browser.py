@@ -230,6 +230,7 @@ async def test_signing_in_empty_pages_and_outages(vehicle, visitor):
     await visitor.sees("This token is read-only")
     away = {"code": "timeout", "detail": "The catalog service did not answer."}
     await page.route("**/catalog", lambda route: route.fulfill(status=503, json=away))
+    await page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
     await visitor.sees("The catalog service did not answer. Open Health")
     await page.unroute_all()
     await page.context.set_offline(True)

@@ -14,8 +14,8 @@ let [reading, wanted, isPlanned] = [null, null, false];
 export const live = Object.assign(new EventTarget(), { state: "opening" });
 
 /**
- * `onchange()` follows an event of these `types`, which are patterns as `catalog.*`, if it is the
- * `vehicle`'s and `concerns(change)`. It also follows whenever one may have been missed.
+ * `onchange(true)` follows an event of these `types`, which are patterns as `catalog.*`, if it is the
+ * `vehicle`'s and `concerns(change)`. `onchange()` follows whenever one may have been missed.
  * `onsamples(channels)` gets the `last` few samples of the channels given to the result's `watch`.
  */
 export function listen(signal, wish) {
@@ -86,7 +86,7 @@ function tell(name, data, vehicle) {
   for (const each of listeners) {
     try {
       if (name === "samples" && each.vehicle === vehicle) each.onsamples?.(data.channels);
-      if (name === "changes" && data.changes.some((change) => isFor(each, change))) each.onchange?.();
+      if (name === "changes" && data.changes.some((change) => isFor(each, change))) each.onchange?.(true);
     } catch (error) {
       reportError(error);
     }

@@ -148,7 +148,7 @@ export function page(title, status, content, ...tools) {
 export function poll(pageSignal, everyMs, step, { on, vehicle, concerns, gapMs = everyMs, restMs = 15_000, runsHidden = false } = {}) {
   const status = h("div", { role: "alert" });
   const seeHealth = [" ", h("a", { href: "#/health" }, "Open Health")];
-  let [timer, running, isDue, readyAt] = [null, null, false, 0];
+  let [timer, running, isDue, hasEvent, readyAt] = [null, null, false, false, 0];
 
   function runIn(ms) {
     clearTimeout(timer);
@@ -156,8 +156,9 @@ export function poll(pageSignal, everyMs, step, { on, vehicle, concerns, gapMs =
   }
 
   // A run is left to finish, or under a stream of events none ever would.
-  function onchange() {
+  function onchange(isEvent = false) {
     isDue = true;
+    hasEvent ||= isEvent;
     if (!running) runIn(readyAt - performance.now());
   }
 
@@ -165,7 +166,9 @@ export function poll(pageSignal, everyMs, step, { on, vehicle, concerns, gapMs =
     clearTimeout(timer);
     running?.abort();
     if (pageSignal.aborted) return;
-    [running, isDue] = [new AbortController(), false];
+    // Some events go out before what they tell of is saved, so one more run follows an event's.
+    const isQuiet = !hasEvent;
+    [running, isDue, hasEvent] = [new AbortController(), false, false];
     const signal = AbortSignal.any([pageSignal, running.signal]);
     const started = performance.now();
     const slow = setTimeout(() => {
@@ -173,7 +176,7 @@ export function poll(pageSignal, everyMs, step, { on, vehicle, concerns, gapMs =
     }, PATIENCE_MS);
     let [canRest, hasFailed] = [false, false];
     try {
-      canRest = (await step(signal)) !== true && on && live.state === "open";
+      canRest = (await step(signal)) !== true && on && isQuiet && live.state === "open";
       fill(status);
     } catch (error) {
       hasFailed = true;

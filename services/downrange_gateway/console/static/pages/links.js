@@ -60,7 +60,7 @@ export function show({ api, signal, vehicle }) {
       ["Received", (each) => percent(each.received / each.size), "number"],
       ["Missing", holes, "wrap"],
     ])));
-  }, { on: ["catalog.*"], vehicle });
+  }, { on: ["catalog.*"], vehicle, gapMs: 500 });
   remember("links", { vehicle });
   return page("Links", status, [list, files.status, partial]);
 }
