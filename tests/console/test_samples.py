@@ -9,7 +9,7 @@ import pytest
 
 from downrange import Sample
 from downrange_gateway.console.folding import MixedFold
-from downrange_gateway.console.plotting import FEW_SAMPLES
+from downrange_gateway.console.plotting import FEW_SAMPLES, SAMPLES_AT_ONCE
 from tests.console.test_rules import folded
 from tests.console.visitor import DAY, START, S
 
@@ -41,6 +41,16 @@ async def test_means_hide_neither_an_instant_nor_text(client, vehicle, http):
     assert (shock["known"], shock["omitted"]) == (True, ["not_finite"])
     assert (await plot("probe"))["others"]["val"] == ["ERR"]
     assert (await plot("prob"))["known"] is False
+
+
+@pytest.mark.slow
+async def test_a_plot_says_when_its_means_may_hide_instants(client, vehicle, http):
+    beg = START + np.arange(SAMPLES_AT_ONCE + 1) * 10
+    table = pa.table({"beg": beg, "end": beg + 10, "fast": np.ones(len(beg))})
+    await client.publish(vehicle, table, stream="dump")
+    asked = {"channel": "fast", "begin": START, "end": START + DAY}
+    found = (await http.get(f"/vehicles/{vehicle}/plot", params=asked)).json()
+    assert (found["val"], found["omitted"]) == ([1], ["not_finite", "instants"])
 
 
 async def test_a_range_inside_a_sample_has_it(client, http):

@@ -23,7 +23,7 @@ FILTERING = {
     *("GET /nodes", "GET /nodes/{path}", "GET /quotas", "DELETE /quotas/{path}"),
     *("GET /dead-letters", "GET /dead-letters/{letter}", "DELETE /dead-letters/{letter}"),
     *("POST /dead-letters/{letter}/retry", "GET /stream", "GET /events/stream"),
-    *("GET /alarms", "GET /link-status"),
+    *("GET /alarms", "GET /link-status", "GET /stream/digest"),
 }
 
 
