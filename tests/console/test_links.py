@@ -41,7 +41,7 @@ async def test_an_operator_commands_a_vehicle_and_reads_its_log(stack, client, v
         await page.get_by_label("Search the log").fill("goodbye")
         await visitor.sees("No entry matches")
 
-        await visitor.go_to("Links")
+        await visitor.open("links")
         start, _, *rest = packets(bytes(500), b"a.log", 200)
         flight.frames(making.FILE, b"lost")
         flight.send(making.FILE, start, *rest)

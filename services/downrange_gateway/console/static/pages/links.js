@@ -53,14 +53,19 @@ export function show({ api, signal, vehicle }) {
     return true;
   }, { on: ["link.*"], gapMs: 200 });
   const files = poll(signal, 5000, async (running) => {
-    const found = vehicle === null ? [] : (await api.get(`/vehicles/${vehicle}/catalog/partial`, {}, running)).files;
-    fill(partial, found.length > 0 && card(`Partial files of vehicle ${vehicle}`, table(found, [
+    const { links } = await api.get("/link-status", {}, running);
+    const found = [];
+    for (const id of new Set([...links.map((each) => each.vehicle), vehicle].filter((each) => each !== null))) {
+      found.push(...(await api.get(`/vehicles/${id}/catalog/partial`, {}, running)).files.map((each) => ({ ...each, vehicle: id })));
+    }
+    fill(partial, found.length > 0 && card("Partial files", table(found, [
+      ["Vehicle", (each) => String(each.vehicle), "number"],
       ["File", (each) => each.destination ?? each.file, "wrap"],
       ["Size", (each) => bytes(each.size), "number"],
       ["Received", (each) => percent(each.received / each.size), "number"],
       ["Missing", holes, "wrap"],
     ])));
-  }, { on: ["catalog.*"], vehicle, gapMs: 500 });
+  }, { on: ["catalog.*"], gapMs: 500 });
   remember("links", { vehicle });
   return page("Links", status, [list, files.status, partial]);
 }
