@@ -22,7 +22,9 @@ from benchmarks.harness import (
     row,
     run_peer,
 )
+from downrange_telemetry.layout import MINUTE, REAL, SYN
 
+_SNAPSHOT_S = 35
 RESOLUTIONS = "0s", "1s", "10s", "1m", "1h"
 _RETIRING = f"{ON_REQUEST}\nretention: {{rows: 0s}}"
 
@@ -35,6 +37,16 @@ def _fetch(stack: Stack, channel: str, resolution: str) -> tuple[float, pa.Table
         body = stack.call(path)
         timings.append(time.perf_counter() - started)
     return 1000 * statistics.median(timings), pa.ipc.open_stream(body).read_all()
+
+
+def _compacted_bytes(stack: Stack) -> int:
+    """As Yamcs's are measured. MongoDB keeps deleted rows until their page is written again."""
+    time.sleep(_SNAPSHOT_S)
+    with stack.mongo() as mongo:
+        for name in REAL[:MINUTE] + SYN[:MINUTE]:
+            mongo["service-samples"][name].find_one({"absent": True})
+            mongo["service-samples"].command({"compact": name, "force": True})
+    return stack.disk_bytes("samples") + stack.disk_bytes("archive")
 
 
 def _reprocess(stack: Stack, workload: Workload, types: str, gain: int) -> tuple[float, int]:
@@ -62,7 +74,7 @@ def mending(_: Namespace) -> Iterator[list[str]]:
             retiring = stack.run("retention", "apply", "--wait")
             require(retiring.answer["jobs"][0]["retired"] > 0, "rows were retired")
             yield row("Retire a day's rows, s", retiring.seconds, imported.seconds, "import")
-            disk = stack.disk_bytes("samples") + stack.disk_bytes("archive")
+            disk = _compacted_bytes(stack)
             for resolution, (from_rows, old) in zip(RESOLUTIONS, before, strict=True):
                 milliseconds, new = _fetch(stack, workload.channel, resolution)
                 require(

@@ -119,7 +119,9 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     router.include_router(backfiller.routes(archive.database))
     store = SampleReader(archive.store)
 
-    async def choose(vehicle: int, names: list[str], span: Span) -> tuple[list[Choice], list[str]]:
+    async def choose(
+        vehicle: int, names: Sequence[str], span: Span
+    ) -> tuple[list[Choice], list[str]]:
         choices, warnings = await asyncio.gather(
             reader.choose(vehicle, names), store.warnings(vehicle, span.begin, span.end)
         )
