@@ -13,9 +13,9 @@ const TONES = { waiting: "plain", sending: "busy", open: "busy", paused: "warn",
 const MOST_PLOTTED = 8;
 
 function stateOf(pass) {
-  // A byte or two may be left over from rounding.
+  // A little may be left over from rounding.
   const isShort = pass.state === "closed" && pass.actual < 0.99 * pass.predicted - 2;
-  return isShort ? badge("short", "warn") : badge(pass.state, TONES[pass.state]);
+  return isShort ? badge("closed, short", "warn") : badge(pass.state, TONES[pass.state]);
 }
 
 /** A pass in which a replan fell has a report from each play. */
