@@ -166,7 +166,7 @@ CREDIT = Command(
     a.PassReportFields,
     "publish",
     "Count a recording that has just been imported toward a pass.",
-    route="POST /vehicles/{vehicle}/passes/{transmission}/recordings",
+    route="POST /vehicles/{vehicle}/recordings",
     timeout_s=_TIMEOUT_S,
 )
 LOCATE = Command(
