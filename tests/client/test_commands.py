@@ -113,7 +113,7 @@ async def use_catalog(client, vehicle, folder):
     assert await catalog.passes(vehicle, plan="none") == {"passes": []}
     assert (await catalog.status(vehicle))["built"]
     once = b"{duration: 1s, activities: [{at: 0, type: playback, duration: 1ms, name: once}]}"
-    await client.plans.submit(vehicle, "once", once)
+    await client.plans.submit(vehicle, "once", once, data_rate=0)
     await client.plans.play(vehicle, "once", speed=1e6)
     await catalog.wait_for_passes(vehicle, (await client.plans.wait(vehicle))["id"])
     await client.plans.delete(vehicle, "once")
