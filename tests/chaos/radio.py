@@ -10,6 +10,7 @@ from collections import Counter
 from contextlib import asynccontextmanager, suppress
 
 from downrange import RefusedError, UnavailableError
+from tests.catalog.conftest import until
 from tests.catalog.making import noise
 from tests.link import making
 from tests.link.flight import Flight
@@ -41,7 +42,14 @@ class Radio(Flight):
     async def flying(self, client):
         await client.register_xtce(VEHICLE, making.dictionary())
         tasks = [asyncio.create_task(each) for each in (self._transmit(), self._command(client))]
+
+        async def works():
+            stored = self.obeyed and await client.fetch_samples(VEHICLE, "eps.Volts")
+            return any(int(each.val) in self.files for each in stored)
+
         try:
+            # Or faults that follow each other closely might leave nothing to check.
+            await until(works)
             yield
         finally:
             for each in tasks:
