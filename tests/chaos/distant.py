@@ -33,7 +33,7 @@ class Distant:
         found = await client.catalog.passes(DISTANT, limit=10_000)
         if (await client.plans.status(DISTANT))["state"] != "playing":
             yield f"vehicle {DISTANT}'s live play has ended"
-        if found["unplanned"]:
+        if "unplanned" in found:
             yield f"{len(found['unplanned'])} files of vehicle {DISTANT} fell outside its pass"
         actual, sent = sum(each["actual"] for each in found["passes"]), sum(self.sizes.values())
         if actual != sent:

@@ -19,7 +19,7 @@ async def test_records_that_cannot_be_read_wait_in_the_store_for_a_mended_dictio
     craft.write(name, product(counts([4, 4]) + fix(1.5), seconds=7))
     await craft.build()
     await craft.send()
-    assert "name no dictionary" in (await ingested(craft, name))["problem"]
+    assert "has no dictionary" in (await ingested(craft, name))["problem"]
     assert (await craft.catalog.trace(name))["stage"] == "stored"
 
     configure(craft, dictionary=True)
