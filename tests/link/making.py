@@ -8,7 +8,7 @@ from zlib import crc32
 from tests.catalog.making import alias, integer, named
 
 MARKER = bytes.fromhex("1acffc1d")
-NOW_S = 1_800_000_000
+NOW_S = 1_700_000_000
 CHANNELS, EVENT, FILE, PACKETIZED = 1, 2, 3, 4
 
 

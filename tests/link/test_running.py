@@ -173,7 +173,7 @@ async def test_a_damaged_recording_says_what_it_lost(stack, client, vehicle, tmp
         in (await run(b"".join(frames), "--replace", status=1)).stderr
     )
     assert "--epoch" in (await run(volts(7, base=1), status=1)).stderr
-    await run(volts(7, base=1), "--epoch=2027-01-15T08:00:00Z")
+    await run(volts(7, base=1), "--epoch=2023-11-14T22:13:20Z")
     times = [
         each.beg // 10**6 - making.NOW_S
         for each in await client.fetch_samples(vehicle, "eps.Volts")

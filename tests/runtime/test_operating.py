@@ -29,7 +29,8 @@ from tests.runtime.conftest import consuming, holds
 from tests.stacks import native
 
 COMMON = {"ready", "queue_messages", "queue_consumers", "queue_lag_seconds", "dead_letters"}
-COMMON |= {"disk_free_bytes", "disk_reserve_bytes", "broker_disk_alarm"}
+COMMON |= {"broker_disk_alarm"}
+OF_MONGODB = {"disk_free_bytes", "disk_reserve_bytes"}
 OWN = {"backfiller": {"stale_intervals"}, "quota": {"outstanding_deltas", "unharvested_artifacts"}}
 OWN["alarms"] = {"alarms_open", "alarms_lag_seconds"}
 
@@ -63,7 +64,9 @@ async def test_each_service_is_live_ready_and_measured(client, http, name):
     assert (await http.get(f"{monitor}/healthz")).json() == {"ok": True}
     assert (await http.get(f"{monitor}/readyz")).json()["problems"] == []
     found = figures((await http.get(f"{monitor}/metrics")).text)
-    assert {key[0] for key in found} >= COMMON | OWN.get(name, set())
+    # A link may run far from MongoDB, and never connects to it.
+    expected = COMMON | OWN.get(name, set()) | (set() if name == "link" else OF_MONGODB)
+    assert {key[0] for key in found} >= expected
     assert found["ready",] == found["queue_consumers", f"downrange.{name}.requests"] == 1
     assert (await http.get(f"{monitor}/other")).status_code == 404
 
