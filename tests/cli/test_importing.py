@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from downrange import Receipt, RefusedError
+from downrange import Receipt, RefusedError, Sample
 from tests.formats.test_table_readings import CASES, NOON
 from tests.formats.xtce_writer import document, housekeeping, integer, packet, polynomial, tag
 
@@ -90,6 +90,23 @@ async def test_a_replace_leaves_the_samples_of_other_apids(stack, client, vehicl
     # Their packets are still in the log, which must not bring them back.
     imported(1, mended, "--replace")
     assert await values(client, vehicle, "MODE") == [8, 10]
+
+
+async def test_a_replace_with_only_the_broker(stack, client, vehicle, tmp_path):
+    broker = {"DOWNRANGE_HOME": str(tmp_path), "DOWNRANGE_AMQP_URL": stack.connection("AMQP_URL")}
+
+    def replace(definition, body, status):
+        xtce = written(tmp_path / "sat.xml", definition)
+        file = written(tmp_path / "pass.bin", packet(body, time=NOON // 10**6))
+        options = "--vehicle", vehicle, "--xtce", xtce, "--replace"
+        return stack.run("telemetry", "import", file, *options, status=status, **broker).stderr
+
+    await client.publish(vehicle, {"MODE": [Sample(NOON, 9)]})
+    assert "--all-apids" in replace(TWO_APIDS, "0101", status=1)
+    assert await values(client, vehicle, "MODE") == [9]
+    only_one = document([integer("MODE")], housekeeping("MODE"))
+    assert "other APIDs" in replace(only_one, "02", status=0)
+    assert await values(client, vehicle, "MODE") == [2]
 
 
 async def test_an_import_says_that_the_registration_changed(stack, client, vehicle, tmp_path):
