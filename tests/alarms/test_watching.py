@@ -215,7 +215,7 @@ async def test_current_values_of_every_kind_from_the_head_and_from_rows(rig):
     await rig.register(xtce_of(x.integer("MODE"), number("T", default(changes)), number("U", on)))
     values = {"T": [0.0, 5.0], "U": [5.0], "MODE": [1, 0], "nan": [math.nan], "raw": [b"\0"]}
     await rig.live(**values, big=[2**64 - 1])
-    await rig.write({"long": [(0, 10**12, "a"), (10**12, 10**12, {"b": 1})]})
+    await rig.write({"long": [(-(10**12), 0, "a"), (0, 0, {"b": 1})]})
     await rig.write(each_second(gone=[1, 2, 3]))
     await rig.write(each_second(1, gone=[4]), Replace(begin=S, end=9 * S))
     expected = {"MODE": (0, None), "T": (5, W), "U": (5, C), "big": (2**64 - 1, None)}

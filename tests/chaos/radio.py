@@ -15,7 +15,7 @@ from tests.catalog.making import noise
 from tests.link import making
 from tests.link.flight import Flight
 
-VEHICLE = 7005
+VEHICLE = 7006
 # What the link has not read yet is lost with it, and on a busy machine it reads late.
 LAST_MOMENTS_S = 2
 LATEST_S = 10

@@ -201,7 +201,7 @@ async def use_tokens(user, name):
     assert len([each async for each in user.tokens.audit(contains=name, limit=1)]) == 1
 
 
-async def read_telemetry(user, vehicle):
+async def read_telemetry(user, vehicle, folder):
     async with user.subscribe(vehicle) as live, user.events("telemetry.stored") as events:
         await user.publish_packets(vehicle, mission.space_packets(1, 2))
         assert "HEATER" in (await soon(live)).channels
@@ -212,6 +212,10 @@ async def read_telemetry(user, vehicle):
     assert (await user.packets.list(vehicle))[0]["packets"] == 2
     assert (await user.packets.show(vehicle))[0]["apid"] == 42
     assert [each async for each in user.packets.export(vehicle)]
+    assert sum(map(len, await user.packets.samples(vehicle, ["HEATER"]))) == 2
+    (table := folder / "table.csv").write_text("time,y\n2026-01-01,1.5\n")
+    preview = await user.import_file(vehicle, table, dry_run=True)
+    assert [each["name"] for each in preview["channels"]] == ["y"]
 
 
 async def read_archive(user, vehicle):
@@ -267,7 +271,7 @@ async def test_every_method_works_without_a_broker(
     await scenarios.use_plans(user, vehicle)
     await scenarios.use_catalog(user, vehicle, stack.home / "products" / str(vehicle))
     await scenarios.use_store(user, vehicle)
-    await read_telemetry(user, vehicle)
+    await read_telemetry(user, vehicle, tmp_path)
     await read_archive(user, vehicle)
     await read_plans(user, vehicle)
     await read_store(user, vehicle, tmp_path)

@@ -2,6 +2,7 @@
 
 import base64
 import gzip
+import json
 import runpy
 import subprocess
 import sys
@@ -9,10 +10,14 @@ import sys
 import pytest
 from bson import MaxKey, MinKey, json_util
 
+from downrange.link_messages import ForgetLink
 from downrange.messages import RegisterXtce, Replace
+from downrange.uplink_messages import SentCommand
 from downrange_cli.demo import mission
 from downrange_formats.times import now_us
 from downrange_ingest.decoding.received import of_refused
+from downrange_ingest.links.history import CommandHistory
+from downrange_ingest.links.statuses import LinkStatuses
 from downrange_ingest.storage.journal import Trimmer
 from downrange_runtime.topology import Message
 from downrange_telemetry import layout
@@ -20,10 +25,15 @@ from downrange_telemetry.archive import manifest
 from tests.archive.rig import Rig, S, steady
 from tests.deploy.compose import ROOT
 from tests.ingest.store import batch_of
+from tests.mending.rig import T0, Bench, definition
 
 SCRIPT = ROOT / "deploy/shard.py"
 KEYS = runpy.run_path(str(SCRIPT))["KEYS"]
 COLLECTIONS = {"samples": layout.COLLECTIONS, "archive": manifest.COLLECTIONS}
+COMMAND = {"id": "a", "name": "NO_OP", "opcode": 1, "arguments": [], "state": "sent", "sent": 0}
+COMMAND |= {"by": "ada", "link": "dish", "packet": ""}
+STATUS = {"name": "dish", "connected": False, "running": False, "address": "", "instance": "0"}
+STATUS |= {"framing": "tm", "stream": "realtime", "since": 0, "started": 0, "time": 0}
 
 
 def shard(*arguments, **variables):
@@ -104,15 +114,46 @@ async def do_every_kind_of_write(rig):
     await trimmer.expire()
 
 
+async def do_every_kind_of_mending(bench):
+    await bench.register(definition())
+    await bench.send([(apid, T0 + second, second, 1) for second in range(9) for apid in (1, 2)])
+    await bench.retain(rows=0)
+    await bench.register(definition(gain=2))
+    await bench.reprocess()
+    await bench.rename("B", "C")
+    await bench.delete("MODE", begin=T0 * S, end=(T0 + 3) * S)
+    await bench.delete("C")
+    await bench.retain(samples=0, packets=0)
+    await bench.delete_vehicle()
+
+
+async def do_every_write_of_a_link(rig):
+    async def emit(*event):
+        pass
+
+    history = CommandHistory(rig.database, emit)
+    links = LinkStatuses(rig.database, rig.writer.definitions, history, emit)
+    entry = SentCommand(vehicle=rig.vehicle, **COMMAND)
+    await history.add(entry, 1, "realtime", 0)
+    report = {"status": STATUS | {"vehicle": rig.vehicle}, "command": {"id": entry.id}}
+    await links([Message(str(rig.vehicle), json.dumps(report).encode())])
+    while await history.step():
+        pass
+    await links.forget(ForgetLink(vehicle=rig.vehicle, name="dish"))
+
+
 async def test_every_write_is_legal_and_goes_to_one_vehicle_s_shard(stack, vehicle):
-    async with Rig(stack, vehicle) as rig:
-        rig.database.is_sharded = rig.db.is_sharded = True
+    async with Rig(stack, vehicle) as rig, Bench(stack, vehicle + 10**6) as bench:
+        for each in rig.database, rig.db, bench.database, bench.db:
+            each.is_sharded = True
         databases = {"samples": rig.database, "archive": rig.db}
         for each in databases.values():
             await each.command({"create": "system.profile", "capped": True, "size": 2**26})
             await each.command({"profile": 2})
         try:
             await do_every_kind_of_write(rig)
+            await do_every_write_of_a_link(rig)
+            await do_every_kind_of_mending(bench)
         finally:
             for each in databases.values():
                 await each.command({"profile": 0})

@@ -92,6 +92,6 @@ async def test_an_import_by_a_publisher_registers_nothing(stack, client, vehicle
     assert await client.xtce(vehicle) is None
     await client.register_xtce(vehicle, mission.XTCE, **mission.XTCE_OPTIONS)
     again = colleague.json(*command)
-    assert (again["duplicates"], again.get("warnings")) == (answer["stored"], None)
+    assert (again["duplicates"], again["warnings"]) == (answer["stored"], [])
     assert "needs the role operate" in colleague.run(*command, "--replace", status=1).stderr
     assert colleague.run("status", "--check").stdout

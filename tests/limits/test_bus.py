@@ -160,7 +160,7 @@ async def test_an_entity_cannot_read_a_file(station, vehicle, tmp_path):
     ("members", "count", "cause"),
     [
         (b"1,", 7_000_000, "200,000 values"),
-        (b'"a",', 199_000, "options.off.0: Input should be a valid integer"),
+        (b"null,", 199_000, "options.off.0"),
         (b"[", 100_000, "recursion limit"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
@@ -73,8 +74,11 @@ def test_files_past_a_limit_are_refused(tmp_path):
     for name, content, outcome in cases():
         expected[name] = outcome
         (tmp_path / name).write_bytes(content)
-    command = [sys.executable, "-c", READER, *expected]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stdout + done.stderr
-    said = dict(zip(expected, done.stdout.splitlines(), strict=True))
+    said = {}
+    # Arrow reserves for itself all that the limit allows, so a process reads only one kind of file.
+    for _, kind in groupby(expected, lambda name: name.endswith(".parquet")):
+        command = [sys.executable, "-c", READER, *(names := list(kind))]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+        assert done.returncode == 0, done.stdout + done.stderr
+        said |= zip(names, done.stdout.splitlines(), strict=True)
     assert {name: each for name, each in said.items() if expected[name] not in each} == {}

@@ -15,6 +15,7 @@ import pytest
 
 from downrange_cli.stack import rabbitmq
 from downrange_cli.stack.home import Home
+from downrange_link.spool import _ROW_BYTES
 from downrange_runtime.bus import Bus
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.topology import COMMANDS, DOWNLINK, LINKS, UPLINK, Message, Queue
@@ -108,7 +109,8 @@ async def test_a_kill_loses_nothing_that_is_spooled(stack, client, vehicle, tmp_
             [figure] = re.findall(
                 rf'^downrange_link_spooled_bytes{{link="{vehicle}/dish"}} (.+)', text, re.M
             )
-            return float(figure) > len(data)
+            # Each batch counts a little more than its packets, and the last may come by itself.
+            return float(figure) in range(len(data) + _ROW_BYTES, 10 * len(data), _ROW_BYTES)
 
         await until(is_spooled)
         process.send_signal(signal.SIGKILL)
@@ -142,10 +144,12 @@ async def test_a_recording_is_imported_whole_and_a_second_time_adds_nothing(
         in (await run("--xtce", recorded.dictionary, status=1)).stderr
     )
     first = await run("--xtce", recorded.dictionary, "--framing", recorded.framing)
-    assert (first.stderr, f"Stored /vehicles/{vehicle}/files/payload.bin" in first.stdout) == (
-        "",
-        True,
-    )
+    assert [line.partition(":")[0] for line in first.stderr.splitlines()] == [
+        "Time",
+        "Span",
+        "Channels",
+    ]
+    assert f"Stored /vehicles/{vehicle}/files/payload.bin" in first.stdout
     assert (await run("--framing", recorded.framing)).stdout.startswith("Stored 0 samples")
     await assert_all_is_stored(client, vehicle, recorded)
 

@@ -160,7 +160,7 @@ async def test_a_stack_starts_within_its_reserve_and_refuses_uploads(tmp_path):
     (settings := tmp_path / "settings.yaml").write_text(f"disk: {{reserve: {reserve}}}")
     with running_stack(tmp_path / "home", "--config", settings) as stack:
         states = stack.json("status", "--check", status=1)["processes"]
-        assert {each["name"] for each in states if each["ok"]} == {"rabbitmq", "gateway"}
+        assert {each["name"] for each in states if each["ok"]} == {"rabbitmq", "gateway", "link"}
         assert all("is nearly full" in each["problem"] for each in states if not each["ok"])
         async with stack.client() as client:
             await client.store.mkdir("/empty")
