@@ -44,7 +44,9 @@ def _compacted_bytes(stack: Stack) -> int:
     time.sleep(_SNAPSHOT_S)
     with stack.mongo() as mongo:
         for name in REAL[:MINUTE] + SYN[:MINUTE]:
-            mongo["service-samples"][name].find_one({"absent": True})
+            rows = mongo["service-samples"][name]
+            for way in [("$natural", 1)], *rows.index_information():
+                rows.find_one({"absent": True}, hint=way)
             mongo["service-samples"].command({"compact": name, "force": True})
     return stack.disk_bytes("samples") + stack.disk_bytes("archive")
 
