@@ -22,9 +22,8 @@ from benchmarks.harness import (
     row,
     run_peer,
 )
-from downrange_telemetry.layout import MINUTE, REAL, SYN
 
-_SNAPSHOT_S = 35
+_CLEAN_UP_S = 65
 RESOLUTIONS = "0s", "1s", "10s", "1m", "1h"
 _RETIRING = f"{ON_REQUEST}\nretention: {{rows: 0s}}"
 
@@ -39,16 +38,13 @@ def _fetch(stack: Stack, channel: str, resolution: str) -> tuple[float, pa.Table
     return 1000 * statistics.median(timings), pa.ipc.open_stream(body).read_all()
 
 
-def _compacted_bytes(stack: Stack) -> int:
-    """As Yamcs's are measured. MongoDB keeps deleted rows until their page is written again."""
-    time.sleep(_SNAPSHOT_S)
-    with stack.mongo() as mongo:
-        for name in REAL[:MINUTE] + SYN[:MINUTE]:
-            rows = mongo["service-samples"][name]
-            for way in [("$natural", 1)], *rows.index_information():
-                rows.find_one({"absent": True}, hint=way)
-            mongo["service-samples"].command({"compact": name, "force": True})
-    return stack.disk_bytes("samples") + stack.disk_bytes("archive")
+def _bytes_at_rest(stack: Stack) -> int:
+    """MongoDB frees deleted rows a part at a time, so this waits until that has ended."""
+    sizes: list[int] = []
+    while len(sizes) < 5 or sizes[-1] < 0.99 * sizes[-3]:
+        time.sleep(_CLEAN_UP_S)
+        sizes.append(stack.disk_bytes("samples") + stack.disk_bytes("archive"))
+    return sizes[-1]
 
 
 def _reprocess(stack: Stack, workload: Workload, types: str, gain: int) -> tuple[float, int]:
@@ -76,7 +72,7 @@ def mending(_: Namespace) -> Iterator[list[str]]:
             retiring = stack.run("retention", "apply", "--wait")
             require(retiring.answer["jobs"][0]["retired"] > 0, "rows were retired")
             yield row("Retire a day's rows, s", retiring.seconds, imported.seconds, "import")
-            disk = _compacted_bytes(stack)
+            disk = _bytes_at_rest(stack)
             for resolution, (from_rows, old) in zip(RESOLUTIONS, before, strict=True):
                 milliseconds, new = _fetch(stack, workload.channel, resolution)
                 require(

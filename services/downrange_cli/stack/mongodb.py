@@ -62,6 +62,13 @@ def program(home: Home, identity: Identity, server: Server | None = None) -> Pro
     folder = home.path / "mongodb"
     write_private(folder / "key", identity.password)
     (folder / "data").mkdir(exist_ok=True)
+    engine = [_EVICTION]
+    if server.is_at_least("8.0.23"):
+        # Deleted rows are freed a part at a time, by default every five minutes.
+        engine.append("checkpoint_cleanup=(wait=60)")
+    if Space.at(folder, None).reserve < USUAL_RESERVE:
+        # Journal files are allocated whole, and the usual 100 MB would use up a small reserve.
+        engine.append("log=(file_max=20MB)")
     options = {
         "dbpath": folder / "data",
         "keyFile": folder / "key",
@@ -73,13 +80,10 @@ def program(home: Home, identity: Identity, server: Server | None = None) -> Pro
         # The defaults are shares of the whole machine.
         "wiredTigerCacheSizeGB": 1,
         "oplogSize": 256,
-        "wiredTigerEngineConfigString": _EVICTION,
+        "wiredTigerEngineConfigString": ",".join(engine),
         # Higher levels make samples no smaller, for two to three times the processor time.
         "zstdDefaultCompressionLevel": 1,
     }
-    if Space.at(folder, None).reserve < USUAL_RESERVE:
-        # Journal files are allocated whole, and the usual 100 MB would use up a small reserve.
-        options["wiredTigerEngineConfigString"] = f"{_EVICTION},log=(file_max=20MB)"
     parameters = {
         "diagnosticDataCollectionEnabled": "false",
         # Synthetic rows change every second, and each old version stays for this long.
