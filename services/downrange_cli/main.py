@@ -84,6 +84,7 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     _: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
@@ -102,7 +103,8 @@ def _root(
             say(f"Warning: {text}")
         return False
 
-    logging.getLogger("downrange.answers").filters = [say_once]
+    (answers := logging.getLogger("downrange.answers")).addFilter(say_once)
+    context.call_on_close(lambda: answers.removeFilter(say_once))
 
 
 class _NoPandas:
