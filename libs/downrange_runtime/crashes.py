@@ -25,7 +25,9 @@ DATABASE, COLLECTION = "runtime", "attempts"
 MOST_CRASHES = 3
 # The largest batch of redelivered messages. After a crash, they are handled one by one.
 BATCH = 64
-TURN_WAIT_S = 5
+# After a crash, a handler may wait up to a minute for the dead process's transaction to end. A
+# suspect that went ahead meanwhile could take it along in another crash, and both would be blamed.
+TURN_WAIT_S = 90
 KEEP_S = 7 * 86_400
 
 
