@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeVar
 
 import structlog
 from pydantic import BaseModel
+from pymongo.errors import InvalidOperation
 
 from downrange_formats.errors import quote
 from downrange_runtime import crashes, tracing
@@ -234,7 +235,14 @@ async def run(
             raise
         finally:
             sweeping.cancel()
+            asyncio.get_running_loop().set_exception_handler(_report_unless_closed)
     log.info("service_stopped")
+
+
+def _report_unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A cancelled query goes on in the driver's thread, and fails once the database is closed."""
+    if not isinstance(context.get("exception"), InvalidOperation):
+        loop.default_exception_handler(context)
 
 
 def _secrets(environment: Environment) -> Iterator[str]:
