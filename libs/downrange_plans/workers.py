@@ -6,6 +6,7 @@ keep a large plan's memory. A process that runs out of memory fails one request 
 
 import asyncio
 import pickle
+import signal
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -54,7 +55,12 @@ class PlanWorkers:
 
 
 def _work() -> None:
-    job, arguments, named = pickle.load(sys.stdin.buffer)
+    """If the service is killed meanwhile, end without a word: its log is this process's too."""
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    try:
+        job, arguments, named = pickle.load(sys.stdin.buffer)
+    except (EOFError, pickle.UnpicklingError):
+        sys.exit(1)
     outcome: tuple[str | None, Any]
     try:
         outcome = None, job(*arguments, **named)
@@ -62,9 +68,7 @@ def _work() -> None:
         outcome = error.listing(MOST_ERRORS), None
     except FormatError as error:
         outcome = str(error), None
-    with suppress(BrokenPipeError):
-        pickle.dump(outcome, sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+    pickle.dump(outcome, sys.stdout.buffer)
 
 
 if __name__ == "__main__":

@@ -4,9 +4,13 @@ import asyncio
 import base64
 import json
 import os
+import pickle
 import random
 import signal
+import subprocess
+import sys
 import time
+from subprocess import PIPE
 
 import httpx
 import pymongo
@@ -182,6 +186,17 @@ async def test_a_simulation_has_its_own_process_and_a_time_limit():
     assert await PlanWorkers(1, 60).run(os.getpid) != os.getpid()
     with pytest.raises(RefusedError, match="did not finish"):
         await PlanWorkers(1, 0.05).run(time.sleep, 600)
+
+
+@pytest.mark.parametrize("sent", [0, 10, None], ids=["nothing", "a-part", "all"])
+def test_a_simulation_whose_service_was_killed_ends_without_a_word(sent):
+    command = sys.executable, "-P", "-m", PlanWorkers.__module__
+    with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, stderr=PIPE) as worker:
+        worker.stdout.close()
+        worker.stdin.write(pickle.dumps((os.getpid, (), {}))[:sent])
+        worker.stdin.close()
+        assert worker.stderr.read() == b""
+    assert worker.returncode
 
 
 async def test_health_answers_while_every_submit_waits(client, vehicle, database):
