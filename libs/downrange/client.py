@@ -5,13 +5,13 @@ import gzip
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import orjson
 import pyarrow as pa
 
 from downrange import wire
 from downrange.commands import ingest
+from downrange.live import Telemetry, parse_queued, parse_streamed
 from downrange.messages import (
     ARROW,
     CCSDS,
@@ -50,14 +50,6 @@ if TYPE_CHECKING:
     from downrange.store import Store
     from downrange.subscription import Subscription
     from downrange.tokens import Tokens
-
-
-class Telemetry(NamedTuple):
-    """One message of `downrange.samples`."""
-
-    vehicle: int
-    stream: str
-    channels: dict[str, list[Sample]]
 
 
 class _Route(Strict):
@@ -339,9 +331,9 @@ class Client(Transport):
         if self._reads_streams(queue):
             path = "/stream" if vehicle is None else f"/vehicles/{number}/stream"
             source = StreamSource(self.gateway, path, {"stream": stream}, "samples")
-            return Subscription(source, partial(_parse_streamed, number, stream))
+            return Subscription(source, partial(parse_streamed, number, stream))
         key = f"{stream}.{'*' if vehicle is None else number}"
-        return Subscription(QueueSource(self.bus, Queue(queue, SAMPLES, (key,))), _parse_queued)
+        return Subscription(QueueSource(self.bus, Queue(queue, SAMPLES, (key,))), parse_queued)
 
     def events(self, *types: str, queue: str = "") -> "Subscription[Event]":
         """Events of these types, as `telemetry.stored` or `telemetry.*`; by default all."""
@@ -413,19 +405,3 @@ def _as_frame(table: Any) -> pa.Table:
         # A pandas index that has a name, such as `beg`, is a column; row numbers are not.
         return pa.Table.from_pandas(table, preserve_index=table.index.name is not None)
     return table if isinstance(table, pa.Table) else pa.table(table)
-
-
-def _parse_queued(message: Message) -> Telemetry:
-    stream, _, vehicle = message.routing_key.partition(".")
-    return _telemetry(int(vehicle), stream, orjson.loads(message.body)["channels"])
-
-
-def _parse_streamed(vehicle: int, stream: str, message: Message) -> Telemetry:
-    """The stream of all vehicles names each message's."""
-    found = orjson.loads(message.body)
-    return _telemetry(found.get("vehicle", vehicle), stream, found["channels"])
-
-
-def _telemetry(vehicle: int, stream: str, channels: dict[str, Any]) -> Telemetry:
-    parsed = {name: list(map(wire.sample_from_json, each)) for name, each in channels.items()}
-    return Telemetry(vehicle, stream, parsed)
