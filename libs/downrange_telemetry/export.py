@@ -1,8 +1,8 @@
 """Fetched samples as JSON, CSV and Arrow, written a part at a time."""
 
-import csv
-import io
+import re
 from collections import defaultdict
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -29,6 +29,7 @@ MEDIA_TYPES = {
 END_OF_ARROW = b"\xff\xff\xff\xff\0\0\0\0"
 # Of values and times. Escaping can make JSON six times as long, which is still a lawful message.
 _BYTES_PER_MESSAGE = 2**20
+_needs_quotes = re.compile('[",\r\n]').search
 
 
 class Writer(Protocol):
@@ -91,38 +92,50 @@ def csv_cell(value: Any) -> Any:
     return guard_value(plain) if isinstance(value, str | bytes) else plain
 
 
-def csv_cells(samples: Samples) -> list[Any]:
-    cells = samples.values()
-    return cells if (samples.kind <= UINT).all() else list(map(csv_cell, cells))
+def in_quotes(text: str, always: bool = True) -> str:
+    return '"' + text.replace('"', '""') + '"' if always or _needs_quotes(text) else text
 
 
-def csv_texts(samples: Samples) -> pa.Array:
+def _written(value: Any, quotes_text: bool) -> str:
+    """Its cell, with any quotes. Empty text has them, since a cell without is no sample."""
+    if isinstance(value, str) and not value:
+        return '""'
+    return in_quotes(str(csv_cell(value)), quotes_text and isinstance(value, str))
+
+
+def csv_texts(samples: Samples, quotes_text: bool = True) -> pa.Array:
+    """Each cell as it stands in the file."""
+    if (samples.kind <= UINT).all():
+        return pa.array(map(str, samples.values()), pa.string())
     if (samples.kind >= TEXT).all():
         samples = samples.compacted()
-        return pa.array(map(csv_cell, samples.pool), pa.string()).take(samples.bits)
-    return pa.array(map(str, csv_cells(samples)), pa.string())
+        cells = (_written(each, quotes_text) for each in samples.pool)
+        return pa.array(cells, pa.string()).take(samples.bits)
+    return pa.array((_written(each, quotes_text) for each in samples.values()), pa.string())
 
 
 class CsvWriter:
-    def __init__(self, channel: str, min_max: bool, in_utc: bool = False) -> None:
-        self._channel, self._min_max, self._in_utc = guard(channel), min_max, in_utc
+    """With bytes among its `kinds`, it has the form that `tables.dialects.downrange` describes."""
+
+    def __init__(self, channel: str, min_max: bool, in_utc: bool = False, kinds: int = 0) -> None:
+        self._channel = in_quotes(guard(channel), always=False)
+        self._min_max, self._in_utc, self._has_bytes = min_max, in_utc, bool(kinds & 1 << BYTES)
 
     def start(self) -> bytes:
-        return b"channel,beg,end,val" + b",min,max" * self._min_max + b"\r\n"
+        names = b'channel,beg,"end",val' if self._has_bytes else b"channel,beg,end,val"
+        return names + b",min,max" * self._min_max + b"\r\n"
 
     def write(self, part: Series) -> bytes:
-        samples, text = part.samples, io.StringIO()
-        columns: list[list[Any]] = [[self._channel] * len(samples)]
+        samples = part.samples
+        columns: list[Iterable[str]] = [[self._channel] * len(samples)]
         for times in samples.beg, samples.end:
             dates = times.astype("datetime64[us]")
             written = np.datetime_as_string(dates, timezone="UTC") if self._in_utc else times
-            columns.append(written.tolist())
-        # Programs rely on empty text being an empty cell here.
-        columns.append(["" if each == "'" else each for each in csv_cells(samples)])
+            columns.append(map(str, written.tolist()))
+        columns.append(csv_texts(samples, self._has_bytes).to_pylist())
         for bound in (part.min, part.max) if self._min_max else ():
-            columns.append([each if each == each else None for each in bound.tolist()])
-        csv.writer(text).writerows(zip(*columns, strict=True))
-        return text.getvalue().encode()
+            columns.append([str(each) if each == each else "" for each in bound.tolist()])
+        return "\r\n".join([*map(",".join, zip(*columns, strict=True)), ""]).encode()
 
     def finish(self) -> bytes:
         return b""

@@ -99,16 +99,17 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         if not head:
             warnings += range_warnings(query.begin, query.end, now_us())
         writer: export.Writer = export.JsonWriter(query.min_max)
-        if query.format == "csv":
-            writer = export.CsvWriter(query.channel, query.min_max, query.times == "utc")
-        elif query.format == "arrow":
+        if query.format != "json":
             if len(head) == 1:
                 kinds = int(kinds_of(head[0].samples)[0])
             else:
                 kinds = (await reader.channel(vehicle, query.channel)).kinds
                 has_means = layout.level_for(query.min_duration) and kinds & NUMBERS
                 kinds |= 1 << FLOAT if has_means else 0
-            writer = export.ArrowWriter(kinds, query.min_max)
+            if query.format == "csv":
+                writer = export.CsvWriter(query.channel, query.min_max, query.times == "utc", kinds)
+            else:
+                writer = export.ArrowWriter(kinds, query.min_max)
         return await streamed(
             _written(writer, head, parts), export.MEDIA_TYPES[query.format], warnings
         )

@@ -4,7 +4,6 @@ import math
 
 import bson
 import numpy as np
-import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,6 +17,7 @@ from downrange_telemetry.archive.settings import Derived
 from downrange_telemetry.archive.views import Downsample
 from downrange_telemetry.layout import whole_range
 from downrange_telemetry.samples import Samples
+from downrange_telemetry.values import FLOAT, TEXT
 from tests.archive.rig import S, steady
 from tests.ingest.store import samples_of
 
@@ -101,7 +101,7 @@ def test_a_csv_that_is_written_in_slices_is_the_one_written_whole(monkeypatch, d
     samples = samples_of({"x": steady([i / 3 for i in range(50)]), "y": steady(['=a"', "b"] * 9)})
 
     def written():
-        writer = tables.TableWriter("csv", [("x", pa.float64()), ("y", pa.string())])
+        writer = tables.TableWriter("csv", {"x": 1 << FLOAT, "y": 1 << TEXT})
         return b"".join([writer.start(), *writer.batches(samples, descending), writer.finish()])
 
     whole = written()

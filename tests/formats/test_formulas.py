@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from downrange_formats.formulas import guard, unguard
 from downrange_telemetry.archive.tables import TableWriter
+from downrange_telemetry.channels import kinds_of
 from downrange_telemetry.export import CsvWriter
 from downrange_telemetry.reader import Series
 from tests.formats.test_tables import read
@@ -26,7 +27,7 @@ def long_export(name, samples):
 
 
 def wide_export(name, samples):
-    writer = TableWriter("csv", [(name, pa.json_())])
+    writer = TableWriter("csv", {name: int(kinds_of(samples)[0])})
     return b"".join([writer.start(), *writer.batches(samples)])
 
 

@@ -7,7 +7,6 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -19,11 +18,7 @@ from downrange_formats.formulas import guard_value, unguard_values
 from downrange_formats.preview import SampleTally, Table
 from downrange_formats.tables import TableOptions, batches, detect_format
 from downrange_formats.times import parse_time
-from downrange_telemetry.archive.tables import TableWriter
-from downrange_telemetry.export import CsvWriter
-from downrange_telemetry.reader import Series
 from tests.formats.test_tables import batches_of, parquet, samples_in
-from tests.ingest.store import samples_of
 
 CASES = Path(__file__).parent / "cases"
 S, HOUR = 10**6, 3600 * 10**6
@@ -341,25 +336,21 @@ def test_a_missing_last_newline_changes_no_batch(line_end, block_bytes, monkeypa
     assert list(batches_of(data.rstrip())) == list(batches_of(data))
 
 
-TEXTS = ["1e3", "12", " 1.5 ", "nan", "TRUE", "", " ", "[1]", '{"a":1}', "'12", "7b2", "5 V", "1,5"]
-
-
-@pytest.mark.parametrize("in_utc", [False, True])
-@pytest.mark.parametrize("name", ["+5V", "12", "date", "beg"])
-@pytest.mark.parametrize("form", ["long", "wide"])
-def test_our_exports_come_back_whole(form, name, in_utc):
-    sent = [(NOON + i, NOON + 99, each) for i, each in enumerate([*TEXTS, 12, 1e3, True, [1]])]
-    samples, blank = samples_of({name: sent}), np.full(len(sent), np.nan)
-    if form == "long":
-        writer = CsvWriter(name, False, in_utc)
-        data = writer.start() + writer.write(Series(samples, blank, blank))
-    else:
-        writer = TableWriter("csv", [(name, pa.json_())], in_utc)
-        data = b"".join([writer.start(), *writer.batches(samples)])
-    assert (b"2026-03-01" in data) == in_utc
-    found = sorted((s for batch in batches_of(data) for s in samples_in(batch)), key=lambda s: s[1])
-    # The long form writes empty text as an empty cell, which is no sample.
-    assert repr(found) == repr([(name, *e) for e in sent if form == "wide" or e[2] != ""])
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [
+        ("\uff11\uff12", 12),
+        ("\uff0d\uff12\uff18\uff0e\uff15", -28.5),
+        ("\u2212\uff13", -3),
+        ("\u0664\u0662", 42),
+        ("\uff10\uff10\uff17", "\uff10\uff10\uff17"),
+        ("\uff11\u53f7", "\uff11\u53f7"),
+        ("2\xb2", "2\xb2"),
+    ],
+)
+def test_digits_of_other_scripts_are_numbers(cell, value):
+    [batch] = batches_of(f"time,x\n2026-03-01T12:00Z,{cell}\n".encode())
+    assert repr([each[3] for each in samples_in(batch)]) == repr([value])
 
 
 @settings(derandomize=True, deadline=None, database=None)

@@ -13,6 +13,7 @@ from downrange_telemetry.archive import bodies, pages, views
 from downrange_telemetry.archive.reader import Chunk
 from downrange_telemetry.archive.tables import TableWriter
 from downrange_telemetry.reader import SampleReader
+from downrange_telemetry.values import TEXT
 from downrange_telemetry.windows import Windows
 from tests.archive.rig import Rig, S, steady
 from tests.ingest.store import samples_of
@@ -100,7 +101,7 @@ async def test_a_chunk_is_written_out_in_lots(form):
     if form == "json":
         parts = [p async for p in bodies.channels_json({"x": bodies.once(Chunk(found))}, False)]
     else:
-        parts = list(TableWriter(form, [("x", pa.string())]).batches(found))
+        parts = list(TableWriter(form, {"x": 1 << TEXT}).batches(found))
     assert max(map(len, parts)) < LOT + 2 * SIZE < len(TEXTS) * SIZE < sum(map(len, parts))
 
 

@@ -1,6 +1,25 @@
 """Comparing a release's answers with today's, which may have more fields but no other values."""
 
 import json
+import re
+
+# Release 0.2.0 wrote CSV that could not be imported as it was. Each pattern finds just those cells.
+_WHOLE_FLOAT = r"(?m)^(\d+,\d+,\d+)(?=,|$)", r"\1.0"
+_CORRECTIONS = {
+    "/samples?channel=text&format=csv": (r",\r\n", ',""\r\n'),
+    "/archive/values?channel=wave_V&channel=sparse&format=csv": _WHOLE_FLOAT,
+    "/archive/values?channel=doubled&format=csv": _WHOLE_FLOAT,
+}
+
+
+def corrected(answers):
+    """A release's answers by their questions, as today's code is to give them."""
+    return answers | {
+        question: re.sub(*correction, answer)
+        for question, answer in answers.items()
+        for ending, correction in _CORRECTIONS.items()
+        if question.endswith(ending)
+    }
 
 
 def differences(released, current, path=""):

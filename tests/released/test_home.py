@@ -16,7 +16,7 @@ from downrange_cli.stack import servers
 from downrange_runtime.errors import DownrangeError
 from tests.amqp import station_at
 from tests.released import mission, program
-from tests.released.answers import differences
+from tests.released.answers import corrected, differences
 from tests.released.mission import FOLDER, START, VEHICLE, S
 from tests.released.release import SETTINGS
 from tests.stacks import Stack, eventually
@@ -114,7 +114,8 @@ async def check(home, written):
     home.run("up", "--detach", "--config", SETTINGS)
     async with home.client() as client:
         found = await program.run(client, home.home, "ask", "derived")
-        assert list(differences(written.answers, found)) == []
+        released = {step: corrected(each) for step, each in written.answers.items()}
+        assert list(differences(released, found)) == []
         await check_the_brokers_messages(client)
         assert list(differences(written.letters, dead_letters(home))) == []
         await check_that_work_goes_on(client, home)

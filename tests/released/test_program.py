@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.released.answers import differences, fields
+from tests.released.answers import corrected, differences, fields
 from tests.released.mission import USUAL_VEHICLE
 from tests.released.release import RELEASES, is_in_history, run_module
 from tests.released.surface import breaks
@@ -14,7 +14,7 @@ STEPS = "write", "repeatable", "commands", "change"
 
 
 def check(release, found):
-    repeated, released = found.pop("repeatable"), release.read("answers")
+    repeated, released = found.pop("repeatable"), corrected(release.read("answers"))
     assert len(common := repeated.keys() & released.keys()) > 40
     assert list(differences({each: released[each] for each in common}, repeated)) == []
     assert breaks(release.read("fields"), fields(found)) == []

@@ -1,5 +1,6 @@
 """Cells of text as values. Each cell gets its own type, whatever its neighbours are."""
 
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ _SPACED = rf"{_LEAD}({_GAP}\d{{3}})+"
 _WITH_POINT = rf"{_LEAD}(,\d{{3}})+(\.\d+)?$|{_SPACED}(\.\d+)?$"
 _WITH_COMMA = rf"^[+-]?\d+,\d+{_EXPONENT}$|{_LEAD}(\.\d{{3}})+(,\d+)?$|{_SPACED}(,\d+)?$"
 _EITHER = rf"{_LEAD}[.,]\d{{3}}$"
+_IN_ANY_SCRIPT = "^[-+\uff0d\uff0b]?\\p{Nd}[\\p{Nd}.,\uff0e\uff0c]*$"
 _SHOWS = {
     ".": rf"^[+-]?\d*\.\d+{_EXPONENT}$|{_LEAD}(,\d{{3}})+(\.\d+|,\d{{3}})$|{_SPACED}\.\d+$",
     ",": rf"^[+-]?\d+,\d+{_EXPONENT}$|({_LEAD}(\.\d{{3}})+|{_SPACED}),\d+$",
@@ -38,7 +40,7 @@ def survey_numbers(whole: Iterable[pa.Array], delimiter: str) -> NumberFormat:
     """Infer the format from all the cells of a file that has commas in its numbers."""
     shown: set[str] = set()
     for cells in whole:
-        cells = pc.utf8_trim(cells, PADDING)
+        cells = _in_ascii(pc.utf8_trim(cells, PADDING))
         for mark in _SHOWS.keys() - shown:
             found = cells.filter(pc.match_substring_regex(cells, _SHOWS[mark]))
             if pc.any(pc.invert(pc.match_substring_regex(found, _EITHER))).as_py():
@@ -88,8 +90,7 @@ def read_values(cells: pa.Array, numbers: NumberFormat) -> list[pa.Array]:
 
 def _respell(cells: pa.Array, numbers: NumberFormat) -> pa.Array:
     """Numbers with a plain minus, a decimal point and no thousands separators."""
-    all_ascii = pc.all(pc.string_is_ascii(cells), min_count=0).as_py()
-    plain = cells if all_ascii else pc.replace_substring(cells, "\u2212", "-")
+    plain = _in_ascii(cells, digits=numbers.decimal is not None)
     if numbers.doubtful:
         refuse(
             pc.match_substring_regex(plain, numbers.doubtful),
@@ -105,6 +106,19 @@ def _respell(cells: pa.Array, numbers: NumberFormat) -> pa.Array:
         return plain
     bare = pc.replace_substring_regex(only(plain, written), f"{_GAP}|[{'.' if comma else ','}]", "")
     return pc.coalesce(pc.replace_substring(bare, ",", "."), plain)
+
+
+def _in_ascii(cells: pa.Array, digits: bool = True) -> pa.Array:
+    """With a plain minus, and with plain digits for full-width ones and other scripts'."""
+    if not (is_other := pc.invert(pc.string_is_ascii(cells))).true_count:
+        return cells
+    cells = pc.replace_substring(cells, "\u2212", "-")
+    is_other = pc.match_substring_regex(only(cells, is_other), _IN_ANY_SCRIPT).fill_null(False)
+    if not (digits and is_other.true_count):
+        return cells
+    narrow = (unicodedata.normalize("NFKC", each) for each in cells.filter(is_other).to_pylist())
+    plain = ["".join(str(unicodedata.decimal(c, c)) for c in each) for each in narrow]
+    return pc.replace_with_mask(cells, is_other, pa.array(plain, cells.type))
 
 
 def _integers(cells: pa.Array) -> list[pa.Array]:

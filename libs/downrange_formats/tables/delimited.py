@@ -64,7 +64,8 @@ class _Table:
         self._roles = self._find_roles(header, options)
         self._is_guarded = habits.is_guarded and options.layout in (None, habits.layout or "long")
         is_padded = not (self._is_guarded and habits.layout is None) or header.delimiter == " "
-        self._dialect = Dialect(header.delimiter, is_padded)
+        rewrite = habits.rewrite if self._is_guarded else bytes
+        self._dialect = Dialect(header.delimiter, is_padded, rewrite)
 
         units_row = header.units_row(self._roles.time)
         written = units_row.cells if units_row else []
@@ -101,7 +102,8 @@ class _Table:
         roles, columns = self._roles, [column[:count] for column in rows.columns]
         cells = {i: trim(columns[i]) for i in roles.describing}
         if self._is_guarded and roles.channel is not None:
-            cells[roles.channel] = unguard(cells[roles.channel])
+            names = only(columns[roles.channel], pc.not_equal(columns[roles.channel], ""))
+            cells[roles.channel] = unguard(names)
         if roles.units == _FOUND_UNITS and roles.channel is not None:
             found = self._kinds.undressed
             at = pc.index_in(cells[roles.channel], pa.array(list(found)))
@@ -225,7 +227,10 @@ class _Table:
             while line < self._first_line:
                 start, line = line_end(block, start), line + 1
             # The byte-order mark of a joined file would hide a quote behind it.
-            yield line, block[start:].replace(b'\n\xef\xbb\xbf"', b'\n"').removeprefix(BOM_UTF8)
+            # In our own export it may as well be the end of a text, unless a header follows.
+            opening = b'"beg"' if self._is_guarded else b'"'
+            joined = block[start:].replace(b"\n" + BOM_UTF8 + opening, b"\n" + opening)
+            yield line, joined.removeprefix(BOM_UTF8)
 
     def _survey(self, columns: Sequence[int]) -> Iterator[list[pa.Array]]:
         """Some columns of the whole file, without disturbing the reading of it."""

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -34,6 +34,8 @@ class Dialect:
     delimiter: str
     # Our own export has no padding, so a space at the start of a cell belongs to it.
     padded: bool = True
+    rewrite: Callable[[bytes], bytes] = bytes
+    """For whole records, to keep what their quotes say beyond the cells' text."""
 
     def split(self, record: bytes) -> list[str]:
         """The trimmed cells of one record, or enough of them to show that it has too many."""
@@ -82,7 +84,8 @@ def is_comment(cells: Sequence[str]) -> bool:
 def read_rows(blocks: Iterable[tuple[int, bytes]], dialect: Dialect, width: int) -> Iterator[Rows]:
     """Short rows are filled with empty cells. Every row above a fault is given before it."""
     step = max(batches.BATCH_SAMPLES // width, 1)
-    for line, data in _whole_records(blocks, dialect.delimiter):
+    for line, written in _whole_records(blocks, dialect.delimiter):
+        data = dialect.rewrite(written)
         if (table := _parse_regular(data, dialect, width)) is None:
             yield from _parse_any(line, data, dialect, width, step)
             continue

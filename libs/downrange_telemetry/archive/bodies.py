@@ -81,8 +81,7 @@ async def table(
             for name, span in samples.spans():
                 held[name] = held.get(name, 0) | int(kinds_of(samples[span])[0])
         kinds |= held
-    columns = [(name, export.arrow_type(each)) for name, each in kinds.items()]
-    writer = TableWriter(form, columns, in_utc)
+    writer = TableWriter(form, kinds, in_utc)
     yield writer.start()
     is_copied = form == "arrow" and len(choices) == 1 and choices[0].is_numeric
     while ahead:

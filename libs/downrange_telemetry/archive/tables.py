@@ -5,26 +5,30 @@ A row is one `beg` and `end`, and holds each channel that has a sample with just
 
 import io
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any, Literal, cast
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from downrange_formats.formulas import guard
 from downrange_formats.frames import Column, make_frame
 from downrange_telemetry import export
+from downrange_telemetry.channels import NEGATIVE
 from downrange_telemetry.layout import Ints
 from downrange_telemetry.samples import Samples, ranks, run_heads
+from downrange_telemetry.values import BYTES, FLOAT, INT
 
 Format = Literal["csv", "arrow", "parquet"]
 # Channels that never share a time make a table of mostly nulls, far larger than their samples.
 _CELLS_AT_ONCE = 2_000_000
 _ROWS_AT_ONCE = 2**17
 _CSV_CELLS_AT_ONCE = 100_000
+_PAST_A_FLOAT = 32
 # Writing numbers as text is most of a CSV's cost, and Arrow does it outside Python's lock.
 _FORMATTERS = ThreadPoolExecutor(min(4, os.cpu_count() or 1), "csv")
 
@@ -48,14 +52,12 @@ class Sink(io.RawIOBase):
 
 
 class TableWriter:
-    def __init__(
-        self, form: Format, columns: Sequence[tuple[str, pa.DataType]], in_utc: bool = False
-    ) -> None:
-        """With `in_utc` the times are timestamps, and otherwise microseconds."""
-        self._sink, self._is_csv, self._types = Sink(), form == "csv", [t for _, t in columns]
-        if self._is_csv:
-            columns = [(guard(n), t if _is_bare(t) else pa.string()) for n, t in columns]
-        self._schema = make_frame([], [Column(n, pa.nulls(0, t)) for n, t in columns], []).schema
+    def __init__(self, form: Format, kinds: Mapping[str, int], in_utc: bool = False) -> None:
+        """`kinds` has each channel's. With `in_utc` the times are timestamps, not microseconds."""
+        self._sink, self._is_csv, self._kinds = Sink(), form == "csv", kinds
+        self._types = list(map(_csv_type if self._is_csv else export.arrow_type, kinds.values()))
+        columns = (Column(n, pa.nulls(0, t)) for n, t in zip(kinds, self._types, strict=True))
+        self._schema = make_frame([], columns, []).schema
         for at, name in enumerate(("beg", "end") if in_utc else ()):
             self._schema = self._schema.set(at, pa.field(name, pa.timestamp("us", "UTC")))
         self._parquet = None
@@ -68,7 +70,9 @@ class TableWriter:
         if self._parquet:
             return self._sink.drain()
         if self._is_csv:
-            return _as_csv(self._schema.empty_table(), header=True)
+            has_bytes = any(each & 1 << BYTES for each in self._kinds.values())
+            names = (export.in_quotes(guard(name)) for name in ("end", *self._kinds))
+            return ",".join([export.in_quotes("beg", not has_bytes), *names]).encode() + b"\n"
         return bytes(self._schema.serialize())
 
     def batches(self, samples: Samples, descending: bool = False) -> Iterator[bytes]:
@@ -107,24 +111,52 @@ class TableWriter:
         return self._sink.drain()
 
     def _values(self, samples: Samples, data_type: pa.DataType) -> pa.Array:
-        if not self._is_csv or _is_bare(data_type):
-            return export.arrow_values(samples, data_type)
-        return export.csv_texts(samples)
+        if self._is_csv and data_type == pa.string():
+            return export.csv_texts(samples)
+        return export.arrow_values(samples, data_type)
 
 
-def _as_csv(table: pa.Table, header: bool = False) -> bytes:
+def _csv_type(kinds: int) -> pa.DataType:
+    """The type whose values Arrow writes rightly, or else text for cells that we write."""
+    data_type, is_mixed = export.arrow_type(kinds), kinds & ~NEGATIVE == 1 << INT | 1 << FLOAT
+    return data_type if pa.types.is_primitive(data_type) and not is_mixed else pa.string()
+
+
+def _as_csv(table: pa.Table) -> bytes:
+    columns = _with_points(table)
+    if pa.string() in table.schema.types:
+        # Arrow's writer takes no cells that have their quotes already.
+        cells = [each.combine_chunks().cast(pa.string()) for each in columns]
+        cells[-1] = pc.binary_join_element_wise(cells[-1], "\n", "", null_handling="replace")
+        _, ends, text = pc.binary_join_element_wise(*cells, ",", null_handling="replace").buffers()
+        return _uncopied(text[: np.frombuffer(ends, np.int32)[len(table)]])
     text = pa.BufferOutputStream()
-    pa.csv.write_csv(table, text, pa.csv.WriteOptions(include_header=header, batch_size=4_096))
+    options = pa.csv.WriteOptions(include_header=False, batch_size=4_096, quoting_style="none")
+    pa.csv.write_csv(pa.table(columns, table.column_names), text, options)
     return _uncopied(text.getvalue())
+
+
+def _with_points(table: pa.Table) -> list[pa.ChunkedArray]:
+    """Its columns, with floats as text where Arrow would write 28.0 as the integer 28."""
+    count, columns = len(table), table.columns
+    own = [at for at, each in enumerate(table.schema.types) if each == pa.float64()]
+    # All at once, so that a wide table costs no more than a narrow one.
+    floats = pa.chunked_array([c for at in own for c in columns[at].chunks], pa.float64())
+    floats = floats.combine_chunks()
+    # From there on it writes an exponent.
+    is_whole = pc.and_(pc.equal(pc.trunc(floats), floats), pc.less(pc.abs(floats), 1e10))
+    if is_whole.true_count:
+        cells, is_whole = floats.cast(pa.string()), is_whole.fill_null(False)
+        whole = pc.binary_replace_slice(cells.filter(is_whole), _PAST_A_FLOAT, _PAST_A_FLOAT, ".0")
+        cells = pa.chunked_array([pc.replace_with_mask(cells, is_whole, whole)])
+        for number, at in enumerate(own):
+            columns[at] = cells.slice(number * count, count)
+    return list(columns)
 
 
 def _uncopied(buffer: pa.Buffer) -> bytes:
     """The server sends a view as it sends bytes."""
     return cast(bytes, memoryview(buffer).cast("B"))
-
-
-def _is_bare(data_type: pa.DataType) -> bool:
-    return bool(pa.types.is_primitive(data_type))
 
 
 def _rows(samples: Samples, own: list[Samples]) -> tuple[Ints, Ints, Sequence[Ints | None]]:

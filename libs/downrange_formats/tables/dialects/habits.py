@@ -1,6 +1,6 @@
 """How a tool's table differs from a plain one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 
@@ -20,3 +20,5 @@ class Habits:
     """Its times have no zone, and are those of the machine that wrote it."""
     is_guarded: bool = False
     """Its text has the apostrophes of `formulas`, and its numbers have no separators."""
+    rewrite: Callable[[bytes], bytes] = bytes
+    """See `records.Dialect`."""
