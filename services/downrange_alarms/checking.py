@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from downrange.alarm_messages import Kind
 from downrange_alarms.history import History
 from downrange_alarms.rules import recorded
-from downrange_alarms.rules.board import Board
+from downrange_alarms.rules.alarm import Alarm
+from downrange_alarms.rules.board import Board, gap_from
 from downrange_alarms.rules.events import alarming_events
 from downrange_alarms.rules.excursions import Excursions, find_excursions
 from downrange_alarms.storage import Storage
@@ -20,7 +21,7 @@ from downrange_telemetry.alarms.judging import Verdicts
 from downrange_telemetry.journal import Extents
 from downrange_telemetry.latest import read_latest
 from downrange_telemetry.neighbours import Lookup, Neighbours
-from downrange_telemetry.samples import LIGHT_NUMBERS, Samples
+from downrange_telemetry.samples import LIGHT_NUMBERS, Samples, run_heads
 from downrange_telemetry.windows import Windows
 
 WINDOW_WEIGHT = 1_000_000
@@ -40,8 +41,34 @@ class Checker:
                 self.board.happen("event", name, events[np.array([number])].worst_of_all())
         if self.history.judge.has_limits and len(samples):
             verdicts = await self._judged(samples, await self.history.around_live(samples))
+            await self._take_over(samples, verdicts)
             await compute(len(samples) < LIGHT_NUMBERS, self.board.follow, samples, verdicts)
             CHECKED.labels("live").inc(int(np.count_nonzero(verdicts.level >= 0)))
+
+    async def _take_over(self, samples: Samples, verdicts: Verdicts) -> None:
+        """A channel that comes in violation may go on with an excursion that a dump has shown."""
+        board, heads = self.board, run_heads(samples.chn) & (verdicts.level > 0)
+        names = (samples.names[number] for number in samples.chn[heads].tolist())
+        firsts = dict(zip(names, samples.beg[heads].tolist(), strict=True))
+        firsts = {name: beg for name, beg in firsts.items() if ("limit", name) not in board.live}
+        if not (firsts and board.last_id):
+            return
+        before = await self.history.look_up([Lookup(*each) for each in firsts.items()])
+        since = dict(firsts)
+        for name, span in before.spans():
+            beg, end = int(before.beg[span][-1]), int(before.end[span][-1])
+            since[name] = beg if firsts[name] <= gap_from(beg, end) else firsts[name]
+        known = await self._known("limit", firsts, min(since.values()), max(firsts.values()))
+        for name in firsts.keys() & known.keys():
+            recorded.take_over(board, name, since[name], firsts[name], known[name])
+
+    async def _known(
+        self, kind: Kind, names: Collection[str], first: int, last: int
+    ) -> dict[str, list[Alarm]]:
+        known = defaultdict(list)
+        for alarm in await self.storage.near(self.board, kind, names, first, last):
+            known[alarm.channel].append(alarm)
+        return known
 
     async def reconsider(self, names: set[str]) -> None:
         """After their limits changed, those recover whose current value is now within them."""
@@ -91,9 +118,7 @@ class Checker:
             return
         first = min(int(each.first[0]) for each in found.values())
         last = max(int(each.last[-1]) for each in found.values())
-        known = defaultdict(list)
-        for alarm in await self.storage.near(self.board, kind, found.keys(), first, last):
-            known[alarm.channel].append(alarm)
+        known = await self._known(kind, found.keys(), first, last)
         room = recorded.OPEN_PER_VEHICLE - await self.storage.count_recorded(self.board)
         for name, excursions in sorted(found.items()):
             if kind == "limit":

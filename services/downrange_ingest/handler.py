@@ -12,7 +12,7 @@ from downrange.messages import CCSDS, REALTIME, Receipt, TelemetryRejected
 from downrange_formats.definitions import AnyDecoder
 from downrange_formats.errors import FormatError
 from downrange_formats.fprime.commands import Answer
-from downrange_formats.limits import MAX_MESSAGE_BYTES, NOTIFICATION
+from downrange_formats.limits import INTERNAL, MAX_MESSAGE_BYTES, NOTIFICATION
 from downrange_formats.times import now_us
 from downrange_formats.xtce import Decoder, PacketReport
 from downrange_ingest.announce import Announcer
@@ -26,6 +26,7 @@ from downrange_ingest.decoding.packets import (
 )
 from downrange_ingest.decoding.received import of_refused, reception_time
 from downrange_ingest.rules.preparing import Prepared
+from downrange_ingest.rules.resets import ResetWatch
 from downrange_ingest.rules.warnings import FUTURE, clock_warnings
 from downrange_ingest.storage.definitions import Definitions
 from downrange_ingest.storage.writer import SampleWriter
@@ -71,6 +72,7 @@ class TelemetryHandler:
         self._streams, self._follow_commands = streams, follow
         self._sequences: dict[Route, PacketReport] = defaultdict(PacketReport)
         """Where each route's packets stood after the last batch that was stored whole."""
+        self._resets: dict[int, ResetWatch] = defaultdict(ResetWatch)
         self._ahead: deque[tuple[Message, asyncio.Task[Batch | None]]] = deque(maxlen=2)
         self._slots = asyncio.Semaphore(VEHICLES_AT_ONCE)
         self._resting: asyncio.TimerHandle | None = None
@@ -194,6 +196,19 @@ class TelemetryHandler:
             note = Batch(Samples.of([NOTIFICATION], [1], [beg], [end], [val]))
             await self._writer.write(route.vehicle, route.stream, [note])
             await self._writer.mark_told(route.vehicle, FUTURE)
+        if route.stream == REALTIME:
+            stored = (b for b, receipt in zip(batches, receipts, strict=True) if receipt.stored)
+            await self._check_for_reset(route, [b for b in stored if not b.replace], now)
+
+    async def _check_for_reset(self, route: Route, batches: Sequence[Batch], now: int) -> None:
+        # A clock serves all channels of a message, so one of them is enough.
+        names = {next((n for n in each.samples.names if n not in INTERNAL), "") for each in batches}
+        entries = known.directory.entries if (known := self._writer.known(route.vehicle)) else {}
+        for name in names & entries.keys():
+            if said := self._resets[route.vehicle].see(entries[name], now):
+                log.warning("clock_went_back", vehicle=route.vehicle, problem=said.text)
+                note = Samples.of([NOTIFICATION], [1], [now], [now + 10**6], [said.model_dump()])
+                await self._writer.write(route.vehicle, route.stream, [Batch(note)])
 
     async def _keep_packets(self, route: Route, refused: list[Message], prefix_bytes: int) -> None:
         """A dead letter can be deleted, so the packets of a refused message are logged too."""

@@ -67,6 +67,33 @@ async def test_data_that_came_live_and_in_a_dump_gives_one_alarm(rig):
     assert not (await rig.alarms())[0].open
 
 
+@pytest.mark.parametrize("is_seen", [False, True])
+async def test_an_excursion_that_begins_in_a_dump_and_goes_on_live_is_one_alarm(rig, is_seen):
+    await rig.limit(persistence=2)
+    await rig.dump(T=[0, 11, 12])
+    assert await rig.summary() == [(W, 1, 3, True)]
+    if is_acknowledged:
+        await rig.ack(1)
+    await rig.live(3, T=[11])
+    [alarm] = await rig.alarms()
+    assert (alarm.active, alarm.open, alarm.acknowledged, alarm.worst) == (True, True, False, 12)
+    rig.handlers = rig.replica()
+    await rig.live(4, T=[25, 0])
+    assert await rig.summary() == [(C, 1, 5, False)]
+    assert (await rig.alarms())[0].excursions == 1
+    assert [kind for kind, _ in await rig.told()].count("raised") == 1
+
+
+@slow
+@pytest.mark.parametrize(("dumped", "live_at"), [([11, 0], 2), ([11, 11], 600)])
+async def test_a_recovery_or_a_gap_parts_a_dump_s_excursion_from_a_live_one(rig, dumped, live_at):
+    await rig.limit()
+    await rig.dump(T=dumped)
+    await rig.check()
+    await rig.live(live_at, T=[11])
+    assert await rig.summary() == [(W, 0, dumped.count(11), True), (W, live_at, None, False)]
+
+
 @slow
 async def test_a_dump_that_shows_worse_or_more_than_was_acknowledged_is_not_silent(rig):
     await rig.limit()

@@ -47,6 +47,24 @@ def report(
     return len(groups)
 
 
+def take_over(board: Board, name: str, since: int, first: int, known: Sequence[Alarm]) -> None:
+    """Make a recorded alarm the live one, if live data goes on with its excursion.
+
+    The live violations begin at `first`, and `since` is the sample before, unless a gap parts them.
+    """
+    for alarm in known:
+        if alarm.recorded and any(a <= first and b >= since for a, b in alarm.spans):
+            if not alarm.open:
+                alarm.demand_attention()
+            alarm.recorded, alarm.active, alarm.end = False, True, None
+            alarm.cover([[since, first]])
+            board.live["limit", name] = alarm
+            board.tell(alarm, "again")
+            if streak := board.streaks.get(name):
+                streak.count = 0
+            return
+
+
 def _overlapping(alarm: Alarm, found: Excursions) -> Mask:
     spans = alarm.spans
     if alarm.open and not alarm.has_all_spans:
