@@ -72,7 +72,7 @@ async def test_an_excursion_that_begins_in_a_dump_and_goes_on_live_is_one_alarm(
     await rig.limit(persistence=2)
     await rig.dump(T=[0, 11, 12])
     assert await rig.summary() == [(W, 1, 3, True)]
-    if is_acknowledged:
+    if is_seen:
         await rig.ack(1)
     await rig.live(3, T=[11])
     [alarm] = await rig.alarms()
