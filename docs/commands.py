@@ -34,6 +34,7 @@ COMMON = {
     "--json": "Print one JSON document.",
     "--begin TIME": "From this time: ISO 8601, or µs since 1970.",
     "--end TIME": "Up to, and not including, this time.",
+    "--run NAME": "This run's span. --begin and --end narrow it, as T+2s.",
     "--config FILE": "YAML settings. Default: DOWNRANGE_CONFIG.",
 }
 

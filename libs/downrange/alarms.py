@@ -82,11 +82,19 @@ class Alarms:
         channel: str | None = None,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         limit: int | None = None,
     ) -> m.Alarms:
         """The open alarms, or `all`, that overlap a range. The latest comes first."""
         path = "/alarms" if vehicle is None else f"/vehicles/{vehicle:d}/alarms"
-        query = {"all": all, "channel": channel, "begin": begin, "end": end, "limit": limit}
+        query = {
+            "all": all,
+            "channel": channel,
+            "begin": begin,
+            "end": end,
+            "run": run,
+            "limit": limit,
+        }
         return m.Alarms(**await self._transport.gateway.json(path, query))
 
     async def ack(

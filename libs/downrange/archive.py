@@ -36,10 +36,11 @@ class Archive:
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         descending: bool = False,
     ) -> pa.Table:
         """Columns `beg` and `end`, and one for each channel."""
-        query = values_query(channels, begin, end, descending) | {"format": "arrow"}
+        query = values_query(channels, begin, end, descending, run) | {"format": "arrow"}
         body = await self._transport.gateway.read(f"/vehicles/{vehicle:d}/archive/values", query)
         return pa.ipc.open_stream(body).read_all()
 
@@ -50,11 +51,12 @@ class Archive:
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         descending: bool = False,
         limit: int = 10_000,
     ) -> AsyncIterator[dict[str, list[Sample]]]:
         """The samples as Python values, `limit` at a time."""
-        query = values_query(channels, begin, end, descending) | {"limit": limit}
+        query = values_query(channels, begin, end, descending, run) | {"limit": limit}
         found = pages(
             lambda cursor: self._get(vehicle, "values", **query, next=cursor),
             lambda page: page["next"],
@@ -70,11 +72,12 @@ class Archive:
         format: Literal["csv", "arrow", "parquet", "json"],
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         descending: bool = False,
-        times: Literal["us", "utc"] = "us",
+        times: Literal["us", "utc", "elapsed"] = "us",
     ) -> AsyncIterator[bytes]:
-        """A file's bytes, as they come. With `utc` it has dates in place of microseconds."""
-        query = values_query(channels, begin, end, descending) | {"format": format}
+        """A file's bytes, as they come. `utc` gives dates, and `elapsed` a run's own times."""
+        query = values_query(channels, begin, end, descending, run) | {"format": format}
         query |= {"times": times} if times != "us" else {}
         return self._transport.gateway.chunks(f"/vehicles/{vehicle:d}/archive/values", query)
 
@@ -86,8 +89,9 @@ class Archive:
         count: int = 1_000,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
     ) -> list[dict[str, Any]]:
-        query = {"channel": channel, "count": count, "begin": begin, "end": end}
+        query = {"channel": channel, "count": count, "begin": begin, "end": end, "run": run}
         return list((await self._get(vehicle, "downsample", **query))["samples"])
 
     async def ranges(
@@ -97,16 +101,24 @@ class Archive:
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         max_gap: AnyDuration = 0,
     ) -> list[dict[str, Any]]:
-        query = {"channel": channel, "max_gap": max_gap, "begin": begin, "end": end}
+        query = {"channel": channel, "max_gap": max_gap, "begin": begin, "end": end, "run": run}
         return list((await self._get(vehicle, "ranges", **query))["ranges"])
 
     async def rebuild(
-        self, vehicle: int, *, begin: AnyTime | None = None, end: AnyTime | None = None
+        self,
+        vehicle: int,
+        *,
+        begin: AnyTime | None = None,
+        end: AnyTime | None = None,
+        run: str | None = None,
     ) -> Job:
         """Start a job. `wait` follows it."""
-        return await self._transport.ask(backfiller.REBUILD, vehicle=vehicle, begin=begin, end=end)
+        return await self._transport.ask(
+            backfiller.REBUILD, vehicle=vehicle, begin=begin, end=end, run=run
+        )
 
     async def job(self, job: str) -> Job:
         checked = validate(messages.CancelJob, {"job": job}, "job")
@@ -137,10 +149,17 @@ class Archive:
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         speed: float = 1,
     ) -> Replay:
         """Start a replay. `client.subscribe(vehicle, stream="replay")` receives it."""
-        request = {"vehicle": vehicle, "channels": _names(channels), "begin": begin, "end": end}
+        request = {
+            "vehicle": vehicle,
+            "channels": _names(channels),
+            "begin": begin,
+            "end": end,
+            "run": run,
+        }
         return await self._transport.ask(backfiller.START_REPLAY, **request, speed=speed)
 
     async def steer_replay(self, replay: str, action: Literal["pause", "resume", "stop"]) -> Replay:
@@ -163,10 +182,14 @@ class Archive:
 
 
 def values_query(
-    channels: Channels, begin: AnyTime | None, end: AnyTime | None, descending: bool
+    channels: Channels,
+    begin: AnyTime | None,
+    end: AnyTime | None,
+    descending: bool,
+    run: str | None = None,
 ) -> dict[str, Any]:
     order = "desc" if descending else "asc"
-    return {"channel": _names(channels), "begin": begin, "end": end, "order": order}
+    return {"channel": _names(channels), "begin": begin, "end": end, "run": run, "order": order}
 
 
 def _names(channels: Channels) -> list[str]:

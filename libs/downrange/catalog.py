@@ -20,7 +20,7 @@ _OUTAGE_S = 240
 
 
 class CatalogCommands:
-    """`filters` are `ids`, `max_priority`, `begin` and `end`. See `docs/catalog.md`."""
+    """`filters` are `ids`, `max_priority`, `begin`, `end` and `run`. See `docs/catalog.md`."""
 
     def __init__(self, caller: Caller) -> None:
         self._ask = caller.ask

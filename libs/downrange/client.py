@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from downrange.packets import Packets
     from downrange.plans import Plans
     from downrange.publishing import HttpPublisher
+    from downrange.runs import Runs
     from downrange.store import Store
     from downrange.subscription import Subscription
     from downrange.tokens import Tokens
@@ -113,6 +114,12 @@ class Client(Transport):
         from downrange.packets import Packets
 
         return Packets(self.gateway)
+
+    @property
+    def runs(self) -> "Runs":
+        from downrange.runs import Runs
+
+        return Runs(self)
 
     @property
     def links(self) -> "Links":
@@ -282,11 +289,12 @@ class Client(Transport):
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         min_duration: AnyDuration = 0,
         min_max: bool = False,
     ) -> pa.Table:
         """The samples that overlap a range, as columns `beg`, `end`, `val` and `min`, `max`."""
-        query = sample_query(channel, begin, end, min_duration, min_max) | {"format": "arrow"}
+        query = sample_query(channel, begin, end, min_duration, min_max, run) | {"format": "arrow"}
         body = await self.gateway.read(f"/vehicles/{vehicle:d}/samples", query)
         return pa.ipc.open_stream(body).read_all()
 
@@ -297,10 +305,11 @@ class Client(Transport):
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         min_duration: AnyDuration = 0,
     ) -> list[Sample]:
         """As `fetch`, with Python values: for objects, and for channels of mixed types."""
-        query = sample_query(channel, begin, end, min_duration, False)
+        query = sample_query(channel, begin, end, min_duration, False, run)
         answer = await self.gateway.json(f"/vehicles/{vehicle:d}/samples", query)
         return [wire.sample_from_json(each) for each in answer["samples"]]
 
@@ -310,13 +319,14 @@ class Client(Transport):
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         severity: str | Sequence[str] = (),
         contains: str | None = None,
         limit: int | None = None,
     ) -> list[dict[str, Any]]:
         """Events and notifications, with `beg`, `severity`, `source` and `text`, in time order."""
         severities = [severity] if isinstance(severity, str) else list(severity)
-        query = {"begin": begin, "end": end, "contains": contains, "limit": limit}
+        query = {"begin": begin, "end": end, "run": run, "contains": contains, "limit": limit}
         path = f"/vehicles/{vehicle:d}/log"
         return list((await self.gateway.json(path, query | {"severity": severities}))["entries"])
 
@@ -383,9 +393,10 @@ def sample_query(
     end: AnyTime | None,
     min_duration: AnyDuration,
     min_max: bool,
+    run: str | None = None,
 ) -> dict[str, Any]:
     resolution = {"min_duration": min_duration, "min_max": min_max}
-    return {"channel": channel, "begin": begin, "end": end} | resolution
+    return {"channel": channel, "begin": begin, "end": end, "run": run} | resolution
 
 
 def _xtce_request(vehicle: int, xtce: bytes, options: dict[str, Any]) -> RegisterXtce:

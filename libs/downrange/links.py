@@ -66,13 +66,14 @@ class Commands:
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         limit: int | None = None,
     ) -> Entries:
         """In the order sent. With a `limit`, the latest so many."""
         found: Entries = []
         while (wanted := min(_PAGE, (limit or 2**63) - len(found))) > 0:
             page = await self._transport.ask(
-                ingest.COMMAND_HISTORY, vehicle=vehicle, begin=begin, end=end, limit=wanted
+                ingest.COMMAND_HISTORY, vehicle=vehicle, begin=begin, end=end, run=run, limit=wanted
             )
             found[:0] = [each.model_dump() for each in page.commands]
             if len(page.commands) < wanted:

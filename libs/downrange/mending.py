@@ -31,11 +31,12 @@ class Mender:
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         dry_run: bool = False,
     ) -> Mending:
         """Decode the kept packets again, with the current definition."""
         return await self._start(
-            mending.REPROCESS, vehicle=vehicle, begin=begin, end=end, dry_run=dry_run
+            mending.REPROCESS, vehicle=vehicle, begin=begin, end=end, run=run, dry_run=dry_run
         )
 
     async def delete(
@@ -45,11 +46,12 @@ class Mender:
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         dry_run: bool = False,
     ) -> Mending:
         """The samples that begin in the range. Without channels: of all, and the packets too."""
         names = [channels] if isinstance(channels, str) else list(channels)
-        request = {"vehicle": vehicle, "channels": names, "begin": begin, "end": end}
+        request = {"vehicle": vehicle, "channels": names, "begin": begin, "end": end, "run": run}
         return await self._start(mending.DELETE_SAMPLES, **request, dry_run=dry_run)
 
     async def rename(

@@ -46,7 +46,7 @@ class DeleteSamples(Start, Span):
 
     @model_validator(mode="after")
     def _names_something(self) -> Self:
-        if not self.channels and self.begin is None and self.end is None:
+        if not self.channels and self.begin is None and self.end is None and not self.run:
             raise ValueError("name channels or a range; `vehicles delete` deletes a whole vehicle")
         if SCHEMA in self.channels:
             raise ValueError(f"{SCHEMA} goes with the channels that it describes")

@@ -2,7 +2,7 @@
 
 import re
 import uuid
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     AfterValidator,
@@ -18,7 +18,11 @@ from pydantic import (
 
 from downrange_formats.limits import MAX_VEHICLE, check_channel_name
 from downrange_formats.times import parse_duration, parse_time
+from downrange_runtime.commands import Caller, Referring
 from downrange_runtime.validation import Strict
+
+if TYPE_CHECKING:
+    from downrange.run_messages import Run
 
 ARROW = "application/vnd.apache.arrow.stream"
 CCSDS = "application/x-ccsds"
@@ -32,7 +36,18 @@ def _checked_name(name: str) -> str:
     return name
 
 
+def _checked_run(name: str) -> str:
+    # It is one step of a URL's path, and a browser resolves the steps `.` and `..` away.
+    if "/" in name or not name.isprintable() or name != name.strip() or not name.strip("."):
+        raise ValueError(
+            "a run's name has no slash and no control character, does not begin or end with a "
+            "space, and is more than dots"
+        )
+    return name
+
+
 Vehicle = Annotated[int, Field(ge=0, le=MAX_VEHICLE)]
+RunName = Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_checked_run)]
 Stream = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
 ChannelName = Annotated[str, AfterValidator(_checked_name)]
 Time = Annotated[StrictInt, BeforeValidator(parse_time, json_schema_input_type=int | str)]
@@ -61,7 +76,7 @@ class JsonTelemetry(Strict):
     channels: dict[ChannelName, list[JsonSample]]
 
 
-class Span(Strict):
+class Times(Strict):
     begin: Time | None = None
     end: Time | None = None
 
@@ -70,6 +85,24 @@ class Span(Strict):
         if self.begin is not None and self.end is not None and self.end < self.begin:
             raise ValueError("end is before begin")
         return self
+
+
+class Span(Times, Referring):
+    """Handlers and routes never see a `run`: it has become `begin` and `end` by then."""
+
+    run: Annotated[RunName | None, Field(exclude_if=lambda given: given is None)] = None
+    """The span of this run of the vehicle. `begin` and `end` may narrow it."""
+
+    def within(self, run: "Run") -> Self:
+        begin, end = run.narrowed(self.begin, self.end)
+        return self.model_copy(update={"begin": begin, "end": end, "run": None})
+
+    async def resolved(self, caller: Caller) -> Self:
+        from downrange.commands import runs
+
+        if self.run is None:
+            return self
+        return self.within(await caller.ask(runs.GET, vehicle=vars(self)["vehicle"], name=self.run))
 
 
 class Replace(Strict):

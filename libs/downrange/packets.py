@@ -25,10 +25,11 @@ class Packets:
         apid: int | None = None,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
         limit: int = 1,
     ) -> list[dict[str, Any]]:
         """The first packets, each with `hex`, `time`, `received`, `stream` and `definition`."""
-        query = {"apid": apid, "begin": begin, "end": end, "limit": limit}
+        query = {"apid": apid, "begin": begin, "end": end, "run": run, "limit": limit}
         found = await self._gateway.json(f"/vehicles/{vehicle:d}/packets/show", query)
         return list(found["packets"])
 
@@ -39,9 +40,10 @@ class Packets:
         apid: int | None = None,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
     ) -> AsyncIterator[bytes]:
         """The packets, byte for byte and in the order received, in chunks of any size."""
-        query = {"apid": apid, "begin": begin, "end": end}
+        query = {"apid": apid, "begin": begin, "end": end, "run": run}
         return self._gateway.chunks(f"/vehicles/{vehicle:d}/packets/export", query)
 
     async def samples(
@@ -52,9 +54,10 @@ class Packets:
         except_apids: Iterable[int] = (),
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
     ) -> list[pa.Table]:
         """Frames of these channels, from each packet by the definition that decoded it."""
-        span = Span.model_validate({"begin": begin, "end": end}).model_dump()
+        span = Span.model_validate({"begin": begin, "end": end, "run": run}).model_dump()
         wanted = span | {"channels": [*channels], "except_apids": [*except_apids]}
         route = f"/vehicles/{vehicle:d}/packets/samples"
         async with self._gateway.stream("POST", route, json=wanted) as response:
@@ -70,7 +73,8 @@ class Packets:
         apid: int | None = None,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
+        run: str | None = None,
     ) -> list[dict[str, Any]]:
         """For each `apid`, its `packets`, `bytes` and `undecoded`, from `first` to `last`."""
-        query = {"apid": apid, "begin": begin, "end": end}
+        query = {"apid": apid, "begin": begin, "end": end, "run": run}
         return [*(await self._gateway.json(f"/vehicles/{vehicle:d}/packets", query))["apids"]]

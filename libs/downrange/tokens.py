@@ -133,7 +133,7 @@ class Tokens:
     async def audit(self, *, limit: int | None = None, **filters: Any) -> AsyncIterator[AuditEntry]:
         """The audit log, newest first.
 
-        `filters` are `name`, `outcome`, `vehicle`, `contains`, `begin` and `end`.
+        `filters` are `name`, `outcome`, `vehicle`, `contains`, `begin`, `end` and `run`.
         """
         query = validate(AuditQuery, filters, "audit log").model_dump()
         while limit is None or limit > 0:

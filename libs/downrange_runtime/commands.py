@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from types import ModuleType
-from typing import Any, Generic, Literal, TypeVar, cast
+from typing import Any, Generic, Literal, Self, TypeVar, cast
 
 from pydantic import BaseModel
 from typing_extensions import TypedDict
@@ -83,6 +83,14 @@ class Caller(ABC):
     async def ask(self, command: Command[Any, A], /, **fields: Any) -> A:
         """As `call`, from the request's fields. A wrong one raises `RefusedError`."""
         return await self.call(command, validate(command.request, fields, command.name))
+
+
+class Referring(Strict):
+    """A request that may name something which another command looks up."""
+
+    async def resolved(self, caller: Caller) -> Self:
+        """The request as its handler gets it."""
+        return self
 
 
 class Done(TypedDict):

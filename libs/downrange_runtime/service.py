@@ -4,7 +4,7 @@ import asyncio
 import os
 import re
 import signal
-from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from typing import Any, Literal, TypeVar
@@ -16,7 +16,7 @@ from pymongo.errors import InvalidOperation
 from downrange_formats.errors import quote
 from downrange_runtime import crashes, tracing
 from downrange_runtime.bus import Bus
-from downrange_runtime.commands import A, Command, Health, R, health_of
+from downrange_runtime.commands import A, Caller, Command, Health, R, Referring, health_of
 from downrange_runtime.consumer import Consumer, Outcome
 from downrange_runtime.crashes import CrashNotes
 from downrange_runtime.database import Database, is_outage
@@ -29,6 +29,7 @@ from downrange_runtime.memory import tune_memory
 from downrange_runtime.metrics import Measure, Reading
 from downrange_runtime.monitor import open_monitor
 from downrange_runtime.outages import patiently
+from downrange_runtime.requests import Requester
 from downrange_runtime.settings import Settings
 from downrange_runtime.specs import ServiceSpec, installed_services, service_specs
 from downrange_runtime.tasks import repeat
@@ -37,6 +38,7 @@ from downrange_runtime.validation import suggest, validate
 from downrange_runtime.watch import Watch, find_problems, queues_read
 
 T = TypeVar("T")
+_Handler = Callable[[bytes], Awaitable[Any]]
 log = get_logger(__name__)
 
 COMMAND_WORKERS = 16
@@ -47,6 +49,18 @@ _DISK_FIGURES = {
     "free": "The free space on MongoDB's disk, or on that of its fullest shard.",
     "reserve": "The free space below which writing stops.",
 }
+
+
+class _Neighbours(Caller):
+    """A service answers its own commands directly, or all its workers could wait for each other."""
+
+    def __init__(self, handlers: Mapping[str, _Handler], requester: Requester) -> None:
+        self._handlers, self._requester = handlers, requester
+
+    async def send(self, command: Command[R, Any], request: R) -> dict[str, Any]:
+        if handler := self._handlers.get(command.name):
+            return dict(await handler(request.model_dump_json().encode()))
+        return await self._requester.send(command, request)
 
 
 class Service:
@@ -64,7 +78,10 @@ class Service:
         self.closing = AsyncExitStack()
         self.closing.push_async_exit(self.bus)
         self._databases: dict[str, Database] = {}
-        self._handlers: dict[str, Callable[[bytes], Awaitable[Any]]] = {}
+        self._handlers: dict[str, _Handler] = {}
+        requester = Requester(self.bus)
+        self.closing.push_async_callback(requester.close)
+        self._neighbours = _Neighbours(self._handlers, requester)
         self.measures: list[Measure] = []
         self.disk = Disk(self._first_database, settings.disk.reserve)
         self.handle(health_of(name), lambda _: self.health())
@@ -117,6 +134,8 @@ class Service:
                 except DiskFullError as error:
                     # Waiting for room would tie up the workers that `health` and deletes need.
                     raise RefusedError(str(error), code=error.code) from None
+            if isinstance(request, Referring):
+                request = await request.resolved(self._neighbours)
             found = await handler(request)
             # Programs poll the reading commands every second.
             if command.role != "read":

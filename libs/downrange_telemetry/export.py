@@ -26,6 +26,8 @@ MEDIA_TYPES = {
     "arrow": ARROW,
     "parquet": "application/vnd.apache.parquet",
 }
+SECONDS = pa.decimal64(18, 6)
+"""Microseconds, viewed as this type, are written as exact seconds."""
 END_OF_ARROW = b"\xff\xff\xff\xff\0\0\0\0"
 # Of values and times. Escaping can make JSON six times as long, which is still a lawful message.
 _BYTES_PER_MESSAGE = 2**20
@@ -117,7 +119,16 @@ def csv_texts(samples: Samples, quotes_text: bool = True) -> pa.Array:
 class CsvWriter:
     """With bytes among its `kinds`, it has the form that `tables.dialects.downrange` describes."""
 
-    def __init__(self, channel: str, min_max: bool, in_utc: bool = False, kinds: int = 0) -> None:
+    def __init__(
+        self,
+        channel: str,
+        min_max: bool,
+        in_utc: bool = False,
+        kinds: int = 0,
+        zero: int | None = None,
+    ) -> None:
+        """With a `zero`, the times are seconds from it."""
+        self._zero = zero
         self._channel = in_quotes(guard(channel), always=False)
         self._min_max, self._in_utc, self._has_bytes = min_max, in_utc, bool(kinds & 1 << BYTES)
 
@@ -129,6 +140,10 @@ class CsvWriter:
         samples = part.samples
         columns: list[Iterable[str]] = [[self._channel] * len(samples)]
         for times in samples.beg, samples.end:
+            if self._zero is not None:
+                seconds = pa.array(times - self._zero).view(SECONDS)
+                columns.append(seconds.cast(pa.string()).to_pylist())
+                continue
             dates = times.astype("datetime64[us]")
             written = np.datetime_as_string(dates, timezone="UTC") if self._in_utc else times
             columns.append(map(str, written.tolist()))

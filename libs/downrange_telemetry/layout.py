@@ -71,6 +71,7 @@ COLLECTIONS = {
     "jobs": [*_index("job"), IndexModel("state")],
     "turns": [],
     "links": _index("name"),
+    "runs": [*_index("name"), IndexModel("deleted", expireAfterSeconds=3_600, sparse=True)],
     "commands": [*_index("id"), *_index("sent", unique=False), IndexModel("due", sparse=True)],
 }
 

@@ -1,6 +1,7 @@
 """`telemetry fetch`: one request, and the ways to show its answer."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,9 @@ import pyarrow as pa
 
 from downrange import Client, RefusedError
 from downrange.client import sample_query
+from downrange.run_messages import Run
 from downrange_cli.output import print_table, say, write_stream
+from downrange_cli.spans import format_elapsed
 from downrange_formats.errors import quote
 from downrange_formats.limits import INTERNAL
 from downrange_formats.times import format_time
@@ -29,6 +32,8 @@ class Fetch:
     end: int | None
     min_duration: int | None
     min_max: bool
+    run: Run | None = None
+    """`begin` and `end` lie within it."""
 
     async def copy(self, form: str, times: str) -> None:
         """Pass the gateway's answer on as it comes, so that any size fits."""
@@ -36,34 +41,31 @@ class Fetch:
             self.channel, self.begin, self.end, self.min_duration or 0, self.min_max
         )
         query |= {"times": times} if times != "us" else {}
+        query |= {"run": self.run.name} if self.run and times == "elapsed" else {}
         chunks = self.client.gateway.chunks(
             f"/vehicles/{self.vehicle}/samples", query | {"format": form}
         )
         size = await write_stream(chunks, end=b"\n" if form == "json" else b"")
         # An answer this short may be no more than its frame.
         if size < 512 and not len(await self._fetch(self.min_duration or 0)):
-            say(await self._why_empty())
+            say(await self.why_empty())
 
     async def table(self) -> None:
         table = await self._fetch(self.min_duration or 0)
         columns = [map(format_time, table[name].to_pylist()) for name in ("beg", "end")]
         bounds = [table[name].to_pylist() for name in ("min", "max") if self.min_max]
         header = table.column_names[: 3 + len(bounds)]
+        if run := self.run:
+            header.insert(0, "elapsed")
+            columns.insert(0, map(format_elapsed, (table["beg"].to_numpy() - run.zero).tolist()))
         print_table(header, zip(*columns, _values(table), *bounds, strict=True))
         if not len(table):
-            say(await self._why_empty())
+            say(await self.why_empty())
 
-    async def plot(self, path: Path) -> None:
-        from downrange_cli.plot import draw
-
-        known = await self._channels()
-        entry = known.get(self.channel, {})
-        table = await self._fetch(
+    async def drawable(self, entry: dict[str, Any]) -> pa.Table:
+        return await self._fetch(
             self._resolution(entry) if self.min_duration is None else self.min_duration
         )
-        if not len(table):
-            raise RefusedError(f"Nothing to plot. {await self._why_empty()}")
-        draw(table, _values(table), f"{self.channel}, vehicle {self.vehicle}", entry, path)
 
     def _resolution(self, entry: dict[str, Any]) -> int:
         """Real samples while a picture can show them, and else about as many as it has pixels."""
@@ -84,11 +86,11 @@ class Fetch:
             min_max=True,
         )
 
-    async def _channels(self) -> dict[str, dict[str, Any]]:
+    async def channels(self) -> dict[str, dict[str, Any]]:
         return {each["name"]: each for each in await self.client.channels(self.vehicle)}
 
-    async def _why_empty(self) -> str:
-        known = await self._channels()
+    async def why_empty(self) -> str:
+        known = await self.channels()
         entry = known.get(self.channel)
         if not known:
             return f"Vehicle {self.vehicle} has no data."
@@ -103,6 +105,26 @@ class Fetch:
             "No samples in that range. The channel has data from "
             f"{format_time(entry['beg'])} to {format_time(entry['end'])}."
         )
+
+
+async def plot_all(requests: Sequence[Fetch], path: Path, in_utc: bool = False) -> None:
+    """One channel. Its runs are overlaid at their zeros, unless UTC is asked for."""
+    from downrange_cli.plot import Trace, draw
+
+    first, traces, reasons = requests[0], [], []
+    entry = (await first.channels()).get(first.channel, {})
+    for each in requests:
+        if len(table := await each.drawable(entry)):
+            span = each.begin, each.end
+            traces.append(Trace(table, _values(table), each.run, span if each.run else None))
+        else:
+            reasons.append((f"{each.run.name}: " if each.run else "") + await each.why_empty())
+    if not traces:
+        raise RefusedError(f"Nothing to plot. {reasons[0]}")
+    for reason in reasons:
+        say(f"Warning: {reason}")
+    title = f"{first.channel}, vehicle {first.vehicle}"
+    draw(traces, title, entry, path, is_elapsed=bool(first.run) and not in_utc)
 
 
 def _values(table: pa.Table) -> list[Any]:

@@ -16,11 +16,14 @@ from typing import Any, BinaryIO
 from pydantic import Field
 
 from downrange import Client, DownrangeError, Receipt, RefusedError, Replace, notes
+from downrange.run_imports import RunImport
+from downrange.run_messages import Run
 from downrange.splitting import message_parts
 from downrange_cli.crediting import Crediting
 from downrange_cli.definition_files import read_definition
 from downrange_cli.output import missing_ranges, progress, say
 from downrange_cli.replacing import find_range, spare_others
+from downrange_cli.spans import placed
 from downrange_formats.ccsds import HEAD_BYTES
 from downrange_formats.definitions import plain
 from downrange_formats.errors import FormatError
@@ -66,30 +69,43 @@ class Import:
     of_pass: str | None = None
     replacing: Replacing | None = None
     registers: bool = True
+    run_name: str | None = None
+    zero: int | None = None
 
     async def preview(self, client: Client) -> dict[str, Any]:
         """Asks the stack for nothing but the definition of packets that were given none."""
+        as_run = await self._as_run(client)
         with ExitStack() as closing:
-            source = await self._source(client, self._open(closing))
+            source = await self._source(client, self._open(closing), as_run)
             await self._read_through(source, "Nothing was stored.")
         found = source.preview()
         if not found["channels"] and not self.framing:
             raise RefusedError(" ".join([f"{self.path} gave no sample.", *found["warnings"]]))
-        if self.replacing and (replace := self._range(source, self.replacing)):
+        run = None
+        if as_run:
+            run, doubts = as_run.run_of(source.samples, found["time"])
+            found |= {"run": run.model_dump(), "warnings": found["warnings"] + doubts}
+        if self.replacing and (replace := self._range(source, self.replacing, run, as_run)):
             found["replace"] = replace.model_dump(exclude={"id"})
         return found
 
     async def run(self, client: Client) -> tuple[Imported, dict[str, Any]]:
         """The receipt, which has all warnings, and what was understood of the file."""
+        as_run = await self._as_run(client)
         with ExitStack() as closing:
-            source = await self._source(client, file := self._open(closing))
+            source = await self._source(client, file := self._open(closing), as_run)
             recording = source if isinstance(source, Recording) else None
             crediting = await Crediting.begin(client, self._vehicle, self.of_pass, recording)
-            replace, total = None, Receipt()
-            if self.replacing:
-                # The whole file first, so that a bad one removes nothing.
+            replace, run, total, doubts = None, None, Receipt(), list[str]()
+            if self.replacing or as_run:
+                # The whole file first, so that a bad one removes nothing and makes no run.
                 await self._read_through(source, "Nothing was stored or removed.")
-                replace = self._range(source, self.replacing)
+            if as_run:
+                run, doubts = as_run.run_of(source.samples, source.preview()["time"])
+            if self.replacing:
+                replace = self._range(source, self.replacing, run, as_run)
+            if as_run and run:
+                await as_run.keep(client, run)
             if recording:
                 await self._keep_definition(client, recording)
             if replace:
@@ -102,8 +118,10 @@ class Import:
                 total.warnings += await self._register(client, recording)
             total += await self._send(client, file, source.read(), replace)
             found = source.preview()
+            if run:
+                found["run"] = run.model_dump()
             # The file and its registration may warn of the same clock.
-            warnings = list(dict.fromkeys(found["warnings"] + total.warnings))
+            warnings = list(dict.fromkeys(found["warnings"] + doubts + total.warnings))
             done = Imported(**dict(total) | {"warnings": warnings})
             if recording:
                 await self._conclude(client, recording, done)
@@ -119,7 +137,14 @@ class Import:
             raise RefusedError(f"{self.path} holds packets: give --xtce, or their --vehicle.")
         return self.vehicle
 
-    async def _source(self, client: Client, file: BinaryIO) -> Table | Recording:
+    async def _as_run(self, client: Client) -> RunImport | None:
+        if self.run_name is None:
+            return None
+        return await RunImport.open(client, self._vehicle, self.run_name, self.zero)
+
+    async def _source(
+        self, client: Client, file: BinaryIO, as_run: RunImport | None
+    ) -> Table | Recording:
         form: Any = self.form or ("ccsds" if self.xtce or self.framing else self._detect(file))
         if form == "ccsds":
             return await self._recording(client, file)
@@ -129,7 +154,8 @@ class Import:
                 "--reception-time, --raw-counts, --checksum and --ignore-sequence-flags are for "
                 "packets. Use --time-column to name a table's times."
             )
-        return Table(file, "csv" if form == "tsv" else form, self.table_options)
+        open_table = as_run.table if as_run else Table
+        return open_table(file, "csv" if form == "tsv" else form, self.table_options)
 
     async def _read_through(self, source: Table | Recording, outcome: str) -> None:
         batches = source.read()
@@ -259,8 +285,18 @@ class Import:
                     raise
                 say(f"Warning: the definition is not kept. {error}")
 
-    def _range(self, source: Table | Recording, wanted: Replacing) -> Replace | None:
+    def _range(
+        self,
+        source: Table | Recording,
+        wanted: Replacing,
+        run: Run | None,
+        as_run: RunImport | None,
+    ) -> Replace | None:
+        """An existing run's span stands in for the file's own."""
+        begin, end = placed(run.zero if run else None, wanted.begin, wanted.end)
         try:
+            if as_run and as_run.existing:
+                begin, end = as_run.existing.narrowed(begin, end)
             if (
                 isinstance(source, Recording)
                 and source.tally.skipped_bytes + source.tally.lost_frames
@@ -269,7 +305,7 @@ class Import:
                     f"{' '.join(damage(source.tally))} A replace would remove samples that the "
                     "file no longer has."
                 )
-            return find_range(source.samples, wanted.begin, wanted.end, source.line_of)
+            return find_range(source.samples, begin, end, source.line_of)
         except RefusedError as error:
             said = f"{self.path}: {error}\nNothing was stored or removed."
             raise RefusedError(said, code=error.code) from None

@@ -30,6 +30,7 @@ from downrange_cli.commands import (
     quota,
     replay,
     retention,
+    runs,
     servers,
     stack,
     store,
@@ -55,6 +56,7 @@ telemetry.app.add_typer(mending.app)
 telemetry.app.add_typer(replay.app)
 telemetry.app.add_typer(limits.latest_app)
 app.add_typer(telemetry.app, name="telemetry")
+app.add_typer(runs.app, name="runs")
 app.add_typer(link.app, name="link")
 app.add_typer(commanding.app, name="command")
 app.add_typer(limits.app, name="limits")

@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import inspect
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -9,12 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 import typer
 from typer.core import TyperArgument, TyperGroup
 
+from downrange_cli.spans import parse_moment, taking_runs
 from downrange_formats.errors import FormatError
 from downrange_formats.limits import MAX_VEHICLE
 from downrange_formats.times import parse_duration, parse_time
 
 if TYPE_CHECKING:
     from downrange import Client
+    from downrange.run_messages import Run
 
 T = TypeVar("T")
 
@@ -47,8 +50,21 @@ def _parse_and_warn(command: Any, ctx: Any, args: list[str]) -> Any:
     return type(command).parse_args(command, ctx, args)
 
 
+class _App(typer.Typer):
+    def command(self, *arguments: Any, **options: Any) -> Any:
+        register = super().command(*arguments, **options)
+
+        def declare(command: Callable[..., None]) -> Callable[..., None]:
+            names = inspect.signature(command).parameters.keys()
+            lacks_run = {"begin", "end"} <= names and not {"run", "runs"} & names
+            register(taking_runs(command, look_up_run) if lacks_run else command)
+            return command
+
+        return declare
+
+
 def new_app(summary: str | None = None) -> typer.Typer:
-    return typer.Typer(
+    return _App(
         cls=_Group,
         help=summary,
         no_args_is_help=True,
@@ -75,6 +91,11 @@ def time_option(summary: str) -> object:
     return typer.Option(parser=usage(parse_time), metavar="TIME", help=summary)
 
 
+def moment_option(summary: str) -> object:
+    """A time that may also count from a run's zero. `spans.placed` tells which time it is."""
+    return typer.Option(parser=usage(parse_moment), metavar="TIME", help=summary)
+
+
 def duration_option(summary: str, *names: str) -> object:
     return typer.Option(*names, parser=usage(parse_duration), metavar="DURATION", help=summary)
 
@@ -97,13 +118,14 @@ MaybeVehicle = Annotated[
     int | None, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="The vehicle's id.")
 ]
 Times = Annotated[
-    Literal["us", "utc"], typer.Option(help="Microseconds since 1970, or ISO 8601 in UTC.")
+    Literal["us", "utc", "elapsed"],
+    typer.Option(help="Microseconds since 1970, ISO 8601 in UTC, or seconds from a run's zero."),
 ]
 AnyVehicle = Annotated[
     int | None, typer.Option(min=0, max=MAX_VEHICLE, metavar="N", help="Only this vehicle's.")
 ]
-Begin = Annotated[int | None, time_option("From this time: ISO 8601, or µs since 1970.")]
-End = Annotated[int | None, time_option("Up to, and not including, this time.")]
+Begin = Annotated[int | None, moment_option("From this time: ISO 8601, or µs since 1970.")]
+End = Annotated[int | None, moment_option("Up to, and not including, this time.")]
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE", help="YAML settings. Default: DOWNRANGE_CONFIG.")
 ]
@@ -119,6 +141,10 @@ def with_client(work: Callable[["Client"], Awaitable[T]]) -> T:
             return await work(client)
 
     return asyncio.run(connected())
+
+
+def look_up_run(vehicle: int, name: str) -> "Run":
+    return with_client(lambda client: client.runs.get(vehicle, name))
 
 
 def on_this_machine(command: str) -> None:

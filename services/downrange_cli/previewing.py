@@ -22,6 +22,8 @@ def understood(preview: Mapping[str, Any]) -> Iterator[str]:
         yield cell(f"Time: {', '.join(filter(None, parts))}")
     if preview["beg"] is not None:
         yield f"Span: {format_time(preview['beg'])} to {format_time(preview['end'])}"
+    if run := preview.get("run"):
+        yield cell(f"Run: {run['name']}, with its zero at {format_time(run['zero'])}")
 
 
 def channels_in_brief(channels: Sequence[Mapping[str, Any]]) -> str:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -50,7 +51,7 @@ async def spare_others(
     """
     shared: dict[str, list[pa.Table]] = defaultdict(list)
     wanted = [name for name in channels if name not in INTERNAL]
-    span = {"begin": replace.begin, "end": replace.end}
+    span: dict[str, Any] = {"begin": replace.begin, "end": replace.end}
     for frame in await client.packets.samples(vehicle, wanted, except_apids=apids, **span):
         for at, column in enumerate(frame.schema):
             if not is_time(column):

@@ -19,9 +19,11 @@ from downrange_gateway.people.office import Office
 from downrange_gateway.problems import answer_with_problems
 from downrange_gateway.repeats import refuse_repeats
 from downrange_gateway.rights import Who, needs
+from downrange_gateway.spans import with_runs
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
+from downrange_telemetry import layout
 
 
 def _parts() -> list[ModuleType]:
@@ -46,12 +48,14 @@ async def build_app(service: Service, requester: Requester) -> FastAPI:
     app.add_middleware(LimitJson)
     app.add_middleware(Guard, keyring=office.keyring, audit=office.audit)
     answer_with_problems(app)
+    samples = service.database(layout.DATABASE)
     app.include_router(commands.routes(await Callers.open(service, requester)), prefix=API)
-    app.include_router(office.routes(), prefix=API)
+    app.include_router(with_runs(office.routes(), samples), prefix=API)
     for part in _parts():
         if inspect.iscoroutinefunction(routes := getattr(part, "routes", None)):
             topic = part.__name__.rpartition(".")[2]
-            app.include_router(await routes(service, requester), prefix=API, tags=[topic])
+            router = with_runs(await routes(service, requester), samples)
+            app.include_router(router, prefix=API, tags=[topic])
         if mount := getattr(part, "mount", None):
             mount(app)
 

@@ -18,6 +18,7 @@ from downrange_formats.times import now_us
 from downrange_gateway import backfiller
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
 from downrange_gateway.rights import needs
+from downrange_gateway.spans import TableSpan
 from downrange_runtime.errors import DownrangeError
 from downrange_runtime.logs import get_logger
 from downrange_runtime.requests import Requester
@@ -42,7 +43,7 @@ Name = Annotated[str, Field(min_length=1, max_length=1_024)]
 log = get_logger(__name__)
 
 
-class ValuesQuery(BlankIsUnset, Span):
+class ValuesQuery(TableSpan):
     channel: tuple[Name, ...] = ()
     order: Literal["asc", "desc"] = "asc"
     limit: Annotated[int, Field(ge=1, le=MAX_PAGE)] | None = None
@@ -50,8 +51,9 @@ class ValuesQuery(BlankIsUnset, Span):
     format: Literal["json", "csv", "arrow", "parquet"] = "json"
     overlap: bool = False
     """Also give the samples that began before the range and last into it."""
-    times: Literal["us", "utc"] = "us"
-    """With `utc`, a table has timestamps in place of microseconds."""
+    times: Literal["us", "utc", "elapsed"] = "us"
+    """With `utc`, a table has timestamps in place of microseconds, and with `elapsed` the time
+    from the run's zero."""
 
     @model_validator(mode="after")
     def _options_agree(self) -> Self:
@@ -59,8 +61,8 @@ class ValuesQuery(BlankIsUnset, Span):
             raise ValueError("next needs the limit of its page")
         if self.overlap and (self.limit or self.order == "desc" or not self.channel):
             raise ValueError("overlap needs named channels, in ascending order and without a limit")
-        if self.times == "utc" and self.format == "json":
-            raise ValueError("times=utc is for the formats csv, arrow and parquet")
+        if self.times != "us" and self.format == "json":
+            raise ValueError(f"times={self.times} is for the formats csv, arrow and parquet")
         return self
 
 
@@ -165,9 +167,8 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
             return page.cut(chunks, first) if page else chunks
 
         if query.format != "json":
-            body = bodies.table(
-                query.format, choices, read(choices), descending, query.times == "utc"
-            )
+            times = query.times == "utc", query.zero_for(query.times)
+            body = bodies.table(query.format, choices, read(choices), descending, *times)
         elif isinstance(page, Samples):
             body = bodies.once(bodies.page_json(page, descending, following))
         else:

@@ -11,7 +11,9 @@ from fastapi import APIRouter, Query, Request
 from pydantic import Field
 
 from downrange import notes, wire
-from downrange.messages import ARROW, DUMP, Receipt
+from downrange.messages import ARROW, DUMP, Receipt, RunName, Time
+from downrange.run_imports import RunImport
+from downrange.run_messages import Run
 from downrange.splitting import arrow_bodies
 from downrange_formats.definitions import plain
 from downrange_formats.errors import FormatError
@@ -39,6 +41,7 @@ MAX_UPLOAD_BYTES = 256 * 2**20
 _AT_ONCE, _MOST_WAITING, _WAIT_S = 2, 16, 60
 _CROWDED = "The gateway is reading as many files as it can. Send it again."
 _COMMIT_S = 300
+_NOT_OF_TABLES = {"name", "run", "zero"}
 
 Word = Annotated[str, Field(max_length=1_000)]
 
@@ -48,6 +51,10 @@ class ImportQuery(BlankIsUnset, Strict):
 
     name: Word = ""
     """The file's name, for when its content does not tell its format."""
+    run: RunName | None = None
+    """Make a run of this name, unless there is one."""
+    zero: Time | None = None
+    """The run's zero, which a column of elapsed times counts from."""
     time_column: Word | None = None
     time_unit: Word | None = None
     time_format: Word | None = None
@@ -71,17 +78,26 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     router = APIRouter()
     budget = Budget(_AT_ONCE, _CROWDED, most_waiting=_MOST_WAITING, wait_s=_WAIT_S)
 
-    async def open_source(vehicle: int, query: ImportQuery, file: BinaryIO) -> Table | Recording:
+    async def open_run(vehicle: int, query: ImportQuery) -> RunImport | None:
+        if query.run is not None:
+            return await RunImport.open(requester, vehicle, query.run, query.zero)
+        if query.zero is not None:
+            raise RefusedError("A zero goes with a run. Name one.", code="invalid")
+        return None
+
+    async def open_source(
+        vehicle: int, query: ImportQuery, file: BinaryIO, as_run: RunImport | None
+    ) -> Table | Recording:
         file.seek(0)
-        options = TableOptions(**query.model_dump(exclude={"name"}))
+        options = TableOptions(**query.model_dump(exclude=_NOT_OF_TABLES))
         if form := detect_format(query.name, file.read(2**16)):
-            return Table(file, form, options)
+            return await asyncio.to_thread(as_run.table if as_run else Table, file, form, options)
         if not (found := await reader.definition(vehicle)):
             raise FormatError(
                 "the file is not a table. If it holds CCSDS packets, first register their "
                 f"definition with `downrange telemetry register FILE --vehicle {vehicle}`"
             )
-        if query.model_dump(exclude={"name"}, exclude_defaults=True):
+        if query.model_dump(exclude=_NOT_OF_TABLES, exclude_defaults=True):
             raise FormatError("the file holds packets, which take the options of their definition")
         known = DecodeOptions(**found["options"])
         framing = Framing(kind="packets", prefix_bytes=known.prefix_bytes)
@@ -90,7 +106,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
 
     @asynccontextmanager
     async def checked(
-        vehicle: int, query: ImportQuery, who: Who, request: Request
+        vehicle: int, query: ImportQuery, who: Who, request: Request, as_run: RunImport | None
     ) -> AsyncIterator[Table | Recording]:
         """The upload, read once from end to end, so that a bad file stores nothing."""
         _check_size(int(request.headers.get("content-length", 0)))
@@ -100,7 +116,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
                     _check_size(file.tell() + len(part))
                     await asyncio.to_thread(file.write, part)
                 try:
-                    source = await open_source(vehicle, query, file)
+                    source = await open_source(vehicle, query, file, as_run)
                     batches = source.read()
                     while await asyncio.to_thread(next, batches, None) is not None:
                         pass
@@ -122,8 +138,9 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         vehicle: VehicleInPath, query: Annotated[ImportQuery, Query()], who: Who, request: Request
     ) -> dict[str, Any]:
         """What an import of this file would store: its time, span, channels and warnings."""
-        async with checked(vehicle, query, who, request) as source:
-            return source.preview()
+        as_run = await open_run(vehicle, query)
+        async with checked(vehicle, query, who, request, as_run) as source:
+            return _preview(source, as_run)
 
     @router.post("/vehicles/{vehicle}/imports", openapi_extra=FILE_BODY)
     @needs("publish")
@@ -131,10 +148,14 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         vehicle: VehicleInPath, query: Annotated[ImportQuery, Query()], who: Who, request: Request
     ) -> dict[str, Any]:
         """Store a table or a file of packets, and answer after the commit. It is safe to repeat."""
-        remark(request, file=query.name)
-        async with checked(vehicle, query, who, request) as source:
+        remark(request, file=query.name, **query.model_dump(include={"run"}, exclude_none=True))
+        as_run = await open_run(vehicle, query)
+        async with checked(vehicle, query, who, request, as_run) as source:
             if SCHEMA in source.samples.channels:
                 who.require("operate", "Describing a channel with a sample of `_schema`")
+            answer = _preview(source, as_run)
+            if as_run:
+                await as_run.keep(requester, Run(**answer["run"]))
             bodies = (body for batch in source.read() if batch for body in arrow_bodies(batch))
             total = Receipt()
             try:
@@ -146,11 +167,18 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
             except DownrangeError as error:
                 advice = f"{total.stored:,} samples were stored. Importing the file again is safe."
                 raise type(error)(f"{error} {advice}", code=error.code) from None
-            answer = source.preview()
         answer["warnings"] += total.warnings
         return answer | {"stored": total.stored, "duplicates": total.duplicates}
 
     return router
+
+
+def _preview(source: Table | Recording, as_run: RunImport | None) -> dict[str, Any]:
+    found = source.preview()
+    if as_run:
+        run, doubts = as_run.run_of(source.samples, found["time"])
+        found |= {"run": run.model_dump(), "warnings": found["warnings"] + doubts}
+    return found
 
 
 def _check_size(size: int) -> None:

@@ -15,6 +15,7 @@ from downrange_formats.limits import INTERNAL
 from downrange_formats.times import now_us
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
 from downrange_gateway.rights import Who, needs
+from downrange_gateway.spans import TableSpan
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
@@ -28,18 +29,19 @@ from downrange_telemetry.values import FLOAT, NUMBERS
 _LISTED_BYTES_AT_ONCE = 2**18
 
 
-class SampleQuery(BlankIsUnset, Span):
+class SampleQuery(TableSpan):
     channel: Annotated[str, Field(min_length=1)]
     min_duration: Duration = 0
     min_max: bool = False
     format: Literal["json", "csv", "arrow"] = "json"
-    times: Literal["us", "utc"] = "us"
-    """With `utc`, CSV has ISO 8601 in place of microseconds."""
+    times: Literal["us", "utc", "elapsed"] = "us"
+    """With `utc`, CSV has ISO 8601 in place of microseconds, and with `elapsed` seconds from the
+    run's zero."""
 
     @model_validator(mode="after")
     def _options_agree(self) -> Self:
-        if self.times == "utc" and self.format != "csv":
-            raise ValueError("times=utc is for the format csv")
+        if self.times != "us" and self.format != "csv":
+            raise ValueError(f"times={self.times} is for the format csv")
         return self
 
 
@@ -69,7 +71,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.get("/vehicles/{vehicle}/channels", response_model=dict[str, Any])
     @needs("read")
     async def channels(vehicle: VehicleInPath) -> Response:
-        return await _listing("channels", reader.channels(vehicle))
+        return await listing("channels", reader.channels(vehicle))
 
     @router.get("/vehicles/{vehicle}/log", response_model=dict[str, Any])
     @needs("read")
@@ -77,7 +79,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         """The vehicle's events and notifications, in time order. `limit` gives the latest."""
         severities = list(filter(None, query.severity))
         found = Log(reader, vehicle, query.begin, query.end, severities, query.contains)
-        return await _listing(
+        return await listing(
             "entries", found.latest(query.limit) if query.limit else found.entries()
         )
 
@@ -107,7 +109,8 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
                 has_means = layout.level_for(query.min_duration) and kinds & NUMBERS
                 kinds |= 1 << FLOAT if has_means else 0
             if query.format == "csv":
-                writer = export.CsvWriter(query.channel, query.min_max, query.times == "utc", kinds)
+                in_utc, zero = query.times == "utc", query.zero_for(query.times)
+                writer = export.CsvWriter(query.channel, query.min_max, in_utc, kinds, zero)
             else:
                 writer = export.ArrowWriter(kinds, query.min_max)
         return await streamed(
@@ -117,7 +120,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     return router
 
 
-async def _listing(name: str, items: AsyncIterator[dict[str, Any]]) -> Response:
+async def listing(name: str, items: AsyncIterator[dict[str, Any]]) -> Response:
     return await streamed(_listed(name, items), export.MEDIA_TYPES["json"])
 
 

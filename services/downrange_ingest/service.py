@@ -12,6 +12,7 @@ from downrange_ingest.links.commanding import Commander
 from downrange_ingest.links.history import CommandHistory
 from downrange_ingest.links.statuses import REPORTS, LinkStatuses
 from downrange_ingest.mending.wiring import open_jobs
+from downrange_ingest.runs import handle_runs
 from downrange_ingest.settings import IngestSettings
 from downrange_ingest.sharing.lanes import QUEUES, Lane
 from downrange_ingest.sharing.moving import route_of
@@ -95,6 +96,7 @@ async def serve(service: Service) -> None:
     service.measures += link_measures(lambda: read_links(database, now_us()))
     service.handle(commands.TRIM_JOURNAL, lambda request: trimmer.trim(request.positions))
     service.measure("head_age_seconds", "The age of the oldest sample not in rows.", head_age)
+    handle_runs(service, database)
     jobs = open_jobs(service, writer)
     replica = Replica(service.bus, settings.streams, consumers)
     await run_together(

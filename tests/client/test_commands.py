@@ -54,6 +54,16 @@ async def use_ingest(client, vehicle):
     assert await client.settle(vehicle) == {"settled": 0}
 
 
+async def use_runs(client, vehicle):
+    runs = client.runs
+    added = await runs.add(vehicle, ODD_NAME, begin=0, end=S)
+    assert await runs.list(vehicle) == [added] == [await runs.get(vehicle, ODD_NAME)]
+    assert (await runs.set(vehicle, ODD_NAME, end=2 * S)).end == 2 * S
+    assert (await runs.stats(vehicle, ODD_NAME, "x"))["channels"][0]["mean"] == 1.5
+    assert (await runs.delete(vehicle, ODD_NAME)).name == ODD_NAME
+    assert await refusal(runs.get(vehicle, ODD_NAME)) == "not_found"
+
+
 async def use_archive(client, vehicle):
     archive = client.archive
     job = await archive.wait(await archive.rebuild(vehicle, end="1970-01-02"))
@@ -209,6 +219,7 @@ async def test_every_command_works_the_same_either_way(
     over_http = watch(user.gateway, monkeypatch)
     over_bus = watch(user.requester, monkeypatch) if way == "bus" else set()
     await use_ingest(user, vehicle)
+    await use_runs(user, vehicle)
     await use_archive(user, vehicle)
     await use_plans(user, vehicle)
     await use_catalog(user, vehicle, stack.home / "products" / str(vehicle))

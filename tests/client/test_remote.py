@@ -267,6 +267,7 @@ async def test_every_method_works_without_a_broker(
     user, unused = http_only, watch_methods(http_only, monkeypatch)
     await user.publish(vehicle, {"x": [Sample(0, 1, S), Sample(S, 2, 2 * S)]}, stream="dump")
     await scenarios.use_ingest(user, vehicle)
+    await scenarios.use_runs(user, vehicle)
     await scenarios.use_archive(user, vehicle)
     await scenarios.use_plans(user, vehicle)
     await scenarios.use_catalog(user, vehicle, stack.home / "products" / str(vehicle))

@@ -33,6 +33,7 @@ async def seed(stack, vehicle):
         await client.publish(
             vehicle, {word: [Sample(t * 10**6, word) for t in range(9)]}, stream="dump"
         )
+        await client.runs.add(vehicle, word, begin=0, end=10**7, notes=word)
         await client.register_xtce(vehicle, mission.XTCE, **mission.XTCE_OPTIONS)
         await client.store.write(f"{top}/{word}.txt", word.encode())
         await client.store.set_quota(top, "1MB")

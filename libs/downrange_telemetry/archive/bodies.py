@@ -66,6 +66,7 @@ async def table(
     chunks: AsyncIterator[Chunk],
     descending: bool,
     in_utc: bool = False,
+    zero: int | None = None,
 ) -> AsyncIterator[bytes]:
     # A short answer gets the types of the values that it holds, and a long one its channels'.
     ahead: list[Samples] = []
@@ -81,7 +82,7 @@ async def table(
             for name, span in samples.spans():
                 held[name] = held.get(name, 0) | int(kinds_of(samples[span])[0])
         kinds |= held
-    writer = TableWriter(form, kinds, in_utc)
+    writer = TableWriter(form, kinds, in_utc, zero)
     yield writer.start()
     is_copied = form == "arrow" and len(choices) == 1 and choices[0].is_numeric
     while ahead:

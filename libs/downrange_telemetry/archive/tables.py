@@ -52,15 +52,22 @@ class Sink(io.RawIOBase):
 
 
 class TableWriter:
-    def __init__(self, form: Format, kinds: Mapping[str, int], in_utc: bool = False) -> None:
-        """`kinds` has each channel's. With `in_utc` the times are timestamps, not microseconds."""
+    def __init__(
+        self, form: Format, kinds: Mapping[str, int], in_utc: bool = False, zero: int | None = None
+    ) -> None:
+        """`kinds` has each channel's.
+
+        Times are microseconds, or timestamps with `in_utc`, or durations from a `zero`.
+        """
         self._sink, self._is_csv, self._kinds = Sink(), form == "csv", kinds
         self._types = list(map(_csv_type if self._is_csv else export.arrow_type, kinds.values()))
         columns = (Column(n, pa.nulls(0, t)) for n, t in zip(kinds, self._types, strict=True))
         self._schema = make_frame([], columns, []).schema
-        for at, name in enumerate(("beg", "end") if in_utc else ()):
-            self._schema = self._schema.set(at, pa.field(name, pa.timestamp("us", "UTC")))
-        self._parquet = None
+        elapsed = export.SECONDS if self._is_csv else pa.duration("us")
+        times = pa.timestamp("us", "UTC") if in_utc else elapsed
+        for at, name in enumerate(("beg", "end") if in_utc or zero is not None else ()):
+            self._schema = self._schema.set(at, pa.field(name, times))
+        self._parquet, self._zero = None, zero
         if form == "parquet":
             from pyarrow import parquet
 
@@ -84,6 +91,8 @@ class TableWriter:
         bounds = np.searchsorted(samples.chn, np.arange(len(self._types) + 1)).tolist()
         own = [samples[start:stop] for start, stop in pairwise(bounds)]
         beg, end, rows = _rows(samples, own)
+        if self._zero is not None:
+            beg, end = (pa.array(e - self._zero).view(self._schema.types[0]) for e in (beg, end))
         arrays = [self._values(*pair) for pair in zip(own, self._types, strict=True)]
         step = max(1, min(_ROWS_AT_ONCE, _CELLS_AT_ONCE // (2 + len(own))))
         starts = range(0, len(beg), step)

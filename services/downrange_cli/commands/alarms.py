@@ -71,8 +71,6 @@ def list_alarms(
     as_json: Json = False,
 ) -> None:
     """List the open alarms, the latest first."""
-    if begin is not None and end is not None and end < begin:
-        raise typer.BadParameter("--end is before --begin")
     found = with_client(
         lambda client: client.alarms.list(
             vehicle, all=every, channel=channel, begin=begin, end=end, limit=limit

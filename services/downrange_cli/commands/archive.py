@@ -13,10 +13,12 @@ from downrange_cli.options import (
     Times,
     Vehicle,
     duration_option,
+    look_up_run,
     new_app,
     with_client,
 )
 from downrange_cli.output import print_json, print_table, progress, say, write_stream
+from downrange_cli.spans import OfRun, span_of
 from downrange_formats.sizes import format_size
 from downrange_formats.times import format_time
 from downrange_runtime.errors import DownrangeError
@@ -201,6 +203,7 @@ def export(
     ] = None,
     begin: Begin = None,
     end: End = None,
+    run: OfRun = None,
     descending: Descending = False,
     times: Times = "us",
     as_json: Json = False,
@@ -211,6 +214,9 @@ def export(
         raise typer.BadParameter("give --format, or a file that ends in .csv, .parquet or .arrow")
     if as_json and not output:
         raise typer.BadParameter("--json needs --output")
+    if times == "elapsed" and run is None:
+        raise typer.BadParameter("--times elapsed needs --run")
+    begin, end = span_of(None if run is None else look_up_run(vehicle, run), begin, end)
 
     async def work(client: "Client") -> int:
         chunks = client.archive.export(
@@ -219,6 +225,7 @@ def export(
             format=chosen,
             begin=begin,
             end=end,
+            run=run,
             descending=descending,
             times=times,
         )

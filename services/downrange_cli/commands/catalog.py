@@ -259,8 +259,6 @@ async def _wait(client: "Client", started: "Transmitted") -> "Transmitted":
 def _filters(
     ids: list[int] | None, max_priority: int | None, begin: int | None, end: int | None
 ) -> dict[str, Any]:
-    if begin is not None and end is not None and end < begin:
-        raise typer.BadParameter("--end is before --begin")
     return {"ids": ids or (), "max_priority": max_priority, "begin": begin, "end": end}
 
 

@@ -7,7 +7,15 @@ import typer
 
 from downrange_cli import previewing
 from downrange_cli.commands import framing as frames
-from downrange_cli.options import Json, MaybeVehicle, Vehicle, new_app, time_option, with_client
+from downrange_cli.options import (
+    Json,
+    MaybeVehicle,
+    Vehicle,
+    moment_option,
+    new_app,
+    time_option,
+    with_client,
+)
 from downrange_cli.output import cell, print_json, say
 from downrange_formats.errors import FormatError
 
@@ -71,8 +79,14 @@ def import_file(
     replace: Annotated[
         bool, typer.Option("--replace", help="Stored samples of its channels and span give way.")
     ] = False,
-    begin: Annotated[int | None, time_option("With --replace: from this time instead.")] = None,
-    end: Annotated[int | None, time_option("With --replace: up to this time instead.")] = None,
+    begin: Annotated[int | None, moment_option("With --replace: from this time instead.")] = None,
+    end: Annotated[int | None, moment_option("With --replace: up to this time instead.")] = None,
+    run: Annotated[
+        str | None, _text("Make this run of it. One that exists is what --replace takes.", "NAME")
+    ] = None,
+    zero: Annotated[
+        int | None, time_option("With --run: its T-0, which elapsed times count from.")
+    ] = None,
     all_apids: Annotated[
         bool, _flag("--all-apids", "With --replace: other APIDs' samples give way too.")
     ] = False,
@@ -156,7 +170,9 @@ def import_file(
         raise typer.BadParameter("--begin and --end give the range for --replace")
     if all_apids and not replace:
         raise typer.BadParameter("--all-apids goes with --replace")
-    if vehicle is None and not dry_run:
+    if zero is not None and run is None:
+        raise typer.BadParameter("--zero goes with --run")
+    if vehicle is None and (run is not None or not dry_run):
         raise typer.BadParameter("give the vehicle's number", param_hint="--vehicle")
     if framing and form not in (None, "ccsds"):
         raise typer.BadParameter("--framing is for a recording, and not for a table")
@@ -197,7 +213,9 @@ def import_file(
     packets = _packet_options(time, epoch, time_scale, root, skip_bytes, reception_time, *checks)
     replacing = Replacing(begin, end, all_apids) if replace else None
     how = framed if framing else None, of_pass, replacing
-    job = Import(file, vehicle, stream, form, tables, xtce or (), packets, *how, not no_register)
+    job = Import(
+        file, vehicle, stream, form, tables, xtce or (), packets, *how, not no_register, run, zero
+    )
     if dry_run:
         preview = with_client(job.preview)
         _warn(preview["warnings"])

@@ -28,7 +28,6 @@ def reprocess(
     as_json: Json = False,
 ) -> None:
     """Decode the kept packets again with the current definition, and replace what they gave."""
-    _check_order(begin, end)
 
     async def work(client: "Client") -> "Mending":
         job = await client.mending.reprocess(vehicle, begin=begin, end=end, dry_run=dry_run)
@@ -53,7 +52,6 @@ def delete(
     as_json: Json = False,
 ) -> None:
     """Delete channels, or the samples that begin in a range."""
-    _check_order(begin, end)
     if not channels and begin is None and end is None:
         raise typer.BadParameter("name channels or a range; `vehicles delete` deletes a vehicle")
     confirmed(
@@ -164,8 +162,3 @@ def definitions(
             for e in found
         )
         print_table(("version", "first seen", "current", "options"), rows)
-
-
-def _check_order(begin: int | None, end: int | None) -> None:
-    if begin is not None and end is not None and end < begin:
-        raise typer.BadParameter("--end is before --begin")

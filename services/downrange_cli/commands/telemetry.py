@@ -16,11 +16,13 @@ from downrange_cli.options import (
     with_client,
 )
 from downrange_cli.output import cell, print_json, print_table, say
+from downrange_cli.spans import span_of
 from downrange_formats.limits import NOTIFICATION, SCHEMA
 from downrange_formats.times import format_time, now_us
 
 if TYPE_CHECKING:
     from downrange import Client
+    from downrange.run_messages import Run
 
 app = new_app("Import, list, fetch and watch telemetry.")
 
@@ -48,6 +50,10 @@ def fetch(
     vehicle: Vehicle,
     begin: Begin = None,
     end: End = None,
+    runs: Annotated[
+        list[str] | None,
+        typer.Option("--run", metavar="NAME", help="This run's span. --plot overlays several."),
+    ] = None,
     min_duration: Annotated[
         int | None, duration_option("Average into samples about this long, as 10s or 1h.")
     ] = None,
@@ -63,20 +69,28 @@ def fetch(
     plot: Plot = None,
 ) -> None:
     """Print or plot a channel's samples that overlap a range."""
-    from downrange_cli.fetching import Fetch
+    from downrange_cli.fetching import Fetch, plot_all
 
     if as_json and (as_csv or form in ("csv", "arrow")):
         raise typer.BadParameter("choose one of --json, --csv and --format")
-    if begin is not None and end is not None and end < begin:
-        raise typer.BadParameter("--end is before --begin")
     form = "json" if as_json else "csv" if as_csv else form
-    if times == "utc" and form in ("json", "arrow"):
-        raise typer.BadParameter("--times utc is for --format csv")
+    if times != "us" and form in ("json", "arrow"):
+        raise typer.BadParameter(f"--times {times} is for --format csv")
+    names = list(dict.fromkeys(runs or ()))
+    if times == "elapsed" and not names:
+        raise typer.BadParameter("--times elapsed needs --run")
+    if len(names) > 1 and (form != "table" or not plot):
+        raise typer.BadParameter("several runs go only into a --plot; print one at a time")
 
     async def work(client: "Client") -> None:
-        request = Fetch(client, vehicle, channel, begin, end, min_duration, min_max)
+        found: list[Run | None] = [await client.runs.get(vehicle, each) for each in names]
+        requests = [
+            Fetch(client, vehicle, channel, *span_of(run, begin, end), min_duration, min_max, run)
+            for run in found or [None]
+        ]
+        request = requests[0]
         if plot:
-            await request.plot(plot)
+            await plot_all(requests, plot, times == "utc")
             say(f"Wrote {plot}.")
         if form != "table":
             await request.copy(form, times)

@@ -18,7 +18,7 @@ from downrange_cli.demo import mission, science
 from downrange_cli.demo.day import PLAN, Day
 from downrange_cli.demo.radio import Radio
 from downrange_cli.demo.recorder import Recorder
-from downrange_cli.fetching import Fetch
+from downrange_cli.fetching import Fetch, plot_all
 from downrange_cli.output import print_json, print_table, say
 from downrange_cli.plans import play_views
 from downrange_runtime.environment import Environment
@@ -52,7 +52,7 @@ async def run_demo(client: Client, vehicle: int, plot: Path, as_json: bool, spee
     if downlink:
         downlink["trace"] = await client.catalog.trace(downlink["stored"][0], vehicle)
     fetched = [await _fetch(client, vehicle, each) for each in RESOLUTIONS]
-    await Fetch(client, vehicle, CHANNEL, *THE_DAY, None, True).plot(plot)
+    await plot_all([Fetch(client, vehicle, CHANNEL, *THE_DAY, None, True)], plot)
 
     found = {
         "vehicle": vehicle,

@@ -7,12 +7,13 @@ from fastapi import APIRouter, Query
 from fastapi.responses import Response
 from pydantic import Field
 
-from downrange.messages import Span, Time
+from downrange.messages import Span
 from downrange_formats.limits import MAX_NAME_CHARS
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath
 from downrange_gateway.archive import reader_of
 from downrange_gateway.console.plotting import Plotter, View
 from downrange_gateway.rights import needs
+from downrange_runtime.errors import RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
 from downrange_runtime.topology import JSON
@@ -24,9 +25,12 @@ Name = Annotated[str, Field(min_length=1, max_length=4 * MAX_NAME_CHARS)]
 
 
 class ViewQuery(BlankIsUnset, Span):
-    begin: Time
-    end: Time
     points: Annotated[int, Field(ge=1, le=10_000)] = 1_000
+
+    def view(self, vehicle: int) -> View:
+        if self.begin is None or self.end is None:
+            raise RefusedError("A plot needs begin and end, or a run.", code="invalid")
+        return View.of(vehicle, self.begin, self.end, self.points)
 
 
 class PlotQuery(ViewQuery):
@@ -46,8 +50,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @needs("read")
     async def plot(vehicle: VehicleInPath, query: Annotated[PlotQuery, Query()]) -> Response:
         """A channel's marks as columns: `beg`, `end`, `val`, and for numbers `min` and `max`."""
-        view = View.of(vehicle, query.begin, query.end, query.points)
-        found = await plotter.channel(view, query.channel, query.kind)
+        found = await plotter.channel(query.view(vehicle), query.channel, query.kind)
         return Response(orjson.dumps(found), media_type=JSON)
 
     @router.get(f"{PLOT}/notifications")
@@ -56,7 +59,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         vehicle: VehicleInPath, query: Annotated[ViewQuery, Query()]
     ) -> dict[str, Any]:
         """Notifications, each with the `count` of those close by that it stands for."""
-        return await plotter.notifications(View.of(vehicle, query.begin, query.end, query.points))
+        return await plotter.notifications(query.view(vehicle))
 
     @router.get(f"{PLOT}/extent")
     @needs("read")
