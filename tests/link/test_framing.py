@@ -1,8 +1,10 @@
 """The deframers, on streams that arrive in any pieces and are damaged in every way."""
 
 import hashlib
+import itertools
 import json
 import random
+import struct
 
 import pytest
 
@@ -145,6 +147,27 @@ def test_bare_packets_go_on_after_damage(sizes, damage):
         is_kept = damage in ("none", "noise", "zeros")
         assert packets == [*before, *[one] * is_kept, *sent[at + 1 :]]
         assert tally.skipped_bytes == len(middle) - is_kept * len(one)
+
+
+@pytest.mark.parametrize(
+    ("identity", "covered", "is_unsure"),
+    [
+        pytest.param(0x0123, 3, False, id="ends-with-a-later-packet"),
+        pytest.param(0x1123, 0, False, id="a-telecommand-that-ends-with-the-rest"),
+        pytest.param(0x0123, 3, True, id="at-the-very-start"),
+    ],
+)
+def test_a_stream_that_begins_in_mid_packet_makes_up_no_packet(identity, covered, is_unsure):
+    """The rest of the first packet holds what reads as a header."""
+    apids = [5, 700, 9, 5, 5, 5, 5, 5, 5, 5, 5]
+    apids[0] = 6 if is_unsure else 5
+    counts = {apid: itertools.count(100 * apid) for apid in apids}
+    sent = [space_packet(a, b"\xff" * (20 + n), next(counts[a])) for n, a in enumerate(apids)]
+    claimed = 10 + sum(map(len, sent[:covered])) + 9 * is_unsure
+    header = struct.pack(">3H", identity, 0xC001, claimed - 1)
+    rest = b"\xff" * (not is_unsure) + header + b"\xff" * 10
+    packets, tally = deframe(rest + b"".join(sent), kind="packets")
+    assert (packets, tally.skipped_bytes) == (sent, len(rest))
 
 
 def test_a_packet_that_damage_may_have_reached_is_not_believed():

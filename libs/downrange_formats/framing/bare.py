@@ -8,6 +8,7 @@ agree with those seen before.
 import re
 import struct
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import Literal, NamedTuple
 
 from downrange_formats.ccsds import HEADER_BYTES, SEQUENCE_COUNTS
@@ -20,6 +21,7 @@ _NEAR_COUNTS = 16
 # So much noise has, once in two thousand times, a header that ends just where the packets go on.
 _NEAR_BYTES = 1_024
 _MOST_SHAPES = 2**16
+_TYPE_BIT = 0x1000
 _NOT_ZEROS = rb"(?!\x00{6})[\x00-\x1f]"
 
 _Ending = Literal["enough", "noise", "exact", "open"]
@@ -82,7 +84,7 @@ class BarePackets(Deframer):
             return Verdict.NOISE if ending == "noise" else Verdict.WAIT, at
         first, *rest = chain
         is_expected = self._is_expected(first) or any(each.is_akin_to(first) for each in rest)
-        if not (self._in_step or is_expected or self._may_be_new(first)):
+        if not (self._in_step or is_expected or self._may_be_new(first, rest)):
             return Verdict.NOISE, at
         is_followed = (
             ending == "enough"
@@ -95,6 +97,8 @@ class BarePackets(Deframer):
         if not is_followed and ending != "noise" and lull is not Lull.END:
             return Verdict.WAIT, at
         if self._swallows(first, rest):
+            return Verdict.NOISE, at
+        if is_followed and not (self._in_step or is_expected) and self._bridges(first, rest):
             return Verdict.NOISE, at
         if is_followed:
             return Verdict.SOUND, first.end
@@ -162,11 +166,30 @@ class BarePackets(Deframer):
         last = self._numbers.get(header.identity)
         return last is not None and 0 < header.ahead_of(last) <= _NEAR_COUNTS
 
-    def _may_be_new(self, header: _Header) -> bool:
+    def _may_be_new(self, header: _Header, rest: Sequence[_Header]) -> bool:
         """Whether a header in a damaged stretch may be the first of its APID, and not chance."""
-        is_inside = self._doubtful and header.at < self._doubtful[1]
+        held = self._doubtful and header.at < self._doubtful[1] and self._header(self._doubtful[0])
+        # What a stream begins with counts only if its APID comes again.
+        is_inside = held and (self._shapes or any(e.identity == held.identity for e in rest))
+        if rest and all((each.identity ^ header.identity) & _TYPE_BIT for each in rest):
+            return False
         is_near = self._skipping + header.at - self._counted < _NEAR_BYTES
         return header.is_unsegmented and not is_inside and (is_near or not self._shapes)
+
+    def _bridges(self, outer: _Header, rest: Sequence[_Header]) -> bool:
+        """Whether a run of packets begins inside it, and leads to those that seem to follow it."""
+        joints, tried = {each.at for each in rest}, set[int]()
+        for found in self._start.finditer(self._data, outer.at + 1, outer.end + self._start_bytes):
+            run, at = list[_Header](), found.start()
+            while not (at in joints or at in tried) and (header := self._header(at)):
+                tried.add(at)
+                run.append(header)
+                at = header.end
+            if at in joints:
+                pairs = combinations([*run[-_CHAIN:], *(e for e in rest if e.at >= at)], 2)
+                if any(first.at < at and later.is_akin_to(first) for first, later in pairs):
+                    return True
+        return False
 
     def _is_overrun(self, unfinished: _Header) -> bool:
         """Whether the packets go on inside what claims to be an unfinished one."""
