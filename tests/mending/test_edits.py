@@ -196,6 +196,27 @@ async def test_a_merged_sample_loses_only_the_time_of_the_reprocessed_packets(be
     assert await runs() == [(0, 9, 10)]
 
 
+@pytest.mark.parametrize(
+    ("changed", "options", "revived"),
+    [
+        pytest.param({"second": "C"}, {}, ["C"], id="renamed"),
+        pytest.param({}, {"epoch": "1970-01-02"}, ["B"], id="retimed"),
+        pytest.param({"gain": 2}, {}, [], id="calibrated"),
+    ],
+)
+async def test_a_reprocess_warns_if_deleted_samples_return(bench, changed, options, revived):
+    await bench.register(definition())
+    await bench.send(PACKETS)
+    await bench.delete("B", begin=T0 * S, end=(T0 + 2) * S)
+    await bench.register(definition(**changed), **options)
+    for dry_run in True, False:
+        warnings = (await bench.reprocess(dry_run=dry_run)).warnings
+        assert [each.partition(" gets samples that you had deleted")[0] for each in warnings] == [
+            f"'{name}'" for name in revived
+        ]
+    assert len(await bench.values(changed.get("second", "B"))) == (4 if revived else 2)
+
+
 async def test_a_replace_from_before_the_ledger_still_holds(bench):
     await bench.register(definition())
     await bench.send(PACKETS)

@@ -10,7 +10,7 @@ import numpy as np
 from downrange.messages import CCSDS
 from downrange_formats.definitions import AnyDecoder
 from downrange_formats.errors import FormatError
-from downrange_formats.limits import MAX_TIME_US
+from downrange_formats.limits import INTERNAL, MAX_TIME_US
 from downrange_formats.xtce import Decoder, PacketReport
 from downrange_ingest.decoding.checks import check_samples
 from downrange_ingest.decoding.packets import decode_packets
@@ -52,6 +52,8 @@ class Redecoded:
     """The packets as the log is to have them. These have another time than before."""
     decoded: int
     """How many samples it took to find that."""
+    revived: set[str]
+    """Channels that get samples which a user had removed under another name or at another time."""
 
 
 def redecode(
@@ -59,7 +61,7 @@ def redecode(
 ) -> Redecoded:
     """`decoders` has the current definition, and all that the lots name."""
     old, new, hints = [Samples.empty()], [Samples.empty()], dict[str, bytes]()
-    staying, moving, count = list[Lot](), list[Lot](), 0
+    staying, moving, count, revived = list[Lot](), list[Lot](), 0, set[str]()
     is_one_instant = len(np.unique(np.concatenate([own.time for _, own in lots]))) == 1
     halvings = itertools.count() if is_one_instant else iter(range(_MOST_HALVINGS))
     if any(each.apids for each in edits):
@@ -83,6 +85,8 @@ def redecode(
         every = sorted({after for _, after in source.decodings} or {source.after})
         old += [_after(found[d].samples, held, after) for d, after in source.decodings]
         new += [_after(now.samples, held, after) for after in every]
+        for definition, after in source.decodings if held else ():
+            revived |= _revived(found[definition], now, held, after)
         hints |= now.hints
         count += max(len(each.samples) for each in (now, *found.values()))
         earlier = tuple((current, after) for after in every[:-1])
@@ -91,7 +95,33 @@ def redecode(
         staying.append((source, again[again.time == packets.time]))
         moving.append((source, again[again.time != packets.time]))
     both = Samples.join(old).sorted(), Samples.join(new).sorted()
-    return Redecoded(*both, hints, staying, [each for each in moving if len(each[1])], count)
+    moving = [each for each in moving if len(each[1])]
+    return Redecoded(*both, hints, staying, moving, count, revived)
+
+
+def _revived(before: Decoded, now: Decoded, edits: Sequence[Edit], after: int) -> set[str]:
+    """Edits go by name and time. That may be just what is wanted, as after a clock is mended."""
+    gone = before.samples[~_survivors(before.samples, edits, after)]
+    if before is now or not len(gone := gone[~gone.among(INTERNAL)]):
+        return set()
+    names, kept = _names(gone), now.samples[_survivors(now.samples, edits, after)]
+    is_hit = np.isin(before.time, gone.beg)
+    was_moved = np.isin(kept.beg, now.time[is_hit & (before.time != now.time)])
+    revived = _names(kept[was_moved & kept.among(names)])
+    if names - _names(now.samples):
+        own = kept[np.isin(kept.beg, now.time[is_hit])]
+        revived |= _names(own) - _names(before.samples) - INTERNAL
+    return revived
+
+
+def _survivors(samples: Samples, edits: Sequence[Edit], after: int) -> Mask:
+    # No edit looks at the ends, so they can carry each sample's place.
+    places = np.arange(len(samples))
+    return np.isin(places, _after(replace(samples, end=places), edits, after).end)
+
+
+def _names(samples: Samples) -> set[str]:
+    return {samples.names[number] for number in np.unique(samples.chn).tolist()}
 
 
 def _after(samples: Samples, edits: Sequence[Edit], after: int) -> Samples:

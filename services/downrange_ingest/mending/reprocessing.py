@@ -15,6 +15,7 @@ import numpy as np
 from downrange.mending_messages import MAX_LISTED_CHANNELS, Reprocess
 from downrange.messages import DUMP
 from downrange_formats.definitions import AnyDecoder
+from downrange_formats.errors import quote
 from downrange_formats.limits import INTERNAL, MAX_CHANNELS
 from downrange_ingest.mending.editing import Editor
 from downrange_ingest.mending.exchanging import difference, exchange
@@ -35,6 +36,11 @@ from downrange_telemetry.standing import meeting
 _FIRST_PACKETS, _MOST_PACKETS, _GROWTH = 50, 50_000, 8
 _DOCUMENTS_AT_ONCE = 2_000
 _EXPIRED = "Packets were left alone where retention has left only means."
+_MOST_NAMED = 10
+_REVIVED = (
+    "{} gets samples that you had deleted or replaced: the definition gives them another name or "
+    "time. If they are to stay away, delete them again after the reprocess."
+)
 _UNKNOWN = (
     "Packets of the definition {} were left alone: it is not kept, so what they gave is unknown."
 )
@@ -127,6 +133,8 @@ class Reprocessor:
         if count := sum(len(own) for source, own in lots if _is_stale(source, job)):
             job.packets += count
             found = await self._redecode(step, lots, run)
+            for name in sorted(found.revived)[:_MOST_NAMED]:
+                job.warn(_REVIVED.format(quote(name)))
             if job.dry_run:
                 job.tally(await asyncio.to_thread(difference, found.old, found.new), "removed")
                 job.tally(await asyncio.to_thread(difference, found.new, found.old), "added")
