@@ -337,6 +337,29 @@ def test_a_missing_last_newline_changes_no_batch(line_end, block_bytes, monkeypa
 
 
 @pytest.mark.parametrize(
+    ("data", "expected"),
+    [
+        (f"Time;a;b\n{A};1.5;null\n{B};undefined;2\n", {"a": [1.5], "b": [2]}),
+        (
+            f'"name";"tags";"time";"v"\n"p";"r=a";{NOON}000;1\n"p";"r=b";{NOON}000;2\n',
+            {"p.r=a.v": [1], "p.r=b.v": [2]},
+        ),
+        (f"T,TIME,TARGET,PACKET\n1,{A},CAM,HK\n2,{B},TX,HK\n", {"CAM.HK.T": [1], "TX.HK.T": [2]}),
+        (f"```\n,result,table,_time,_value,_field\n,,0,{A},1,v\n```\n", {"v": [1]}),
+    ],
+)
+def test_a_tool_s_export_is_known_in_its_other_forms(data, expected):
+    assert values(data) == expected
+
+
+def test_what_only_looks_like_grafana_s_export_is_warned_of():
+    data = '"Time","mode"\n2026-03-01 12:00:00,undefined\n2026-03-01 12:00:01,SAFE\n'
+    assert "--text COLUMN" in warnings(data) and "--timezone" in warnings(data)
+    assert values(data, text=["mode"]) == {"mode": ["undefined", "SAFE"]}
+    assert not warnings(data, text=["mode"], timezone="UTC")
+
+
+@pytest.mark.parametrize(
     ("cell", "value"),
     [
         ("\uff11\uff12", 12),

@@ -2,10 +2,13 @@
 
 import calendar
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import lru_cache
+
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.tables.options import parse_offset
@@ -132,6 +135,40 @@ def parse_date(
     except (ValueError, OverflowError):
         hint = f" with --date-order {order}" if order else ""
         raise FormatError(f"{quote(text)} is not a date and time that exists{hint}") from None
+
+
+def join_date(days: pa.Array, clocks: pa.Array) -> pa.Array:
+    """Join a date column and a time column. A cell that has its own date is left as it is."""
+    days, clocks = days.cast(pa.string()), clocks.cast(pa.string())
+    # Spreadsheets and data frames write a day as its midnight.
+    days = pc.replace_substring_regex(days, r"[T ]00:00(:00(\.0+)?)?$", "")
+    joined = pc.binary_join_element_wise(days, clocks, " ")
+    return pc.if_else(
+        pc.match_substring_regex(clocks, r"^(\d\d?:\d\d|\d{6}(\.|$))"), joined, clocks
+    )
+
+
+def join_parts(parts: Sequence[pa.Array], has_day_of_year: bool) -> pa.Array:
+    """From a year, a month and a day, or a day of the year; and a time of day or its parts."""
+
+    def padded(part: pa.Array, digits: int) -> pa.Array:
+        # A data frame with a gap in it writes whole numbers as 3.0.
+        text = pc.replace_substring_regex(part.cast(pa.string()), r"^(\d+)[.,]0*$", r"\1")
+        for count in range(1, digits):
+            text = pc.replace_substring_regex(text, rf"^(\d{{{count}}}([.,]|$))", r"0\1")
+        return text
+
+    widths = (3,) if has_day_of_year else (2, 2)
+    year = pc.replace_substring_regex(padded(parts[0], 2), r"^([0-6]\d)$", r"20\1")
+    year = pc.replace_substring_regex(year, r"^(\d\d)$", r"19\1")
+    day = pc.binary_join_element_wise(year, *map(padded, parts[1:], widths), "-")
+    if not (clock := [padded(part, 2) for part in parts[1 + len(widths) :]]):
+        return day
+    time = pc.binary_join_element_wise(*clock[:3], ":")
+    time = pc.replace_substring_regex(time, r"^(\d\d)$", r"\1:00")
+    if clock[3:]:
+        time = pc.binary_join_element_wise(time, *(padded(part, 3) for part in clock[3:]), ".")
+    return pc.binary_join_element_wise(day, time, " ")
 
 
 def _micros(fraction: str | None) -> int:

@@ -38,6 +38,7 @@ from downrange_formats.text import count_lines, read_lines
 _JOINT = "\x1f"
 _HEAD_BYTES = 2**16
 _FOUND_UNITS = -1
+_LIKE_GRAFANA = "This looks like an export of Grafana, which"
 
 
 def read_delimited(
@@ -110,7 +111,7 @@ class _Table:
             cells[_FOUND_UNITS] = pa.array(list(found.values())).take(at)
         frames = self._framer.frames(cells, self._read_values(columns) if self._values else {})
         if self._habits.is_local and self._findings.time.get("zone_from") == "default":
-            self._findings.warn("zone", local_time_warning(self._habits.tool or ""))
+            self._findings.warn("zone", local_time_warning(self._habits.tool or _LIKE_GRAFANA))
         return frames
 
     def _read_values(self, columns: Sequence[pa.Array]) -> dict[int, Parts]:
@@ -121,7 +122,7 @@ class _Table:
             if self._is_guarded:
                 parts = read_guarded(written, self._numbers)
             else:
-                parts = self._typed(self._filled_cells(written), columns)
+                parts = self._typed(self._filled_cells(written, columns), columns)
         except BadRow as bad:
             column, row = divmod(bad.row, count)
             raise BadRow(row, bad.cause, self._roles.label(self._values[column])) from None
@@ -130,9 +131,15 @@ class _Table:
             for n, column in enumerate(self._values)
         }
 
-    def _filled_cells(self, written: pa.Array) -> pa.Array:
+    def _filled_cells(self, written: pa.Array, columns: Sequence[pa.Array]) -> pa.Array:
         cells, blanks = trim(written), self._habits.blanks
-        return only(cells, pc.invert(pc.is_in(cells, pa.array(blanks)))) if blanks else cells
+        if not (blanks and (is_blank := pc.is_in(cells, pa.array(blanks))).true_count):
+            return cells
+        is_kept = pc.is_in(self._channels(columns), pa.array(list(self._as_text), pa.string()))
+        if (is_blank := pc.and_not(is_blank, is_kept)).true_count and not self._habits.tool:
+            said = f"Cells with {' or '.join(blanks)} are read as no sample, as Grafana means them."
+            self._findings.warn("blanks", f"{said} If they are values, give --text COLUMN.")
+        return only(cells, pc.invert(is_blank))
 
     def _typed(self, cells: pa.Array, columns: Sequence[pa.Array]) -> list[pa.Array]:
         kinds = self._kinds
@@ -204,7 +211,7 @@ class _Table:
         text = set(options.text)
         if self._roles.channel is None:
             text = {names[column_named(names, each, "--text")] for each in text}
-        mark = self._dialect.delimiter
+        self._as_text, mark = text, self._dialect.delimiter
         if self._values and not self._is_guarded and self._has(lambda b: may_have_kinds(b, mark)):
             kinds = survey_kinds(
                 self._cells_and_channels(text), options.loose_numbers, self._findings
@@ -214,7 +221,8 @@ class _Table:
 
     def _cells_and_channels(self, but: set[str]) -> Iterator[tuple[pa.Array, pa.Array]]:
         for columns in self._survey(range(len(self._roles.names))):
-            cells = self._filled_cells(pa.concat_arrays([columns[i] for i in self._values]))
+            written = pa.concat_arrays([columns[i] for i in self._values])
+            cells = self._filled_cells(written, columns)
             channels = self._channels(columns)
             is_wanted = pc.invert(pc.is_in(channels, pa.array(list(but), pa.string())))
             yield cells, only(channels, is_wanted)

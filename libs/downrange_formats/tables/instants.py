@@ -335,40 +335,6 @@ class TimeColumn:
         return unit
 
 
-def join_date(days: pa.Array, clocks: pa.Array) -> pa.Array:
-    """Join a date column and a time column. A cell that has its own date is left as it is."""
-    days, clocks = days.cast(pa.string()), clocks.cast(pa.string())
-    # Spreadsheets and data frames write a day as its midnight.
-    days = pc.replace_substring_regex(days, r"[T ]00:00(:00(\.0+)?)?$", "")
-    joined = pc.binary_join_element_wise(days, clocks, " ")
-    return pc.if_else(
-        pc.match_substring_regex(clocks, r"^(\d\d?:\d\d|\d{6}(\.|$))"), joined, clocks
-    )
-
-
-def join_parts(parts: Sequence[pa.Array], has_day_of_year: bool) -> pa.Array:
-    """From a year, a month and a day, or a day of the year; and a time of day or its parts."""
-
-    def padded(part: pa.Array, digits: int) -> pa.Array:
-        # A data frame with a gap in it writes whole numbers as 3.0.
-        text = pc.replace_substring_regex(part.cast(pa.string()), r"^(\d+)[.,]0*$", r"\1")
-        for count in range(1, digits):
-            text = pc.replace_substring_regex(text, rf"^(\d{{{count}}}([.,]|$))", r"0\1")
-        return text
-
-    widths = (3,) if has_day_of_year else (2, 2)
-    year = pc.replace_substring_regex(padded(parts[0], 2), r"^([0-6]\d)$", r"20\1")
-    year = pc.replace_substring_regex(year, r"^(\d\d)$", r"19\1")
-    day = pc.binary_join_element_wise(year, *map(padded, parts[1:], widths), "-")
-    if not (clock := [padded(part, 2) for part in parts[1 + len(widths) :]]):
-        return day
-    time = pc.binary_join_element_wise(*clock[:3], ":")
-    time = pc.replace_substring_regex(time, r"^(\d\d)$", r"\1:00")
-    if clock[3:]:
-        time = pc.binary_join_element_wise(time, *(padded(part, 3) for part in clock[3:]), ".")
-    return pc.binary_join_element_wise(day, time, " ")
-
-
 def _all_match(text: pa.Array, pattern: str) -> bool:
     # Checking the first cell alone rules out most columns cheaply.
     return all(

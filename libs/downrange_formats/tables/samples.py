@@ -11,8 +11,9 @@ from downrange_formats.errors import FormatError
 from downrange_formats.frames import Column, make_frame
 from downrange_formats.limits import MAX_VALUE_BYTES, check_channel_name
 from downrange_formats.tables.batches import BATCH_BYTES, BadRow, refuse
+from downrange_formats.tables.dates import join_date, join_parts
 from downrange_formats.tables.findings import Findings
-from downrange_formats.tables.instants import TimeColumn, join_date, join_parts
+from downrange_formats.tables.instants import TimeColumn
 from downrange_formats.tables.options import TableOptions
 from downrange_formats.tables.roles import ColumnRoles, has_day_of_year, is_tag_name
 from downrange_formats.tables.series import SeriesWatch, joined

@@ -19,7 +19,7 @@ def habits(names: Sequence[str], first_line: bytes) -> Habits | None:
     # The header for MATLAB is a comment.
     names = [names[0].removeprefix("%").lstrip(), *names[1:]]
     time = next((name for end in _TIMES for name in names if name.endswith(end)), None)
-    if ["TARGET", "PACKET"] in (names[:2], names[1:3]):
+    if {"TARGET", "PACKET"} <= set(names):
         return Habits("COSMOS", names, ("TARGET", "PACKET"), time, layout="wide")
     # With full column names, each begins with its target and its packet.
     return Habits("COSMOS", names, time_column=time, layout="wide") if time else None

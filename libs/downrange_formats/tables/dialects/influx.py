@@ -15,7 +15,7 @@ from downrange_formats.tables.cells import PADDING, NumberFormat, read_values, t
 from downrange_formats.tables.dialects.habits import Habits
 from downrange_formats.tables.findings import Findings
 from downrange_formats.tables.options import TableOptions
-from downrange_formats.tables.records import Dialect, read_records
+from downrange_formats.tables.records import Dialect, is_comment, read_records
 from downrange_formats.tables.roles import ColumnRoles
 from downrange_formats.tables.samples import Framer
 from downrange_formats.tables.series import telling_apart, warn_split
@@ -32,9 +32,10 @@ _ANNOTATIONS = ("#group", "#datatype", "#default")
 
 def habits(names: Sequence[str], first_line: bytes) -> Habits | None:
     """Of version 1. With only a name and a value, it is a plain long table."""
-    if not _FIRST.match(first_line) or names == ["name", "time", "value"]:
+    # That is clear enough also when a spreadsheet has saved it again.
+    has_tags = list(names[:3]) == ["name", "tags", "time"]
+    if not (has_tags or _FIRST.match(first_line)) or names == ["name", "time", "value"]:
         return None
-    has_tags = names[1] == "tags"
     # Without `tags`, a value beside other columns may as well be a long table's.
     layout = "wide" if has_tags or "value" not in names else None
     return Habits("InfluxDB 1", tags=names[: 1 + has_tags], layout=layout)
@@ -143,8 +144,8 @@ def _tables(records: Iterator[tuple[int, list[str]]]) -> Iterator[_Table]:
             cells = [cell.strip(PADDING) for cell in written]
             if cells[0].partition(" ")[0] in _ANNOTATIONS:
                 annotations[cells[0].partition(" ")[0]] = ["", *cells[1:]]
-            elif not (table.names or _is_header(cells)):
-                continue  # A title.
+            elif not (table.names or _is_header(cells)) or is_comment(cells):
+                continue  # A title, or a remark.
             elif annotations or _is_header(cells):
                 if not _is_header(cells):
                     cause = f"the table of {quote(','.join(cells))} has no column _time"
