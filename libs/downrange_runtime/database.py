@@ -5,6 +5,7 @@ import copy
 import itertools
 import random
 import re
+import threading
 import time
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any, Self, TypeAlias, TypeVar
 from urllib.parse import parse_qs
 
+from motor.frameworks import asyncio as driver
 from motor.motor_asyncio import (
     AsyncIOMotorClient,
     AsyncIOMotorClientSession,
@@ -52,6 +54,17 @@ def _progress(session: Document) -> object:
     transaction = session.get("transaction", {})
     number = transaction.get("parameters", {}).get("txnNumber")
     return session["lsid"]["id"], number, transaction.get("timeActiveMicros")
+
+
+async def finish_queries(limit_s: float) -> None:
+    """Before the databases close: a cancelled query goes on in its thread, and would then fail."""
+    # Once all of the driver's threads have come here, none is busy with anything else.
+    meeting, loop = threading.Barrier(driver.max_workers), asyncio.get_running_loop()
+    run: Callable[..., asyncio.Future[int]] = driver.run_on_executor
+    waits = (run(loop, meeting.wait) for _ in range(meeting.parties))
+    met = asyncio.gather(*waits, return_exceptions=True)
+    await asyncio.wait([met], timeout=limit_s)
+    meeting.abort()
 
 
 class _MismatchError(Exception):

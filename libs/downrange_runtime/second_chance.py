@@ -6,6 +6,7 @@ from collections import defaultdict
 from typing import Protocol
 
 from downrange_runtime.dead_letters import ALL, Choice, Done, Letter, Listing
+from downrange_runtime.errors import RefusedError
 
 WATCH_S = 2
 _ALL = 2**31
@@ -14,6 +15,7 @@ _ALL = 2**31
 class Letters(Protocol):
     async def count(self) -> int: ...
     async def list(self, limit: int, choice: Choice) -> Listing: ...
+    async def show(self, identity: str) -> Letter: ...
     async def retry(self, choice: Choice) -> Done: ...
 
 
@@ -24,22 +26,33 @@ class Retried(Done):
 
 async def retry_and_watch(letters: Letters, choice: Choice) -> Retried:
     """A consumer says nothing of a success, so a letter that is not back soon counts as handled."""
-    listing = await letters.list(_ALL, ALL)
-    before = {each.id: each for each in listing.dead_letters}
+    count, chosen = await letters.count(), await _chosen(letters, choice)
     result = Retried(**dict(await letters.retry(choice)))
     away: dict[object, list[str]] = defaultdict(list)
-    for identity in filter(before.__contains__, result.done):
-        away[_likeness(before[identity])].append(identity)
-    deadline, count = time.monotonic() + WATCH_S, listing.count - len(result.done)
+    for identity in filter(chosen.__contains__, result.done):
+        away[_likeness(chosen[identity])].append(identity)
+    deadline, count = time.monotonic() + WATCH_S, count - len(result.done)
     while any(away.values()) and time.monotonic() < deadline:
         await asyncio.sleep(0.05)
-        if await letters.count() != count:
+        if await letters.count() > count:
             listing = await letters.list(_ALL, ALL)
-            count = listing.count
-            for each in listing.dead_letters:
-                if each.id not in before and (own := away[_likeness(each)]):
-                    result.failed_again[own.pop()] = before[each.id] = each
+            # They are in order of time, so those that have come since are the last.
+            new, count = listing.dead_letters[count:], max(listing.count, len(listing.dead_letters))
+            for each in new:
+                if own := away[_likeness(each)]:
+                    result.failed_again[own.pop()] = each
     return result
+
+
+async def _chosen(letters: Letters, choice: Choice) -> dict[str, Letter]:
+    if len(choice.ids) != 1:
+        return {each.id: each for each in (await letters.list(_ALL, choice)).dead_letters}
+    try:
+        return {each: await letters.show(each) for each in choice.ids}
+    except RefusedError as error:
+        if error.code != "not_found":
+            raise
+        return {}
 
 
 def _likeness(letter: Letter) -> object:

@@ -11,7 +11,6 @@ from typing import Any, Literal, TypeVar
 
 import structlog
 from pydantic import BaseModel
-from pymongo.errors import InvalidOperation
 
 from downrange_formats.errors import quote
 from downrange_runtime import crashes, tracing
@@ -19,7 +18,7 @@ from downrange_runtime.bus import Bus
 from downrange_runtime.commands import A, Caller, Command, Health, R, Referring, health_of
 from downrange_runtime.consumer import Consumer, Outcome
 from downrange_runtime.crashes import CrashNotes
-from downrange_runtime.database import Database, is_outage
+from downrange_runtime.database import Database, finish_queries, is_outage
 from downrange_runtime.disk import Disk, shortage_at
 from downrange_runtime.environment import CONNECTIONS, Environment
 from downrange_runtime.errors import DiskFullError, DownrangeError, RefusedError, UnavailableError
@@ -45,6 +44,7 @@ COMMAND_WORKERS = 16
 # A broker ends a connection after two missed heartbeats, so never block the event loop for 20 s.
 HEARTBEAT_S = 10
 ORPHANS_EVERY_S = 10
+QUERIES_END_S = 2
 _DISK_FIGURES = {
     "free": "The free space on MongoDB's disk, or on that of its fullest shard.",
     "reserve": "The free space below which writing stops.",
@@ -254,14 +254,8 @@ async def run(
             raise
         finally:
             sweeping.cancel()
-            asyncio.get_running_loop().set_exception_handler(_report_unless_closed)
+            await finish_queries(QUERIES_END_S)
     log.info("service_stopped")
-
-
-def _report_unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """A cancelled query goes on in the driver's thread, and fails once the database is closed."""
-    if not isinstance(context.get("exception"), InvalidOperation):
-        loop.default_exception_handler(context)
 
 
 def _secrets(environment: Environment) -> Iterator[str]:

@@ -7,9 +7,10 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import pytest
 
 from downrange import RefusedError
+from downrange_runtime import second_chance
 from downrange_runtime.bus import Bus, Delivery
 from downrange_runtime.consumer import Consumer
-from downrange_runtime.dead_letters import ALL, DeadLetters
+from downrange_runtime.dead_letters import ALL, Choice, DeadLetters
 from downrange_runtime.errors import UnavailableError
 from downrange_runtime.locks import holding
 from downrange_runtime.topology import COMMANDS, DEAD_LETTERS, Message
@@ -82,6 +83,14 @@ async def test_listing_loses_nothing_and_hides_nothing_from_others(stack, letter
             return [(await DeadLetters(own).list(10)).dead_letters for _ in range(4)]
 
     assert await asyncio.gather(list_often(), list_often()) == [[letters] * 4] * 2
+
+
+async def test_retrying_one_letter_lists_none(bus, queue, letters, monkeypatch):
+    monkeypatch.delattr(DeadLetters, "list")
+    choice = Choice(frozenset([letters[0].id]))
+    monkeypatch.setattr(second_chance, "WATCH_S", 0)
+    assert (await second_chance.retry_and_watch(DeadLetters(bus), choice)).done == [letters[0].id]
+    assert await holds(bus, queue.name, 1)
 
 
 async def test_a_crash_in_mid_retry_loses_nothing(bus, queue, letters, monkeypatch):

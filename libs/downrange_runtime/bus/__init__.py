@@ -150,13 +150,16 @@ class Bus:
         A subscriber's full queue does not hold it up. A message that the broker will never take,
         as one that is too large, raises `RefusedError`.
         """
+        await self._offer(exchange, message, mandatory, is_news=not mandatory)
+
+    async def _offer(self, exchange: str, message: Message, mandatory: bool, is_news: bool) -> None:
         try:
-            if self._sentinel and not mandatory:
-                await self._publish_past_lost_nodes(exchange, message)
+            if self._sentinel and is_news:
+                await self._publish_past_lost_nodes(exchange, message, mandatory)
             else:
                 await self._publish(exchange, message, mandatory)
         except UnavailableError as error:
-            if error.code != "nacked" or (mandatory and exchange not in OWN):
+            if error.code != "nacked" or not (is_news or exchange in OWN):
                 raise
             # The broker does not say which queue refused, so ours get it again by themselves.
             if exchange in OWN:
@@ -166,18 +169,11 @@ class Bus:
     async def is_heard(self, exchange: str, message: Message) -> bool:
         """As `tell`. False if it is known that no queue is bound to take it."""
         try:
-            if not self._outbox.is_empty or await self.is_blocked():
-                await self.tell(exchange, message)
-            elif self._sentinel:
-                await self._publish_past_lost_nodes(exchange, message, mandatory=True)
-            else:
-                await self._publish(exchange, message, mandatory=True)
+            await self.tell(exchange, message, reports_unheard=True)
         except UnavailableError as error:
-            if error.code not in ("unroutable", "nacked"):
+            if error.code != "unroutable":
                 raise
-            if error.code == "unroutable":
-                return False
-            self.overflows[exchange] += 1
+            return False
         return True
 
     async def _publish_past_lost_nodes(
@@ -201,14 +197,14 @@ class Bus:
             # It follows the message, so its confirm shows that our own node is not the silent one.
             await self.probe()
 
-    async def tell(self, exchange: str, message: Message) -> None:
+    async def tell(self, exchange: str, message: Message, *, reports_unheard: bool = False) -> None:
         """Publish news that need not reach anyone, and must not hold up work on a backlog.
 
         While the broker's disk is nearly full it waits in memory, and may be lost; see `outbox`.
         """
         while not isinstance(await self.block(), DiskFullError):
             if self._outbox.is_empty:
-                await self.publish(exchange, message, mandatory=False)
+                await self._offer(exchange, message, reports_unheard, is_news=True)
                 return
             await asyncio.sleep(0.1)
         traced = replace(message, trace=message.trace or tracing.current() or "")
