@@ -3,18 +3,24 @@
 import asyncio
 import random
 import statistics
-import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Awaitable, Callable, Iterator
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import orjson
 
 from benchmarks.archive import ON_REQUEST
-from benchmarks.harness import Stack, Workload, fresh_stack, make_workload, median, require, row
+from benchmarks.harness import (
+    Stack,
+    Workload,
+    day_in_turns,
+    fresh_stack,
+    median,
+    require,
+    row,
+)
 from downrange import Client, Sample
 from downrange_formats.xtce import DecodeOptions, Decoder
 
@@ -133,7 +139,7 @@ def wide(arguments: Namespace) -> Iterator[list[str]]:
     yield row("All violate at once: until the last alarm.raised, s", limited["storm_s"])
 
 
-def _import(day: Workload, *, with_limits: bool) -> dict[str, Any]:
+def _import(day: Workload, with_limits: bool) -> dict[str, Any]:
     names = Decoder((day.folder / "hk.xml").read_bytes(), DecodeOptions()).channels
     states = [name for name in names if name.startswith("MODE")]
 
@@ -160,13 +166,7 @@ def _import(day: Workload, *, with_limits: bool) -> dict[str, Any]:
 
 
 def importing(arguments: Namespace) -> Iterator[list[str]]:
-    bare, limited = [], []
-    with tempfile.TemporaryDirectory(prefix="downrange-workload-") as scratch:
-        day = make_workload(Path(scratch, "day"), 1)
-        # In turns, so that a change in the machine's load falls on both.
-        for _ in range(arguments.runs):
-            bare.append(_import(day, with_limits=False))
-            limited.append(_import(day, with_limits=True))
+    bare, limited = day_in_turns(arguments.runs, _import)
     for label, key, goal in (
         ("Import a day with limits on all channels, s", "import_s", None),
         ("  until all is checked, s", "checked_s", 1.2),

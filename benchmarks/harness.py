@@ -9,7 +9,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -204,6 +204,17 @@ def fresh_stack(settings: str = "") -> Iterator[Stack]:
             yield stack
         finally:
             stack.run("down")
+
+
+def day_in_turns(
+    runs: int, measure: Callable[[Workload, bool], Any]
+) -> tuple[list[Any], list[Any]]:
+    """A day's workload, measured without something and with it."""
+    with tempfile.TemporaryDirectory(prefix="downrange-workload-") as scratch:
+        day = make_workload(Path(scratch, "day"), 1)
+        # In turns, so that a change in the machine's load falls on both.
+        pairs = [(measure(day, False), measure(day, True)) for _ in range(runs)]
+    return [each[0] for each in pairs], [each[1] for each in pairs]
 
 
 def require(holds: bool, what: str) -> None:

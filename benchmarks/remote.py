@@ -1,11 +1,9 @@
 """A day's import with only a URL and a token, beside the same import on the bus."""
 
-import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
-from pathlib import Path
 
-from benchmarks.harness import Stack, Workload, fresh_stack, make_workload, median, require, row
+from benchmarks.harness import Stack, Workload, day_in_turns, fresh_stack, median, require, row
 
 Figures = dict[str, float]
 
@@ -19,7 +17,7 @@ class _Colleague(Stack):
         self._variables |= {name: stack.variables[name] for name in names}
 
 
-def _measure(day: Workload, *, over_http: bool) -> Figures:
+def _measure(day: Workload, over_http: bool) -> Figures:
     with fresh_stack() as stack:
         importer = _Colleague(stack) if over_http else stack
         before = stack.cpu_s()["gateway"]
@@ -36,13 +34,7 @@ def _measure(day: Workload, *, over_http: bool) -> Figures:
 
 
 def importing(arguments: Namespace) -> Iterator[list[str]]:
-    http, bus = [], []
-    with tempfile.TemporaryDirectory(prefix="downrange-workload-") as scratch:
-        day = make_workload(Path(scratch, "day"), 1)
-        # In turns, so that a change in the machine's load falls on both.
-        for _ in range(arguments.runs):
-            bus.append(_measure(day, over_http=False))
-            http.append(_measure(day, over_http=True))
+    bus, http = day_in_turns(arguments.runs, _measure)
     for label, key, goal in (
         ("Import a day over HTTP, s", "import_s", 1.2),
         ("  the gateway's CPU, s", "gateway_s", None),
