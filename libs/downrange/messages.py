@@ -223,6 +223,15 @@ class Settle(Strict):
     vehicle: Vehicle
 
 
+class PacketSamples(Span):
+    channels: list[str]
+    except_apids: list[Annotated[int, Field(ge=0, le=2047)]] = Field([])
+
+
+class SpareSamples(PacketSamples):
+    vehicle: Vehicle
+
+
 class TrimJournal(Strict):
     positions: dict[Vehicle, Annotated[int, Field(ge=0, lt=2**63)]]
     """For each vehicle, the last commit whose samples have been checked against their limits."""

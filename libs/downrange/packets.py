@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from downrange import wire
 from downrange.messages import Span
 from downrange_formats.times import AnyTime
 
@@ -61,10 +62,7 @@ class Packets:
         wanted = span | {"channels": [*channels], "except_apids": [*except_apids]}
         route = f"/vehicles/{vehicle:d}/packets/samples"
         async with self._gateway.stream("POST", route, json=wanted) as response:
-            source, frames = pa.BufferReader(await response.aread()), []
-        while source.tell() < source.size():
-            frames.append(pa.ipc.open_stream(source).read_all())
-        return frames
+            return wire.frames_from_arrow(await response.aread())
 
     async def list(
         self,

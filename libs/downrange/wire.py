@@ -81,3 +81,11 @@ def frames_to_arrow(frames: Iterable[pa.Table]) -> bytes:
         with pa.ipc.new_stream(sink, frame.schema) as writer:
             writer.write_table(frame)
     return bytes(sink.getvalue().to_pybytes())
+
+
+def frames_from_arrow(body: bytes) -> list[pa.Table]:
+    """The inverse of `frames_to_arrow`, for what a service of ours has written."""
+    source, frames = pa.BufferReader(body), []
+    while source.tell() < source.size():
+        frames.append(pa.ipc.open_stream(source).read_all())
+    return frames

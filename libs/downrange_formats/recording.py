@@ -64,13 +64,6 @@ class Recording:
         ends = [time for each in self.apids.values() for time in each[:2]]
         return [min(ends), max(ends)] if ends else []
 
-    @property
-    def has_every_kind(self) -> bool:
-        """Whether it had as many APIDs as its definition has kinds of packet."""
-        return not isinstance(self._decoder, Decoder) or (
-            len(self.apids) >= len(self._decoder.containers)
-        )
-
     def line_of(self, time: int) -> None:
         """A recording has no lines."""
 

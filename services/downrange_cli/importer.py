@@ -172,10 +172,6 @@ class Import:
         try:
             return await spare_others(client, self._vehicle, self.stream, replace, *own)
         except DownrangeError as error:
-            # A station's account on the broker may come without a gateway to ask.
-            if recording.has_every_kind:
-                unasked = f"Any samples of other APIDs in these channels are replaced too. {error}"
-                return Receipt(warnings=[unasked])
             advice = "The samples of other APIDs could not be kept; --all-apids replaces them too."
             raise type(error)(f"{error}\n{advice}", code=error.code) from None
 

@@ -28,6 +28,7 @@ from downrange_gateway.answers import BlankIsUnset, VehicleInPath
 from downrange_gateway.bodies import FILE_BODY, body_parts
 from downrange_gateway.budgets import Budget
 from downrange_gateway.rights import Who, needs, remark
+from downrange_runtime import metrics
 from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.requests import Requester
 from downrange_runtime.service import Service
@@ -42,6 +43,11 @@ _AT_ONCE, _MOST_WAITING, _WAIT_S = 2, 16, 60
 _CROWDED = "The gateway is reading as many files as it can. Send it again."
 _COMMIT_S = 300
 _NOT_OF_TABLES = {"name", "run", "zero"}
+
+_UPLOADS = metrics.counter("uploads", "Files that were uploaded to be imported.", "outcome")
+_UPLOADED = metrics.counter("upload_bytes", "The bytes of those files.")
+for _outcome in "previewed", "imported", "refused", "failed":
+    _UPLOADS.labels(_outcome)
 
 Word = Annotated[str, Field(max_length=1_000)]
 
@@ -115,6 +121,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
                 async for part in body_parts(request):
                     _check_size(file.tell() + len(part))
                     await asyncio.to_thread(file.write, part)
+                    _UPLOADED.inc(len(part))
                 try:
                     source = await open_source(vehicle, query, file, as_run)
                     batches = source.read()
@@ -139,7 +146,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     ) -> dict[str, Any]:
         """What an import of this file would store: its time, span, channels and warnings."""
         as_run = await open_run(vehicle, query)
-        async with checked(vehicle, query, who, request, as_run) as source:
+        async with _counted("previewed"), checked(vehicle, query, who, request, as_run) as source:
             return _preview(source, as_run)
 
     @router.post("/vehicles/{vehicle}/imports", openapi_extra=FILE_BODY)
@@ -150,7 +157,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
         """Store a table or a file of packets, and answer after the commit. It is safe to repeat."""
         remark(request, file=query.name, **query.model_dump(include={"run"}, exclude_none=True))
         as_run = await open_run(vehicle, query)
-        async with checked(vehicle, query, who, request, as_run) as source:
+        async with _counted("imported"), checked(vehicle, query, who, request, as_run) as source:
             if SCHEMA in source.samples.channels:
                 who.require("operate", "Describing a channel with a sample of `_schema`")
             answer = _preview(source, as_run)

@@ -11,6 +11,7 @@ from downrange_ingest.handler import TelemetryHandler
 from downrange_ingest.links.commanding import Commander
 from downrange_ingest.links.history import CommandHistory
 from downrange_ingest.links.statuses import REPORTS, LinkStatuses
+from downrange_ingest.mending.sparing import spared
 from downrange_ingest.mending.wiring import open_jobs
 from downrange_ingest.runs import handle_runs
 from downrange_ingest.settings import IngestSettings
@@ -89,6 +90,7 @@ async def serve(service: Service) -> None:
     service.handle(commands.KEEP_XTCE, definitions.keep)
     service.handle(commands.NAME_VEHICLE, name_vehicle)
     service.handle(commands.SETTLE, settle)
+    service.handle(commands.SPARED_SAMPLES, partial(spared, database))
     service.handle(commands.SEND_COMMAND, commander.send)
     service.handle(commands.COMMAND_HISTORY, history.list)
     service.handle(commands.LIST_COMMANDS, commander.list)

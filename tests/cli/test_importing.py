@@ -1,10 +1,14 @@
 """`telemetry import` and `register`: what they say, and what a replace leaves."""
 
+import re
 import struct
+from collections import Counter
 
+import httpx
 import pytest
 
-from downrange import Receipt, RefusedError, Sample
+from downrange import Receipt, RefusedError, Replace, Sample
+from downrange_cli.replacing import spare_others
 from tests.formats.test_table_readings import CASES, NOON
 from tests.formats.xtce_writer import document, housekeeping, integer, packet, polynomial, tag
 
@@ -95,18 +99,37 @@ async def test_a_replace_leaves_the_samples_of_other_apids(stack, client, vehicl
 async def test_a_replace_with_only_the_broker(stack, client, vehicle, tmp_path):
     broker = {"DOWNRANGE_HOME": str(tmp_path), "DOWNRANGE_AMQP_URL": stack.connection("AMQP_URL")}
 
-    def replace(definition, body, status):
-        xtce = written(tmp_path / "sat.xml", definition)
-        file = written(tmp_path / "pass.bin", packet(body, time=NOON // 10**6))
+    xtce = written(tmp_path / "sat.xml", TWO_APIDS)
+
+    def replace(apid, body):
+        file = written(tmp_path / "pass.bin", packet(body, apid=apid, time=NOON // 10**6))
         options = "--vehicle", vehicle, "--xtce", xtce, "--replace"
-        return stack.run("telemetry", "import", file, *options, status=status, **broker).stderr
+        stack.run("telemetry", "import", file, *options, **broker)
 
     await client.publish(vehicle, {"MODE": [Sample(NOON, 9)]})
-    assert "--all-apids" in replace(TWO_APIDS, "0101", status=1)
-    assert await values(client, vehicle, "MODE") == [9]
-    only_one = document([integer("MODE")], housekeeping("MODE"))
-    assert "other APIDs" in replace(only_one, "02", status=0)
-    assert await values(client, vehicle, "MODE") == [2]
+    replace(1, "0101")
+    assert await values(client, vehicle, "MODE") == [1]
+    replace(2, "14")
+    replace(1, "0201")
+    assert sorted(await values(client, vehicle, "MODE")) == [2, 20]
+
+
+async def test_a_replace_asks_for_much_of_other_apids_in_parts(client, vehicle, monkeypatch):
+    await client.register_xtce(vehicle, TWO_APIDS)
+    packets = (packet("14", apid=2, count=n, time=NOON // 10**6 + n) for n in range(8))
+    await client.publish_packets(vehicle, b"".join(packets), stream="dump")
+    ask = client.ask
+
+    async def sparingly(command, **fields):
+        if fields["end"] - fields["begin"] > 2 * 10**6:
+            raise RefusedError("Ask for less.", code="too_large")
+        return await ask(command, **fields)
+
+    monkeypatch.setattr(client, "ask", sparingly)
+    replace = Replace(begin=NOON, end=NOON + 8 * 10**6)
+    assert (await spare_others(client, vehicle, "dump", replace, [1], ["MODE"])).removed == 0
+    await client.publish(vehicle, {"MODE": [Sample(NOON + 1, 3)]}, replace=replace)
+    assert await values(client, vehicle, "MODE") == [3, *[20] * 8]
 
 
 async def test_an_import_says_that_the_registration_changed(stack, client, vehicle, tmp_path):
@@ -170,9 +193,30 @@ async def test_the_gateway_imports_an_upload_whole_or_not_at_all(client, vehicle
     assert await values(client, vehicle, "MODE") == [9]
 
 
+async def test_uploads_are_counted(client, vehicle, tmp_path):
+    monitor = (await client.requester.command("gateway.health"))["monitor"]
+
+    def counts():
+        page = httpx.get(f"http://{monitor}/metrics", timeout=60, trust_env=False).text
+        found = re.findall(r"(?m)^downrange_(upload\S+) (.*)", page)
+        return Counter({name: float(count) for name, count in found})
+
+    before, good = counts(), written(tmp_path / "a.csv", f"time,x\n{A},1\n")
+    for dry_run in True, False, False:
+        await client.import_file(vehicle, good, dry_run=dry_run)
+    with pytest.raises(RefusedError):
+        await client.import_file(vehicle, good, time_column="none")
+    assert counts() - before == {
+        'uploads_total{outcome="previewed"}': 1,
+        'uploads_total{outcome="imported"}': 2,
+        'uploads_total{outcome="refused"}': 1,
+        "upload_bytes_total": 4 * good.stat().st_size,
+    }
+
+
 async def test_exports_with_iso_times_come_back(stack, client, new_vehicle, tmp_path):
     first, table = new_vehicle(), tmp_path / "out.csv"
-    sent = {"+5V": [5.25, 4.5], "note": ["1e3", "ok"]}
+    sent = {"+5V": [5.25, 28.0], "note": ["1e3", "", b"\x00\x01\x02", "AAEC"], "n": [1, 2.0]}
     samples = {
         c: [{"beg": NOON + n, "val": v} for n, v in enumerate(own)] for c, own in sent.items()
     }

@@ -9,7 +9,7 @@ import pytest
 from pydantic import TypeAdapter
 
 from downrange import Client, RefusedError, Sample, catalog_answers, catalog_messages, pass_messages
-from downrange.commands import backfiller, planner
+from downrange.commands import backfiller, ingest, planner
 from downrange_runtime.commands import health_of
 from downrange_runtime.specs import public_commands, service_specs
 from tests.catalog.making import integer, packets, product
@@ -52,6 +52,8 @@ async def use_ingest(client, vehicle):
     assert "HEATER" in registered["channels"]
     assert (await client.xtce(vehicle))[0] == mission.XTCE
     assert await client.settle(vehicle) == {"settled": 0}
+    spared = await client.ask(ingest.SPARED_SAMPLES, vehicle=vehicle, channels=["x"])
+    assert spared == {"frames": ""}
 
 
 async def use_runs(client, vehicle):

@@ -36,6 +36,11 @@ class SettledSamples(TypedDict):
     settled: int
 
 
+class Spared(TypedDict):
+    frames: str
+    """Arrow streams in base64, each with `beg` and one channel."""
+
+
 REGISTER_XTCE = Command(
     "ingest.register_xtce",
     m.RegisterXtce,
@@ -81,6 +86,16 @@ SETTLE = Command(
     # A full head of many thousand channels takes most of a minute.
     timeout_s=300,
     needs_room=True,
+)
+SPARED_SAMPLES = Command(
+    "ingest.spared_samples",
+    m.SpareSamples,
+    Spared,
+    "operate",
+    "The stored samples of these channels that packets of other APIDs gave, for a replace to keep.",
+    route="POST /vehicles/{vehicle}/packets/spared",
+    timeout_s=600,
+    checks_health=True,
 )
 SEND_COMMAND = Command(
     "ingest.send_command",
