@@ -188,6 +188,16 @@ def _preview(source: Table | Recording, as_run: RunImport | None) -> dict[str, A
     return found
 
 
+@asynccontextmanager
+async def _counted(success: str) -> AsyncIterator[None]:
+    try:
+        yield
+    except Exception as error:
+        _UPLOADS.labels("refused" if isinstance(error, RefusedError) else "failed").inc()
+        raise
+    _UPLOADS.labels(success).inc()
+
+
 def _check_size(size: int) -> None:
     if size > MAX_UPLOAD_BYTES:
         raise RefusedError(
