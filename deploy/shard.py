@@ -32,7 +32,7 @@ KEYS: dict[str, dict[str, Key]] = {
         **dict.fromkeys(("vehicles", "definitions", "channels", "schemas", "intervals"), ("veh",)),
         "packets": ("veh", "idx"),
         **dict.fromkeys(("journal", "bookmarks", "cold", "edits", "jobs"), ("veh",)),
-        **dict.fromkeys(("links", "commands", "runs"), ("veh",)),
+        **dict.fromkeys(("links", "commands", "runs", "formulas"), ("veh",)),
         **dict.fromkeys(
             ("definition_versions", "head", "replaces", "retired", "unmerged"), ("veh",)
         ),

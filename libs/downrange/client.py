@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from downrange.alarms import Alarms, Limits
     from downrange.archive import Archive
     from downrange.catalog import Catalog
+    from downrange.derived import Derived
     from downrange.links import Commands, Links
     from downrange.mending import Mender
     from downrange.packets import Packets
@@ -102,6 +103,12 @@ class Client(Transport):
         from downrange.catalog import Catalog
 
         return Catalog(self)
+
+    @property
+    def derived(self) -> "Derived":
+        from downrange.derived import Derived
+
+        return Derived(self)
 
     @property
     def mending(self) -> "Mender":

@@ -75,6 +75,11 @@ class Channel:
         return _state(self.count + len(begs), *bounds, levels, self.kinds, begs[-1], steps=steps)
 
     @property
+    def has_data(self) -> bool:
+        """One that has only been described has none."""
+        return bool(self.count or self.expired)
+
+    @property
     def may_be_large(self) -> bool:
         """Whether it has held values that have no fixed size."""
         return bool(self.kinds & (1 << TEXT | 1 << BYTES | 1 << OBJECT))

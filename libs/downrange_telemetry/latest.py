@@ -1,7 +1,7 @@
 """Each channel's current value, and how long it has been silent."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median_low
 
 import numpy as np
@@ -10,10 +10,13 @@ from downrange.messages import REALTIME
 from downrange_formats.limits import MAX_TIME_US
 from downrange_telemetry.channels import Channel
 from downrange_telemetry.clocks import FUTURE_US
+from downrange_telemetry.derived.formulas import Formulas, sources_of, stored_for
+from downrange_telemetry.derived.reading import by_name, newest
 from downrange_telemetry.journal import is_late
 from downrange_telemetry.layout import INTERVAL_US, Ints, Mask
 from downrange_telemetry.neighbours import Lookup, Neighbours
 from downrange_telemetry.recent import Recent
+from downrange_telemetry.rows import RowFinder
 from downrange_telemetry.samples import Samples, run_heads
 
 STALE_PERIODS = 3
@@ -33,8 +36,35 @@ class Latest:
     stale_after: Ints
 
 
-async def read_latest(store: Neighbours, names: Collection[str], now_us: int) -> Latest:
-    """Of those of these channels that have a sample, by name."""
+async def read_latest(
+    store: Neighbours, names: Collection[str], now_us: int, formulas: Formulas | None = None
+) -> Latest:
+    """Of those of these channels that have a sample, by name.
+
+    The store must have been opened with the sources of those that are derived.
+    """
+    if not formulas or not (derived := [formulas[name] for name in names if name in formulas]):
+        return await _of_stored(store, names, now_us)
+    stored = await _of_stored(store, stored_for(formulas, names), now_us)
+    latest, made, stale_after = by_name(stored.samples, sources_of(derived)), [], []
+    limits = dict(zip(stored.samples.names, stored.stale_after.tolist(), strict=True))
+    for formula in derived:
+        if all(name in latest for name in formula.sources):
+            made.append(await newest(store.finder.database, store.finder.vehicle, formula, latest))
+            stale_after += [max(limits[name] for name in formula.sources)] * len(made[-1])
+    samples = Samples.join([stored.samples, *made])
+    new = samples[len(stored.samples) :]
+    # The time that those took may have outlasted the snapshot.
+    plain = replace(store, finder=RowFinder(store.finder.database, store.finder.vehicle, None))
+    heard = np.append(stored.heard, await _heard(plain, new, np.zeros(len(new), bool)))
+    places = {samples.names[chn]: place for place, chn in enumerate(samples.chn.tolist())}
+    found = sorted(places.keys() & set(names))
+    order = np.array([places[name] for name in found], np.int64)
+    samples = replace(samples[order], names=found, chn=np.arange(len(found)))
+    return Latest(samples, heard[order], np.array([*stored.stale_after, *stale_after], int)[order])
+
+
+async def _of_stored(store: Neighbours, names: Collection[str], now_us: int) -> Latest:
     channels = [each for name in sorted(names) if (each := store.directory[name]).count]
     last, latest = np.array([(c.last, c.latest) for c in channels], np.int64).reshape(-1, 2).T
     times = np.where(is_late(latest, last, now_us), last, latest).tolist()

@@ -62,6 +62,7 @@ COLLECTIONS = {
     "journal": _index("seq", unique=False),
     "bookmarks": _index(),
     "schemas": _index("chn"),
+    "formulas": _index("name"),
     "intervals": _index("idx") + _index("seq", unique=False),
     "replaces": _index("id", "key"),
     "retired": _index("page"),

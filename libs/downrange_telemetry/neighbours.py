@@ -95,6 +95,11 @@ class Neighbours:
                 return found
         return Samples.empty([channel.name])
 
+    async def between(self, begins: Mapping[str, range]) -> Samples:
+        """All that begin in each channel's range, in canonical order."""
+        unsettled = _within(self.directory.unsettled(begins), begins)
+        return Samples.join([await self.in_rows(begins), unsettled]).canonical()
+
     async def in_rows(self, begins: Mapping[str, range]) -> Samples:
         """The settled samples that begin in each channel's range."""
         held = [(name, self.directory[name].levels, own) for name, own in begins.items()]

@@ -15,6 +15,8 @@ from downrange_telemetry import raw_rows, real_rows, synthetic
 from downrange_telemetry.channels import Channel, Directory
 from downrange_telemetry.clocks import FUTURE_US
 from downrange_telemetry.cold import in_lots
+from downrange_telemetry.derived.formulas import Formulas
+from downrange_telemetry.derived.listing import as_channel, described
 from downrange_telemetry.layout import (
     BUCKET_US,
     CELLS_PER_ROW,
@@ -222,23 +224,33 @@ class SampleReader:
             await directory.load([name])
         return directory[name]
 
-    async def channels(self, vehicle: int) -> AsyncIterator[dict[str, Any]]:
+    async def channels(
+        self, vehicle: int, formulas: Formulas | None = None
+    ) -> AsyncIterator[dict[str, Any]]:
         """By name, one at a time, because a description may be as large as a sample."""
         async with self._database.snapshot() as session:
             directory = Directory(self._database, vehicle, session)
             await directory.load()
         believed = await self._believed_ends(vehicle, directory.entries.values())
+        derived = {n: each for n, each in (formulas or {}).items() if not each.missing(directory)}
+        entries = directory.entries | {n: as_channel(e, directory) for n, e in derived.items()}
+        for name, each in derived.items():
+            own_end = min(believed.get(source, MAX_TIME_US) for source in each.sources)
+            if own_end < entries[name].end:
+                believed[name] = own_end
         schemas = self._database["schemas"].find({"veh": vehicle}).sort("chn")
         found = await anext(schemas, None)
-        for name, entry in sorted(directory.entries.items()):
+        for name, entry in sorted(entries.items()):
             while found and found["chn"] < name:
                 found = await anext(schemas, None)
             if name not in INTERNAL:
                 said = from_bson(found) if found and found["chn"] == name else {}
-                schema = {"units": None} | said.get("inferred", {}) | said.get("declared", {})
+                declared = said.get("declared", {})
+                if name in derived:
+                    declared = described(derived[name], declared)
+                schema = {"units": None} | said.get("inferred", {}) | declared
                 schema.pop("channelName", None)
-                has_data = entry.count or entry.expired
-                beg, end = (entry.first, entry.end) if has_data else (None, None)
+                beg, end = (entry.first, entry.end) if entry.has_data else (None, None)
                 own = {"name": name, "samples": entry.count, "beg": beg, "end": end}
                 if name in believed:
                     own |= {"end": believed[name], "future_end": end}

@@ -1,10 +1,11 @@
-"""What a vehicle's document says of deletes, renames and retention. Each transaction has it."""
+"""What a vehicle's document says of edits, retention and formulas. Each transaction has it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
+from bson import ObjectId
 
 from downrange_formats.times import format_time
 from downrange_runtime.database import Database, Document, Session
@@ -27,6 +28,10 @@ class Standing:
     """Of a new interval. A copy of one that was deleted must not pass for fresh."""
     expired: Sequence[Sequence[int]] = ()
     """The first and the last index of each run of intervals that have only means left."""
+    formulas: ObjectId | None = None
+    """New with each change of its derived channels, and None while it has none."""
+    channels: int = 0
+    """How many it has, before the transaction."""
 
     @classmethod
     def of(cls, document: Document) -> Self:

@@ -17,6 +17,8 @@ from downrange_runtime.database import Database, Document, Session
 from downrange_runtime.errors import UnavailableError
 from downrange_telemetry.alarms.judging import Judge
 from downrange_telemetry.channels import Directory
+from downrange_telemetry.derived.formulary import Formulary
+from downrange_telemetry.derived.formulas import sources_of, using
 from downrange_telemetry.journal import Extents
 from downrange_telemetry.neighbours import Lookup
 
@@ -29,6 +31,7 @@ class Amender:
     fleet: Fleet
     database: Database
     samples: Database
+    formulary: Formulary
 
     async def forget(self, request: OfVehicle) -> None:
         watch = await self._caught_up(request.vehicle)
@@ -39,7 +42,7 @@ class Amender:
 
         async def work() -> None:
             watch.board.streaks.clear()
-            await self._rewrite(watch, remove, {"definition": None})
+            await self._rewrite(watch, remove, {"definition": None, "derived": []})
 
         await watch.change(work)
 
@@ -80,10 +83,13 @@ class Amender:
 
     async def _withdraw(self, watch: Watch, request: AmendAlarms) -> list[Alarm]:
         """Those whose worst sample is no longer stored."""
-        near: Document = {"beg": {"$lt": request.end}, "last": {"$gte": request.begin}}
+        history, withdrawn = await self._history(watch), []
+        derived = using(history.formulas, request.channels or sources_of(history.formulas.values()))
+        end = request.end + max((each.reach_us for each in derived), default=0)
+        near: Document = {"beg": {"$lt": end}, "last": {"$gte": request.begin}}
         near |= {} if request.is_deleted else {"recorded": True}
-        named = {"channel": {"$in": request.channels}} if request.channels else {}
-        history, withdrawn = self._history(watch), []
+        names = [*request.channels, *(each.name for each in derived)]
+        named = {"channel": {"$in": names}} if request.channels else {}
         for alarm in await watch.storage.find(watch.board, near | named | {"kind": "limit"}):
             found = await history.look_up([Lookup(alarm.channel, alarm.worst_at + 1)])
             if (found.beg.tolist(), list(map(shown, found.values()))) != (
@@ -105,8 +111,9 @@ class Amender:
             limits = key | {"kind": "channel", "name": gone}
             await self.database["limits"].delete_many(limits, session=session)
 
-        if withdrawn or request.gone:
-            await self._rewrite(watch, remove)
+        # What was judged last of a derived channel may be gone, and must not make all else late.
+        if withdrawn or request.gone or (derived and request.is_deleted):
+            await self._rewrite(watch, remove, {"derived": []} if request.is_deleted else None)
         return [each for each in withdrawn if each.kind == "limit"]
 
     async def _check_again(
@@ -122,12 +129,12 @@ class Amender:
                 (request.begin, request.end - 1),
             )
             found.append(Extents(dict.fromkeys(names, span), [span]))
-        await Checker(watch.storage, self._history(watch), watch.board).recorded(
-            Extents.join(found)
-        )
+        checker = Checker(watch.storage, await self._history(watch), watch.board)
+        await checker.recorded(Extents.join(found))
 
-    def _history(self, watch: Watch) -> History:
-        return History(self.samples, watch.vehicle, Judge(watch.book))
+    async def _history(self, watch: Watch) -> History:
+        formulas = await self.formulary.of(watch.vehicle)
+        return History(self.samples, watch.vehicle, Judge(watch.book), formulas)
 
     async def _rewrite(
         self,

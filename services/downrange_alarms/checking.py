@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from downrange.alarm_messages import Kind
+from downrange_alarms.derived import Marks, limited, with_derived
 from downrange_alarms.history import History
 from downrange_alarms.rules import recorded
 from downrange_alarms.rules.alarm import Alarm
@@ -18,6 +19,8 @@ from downrange_alarms.storage import Storage
 from downrange_runtime import metrics
 from downrange_runtime.tasks import compute
 from downrange_telemetry.alarms.judging import Verdicts
+from downrange_telemetry.derived.formulas import stored_for, using
+from downrange_telemetry.derived.reading import following, read
 from downrange_telemetry.journal import Extents
 from downrange_telemetry.latest import read_latest
 from downrange_telemetry.neighbours import Lookup, Neighbours
@@ -70,11 +73,28 @@ class Checker:
             known[alarm.channel].append(alarm)
         return known
 
+    async def derived(self, live: Samples, marks: Marks) -> None:
+        """The samples that these give to derived channels."""
+        history, board = self.history, self.board
+        if not (formulas := using(limited(history), set(live.names))):
+            return
+        async for samples in following(history.database, history.vehicle, formulas, live):
+            is_new = marks.take(samples, board.streaks, board.now_us)
+            await self.live(samples[is_new])
+            if len(late := samples[~is_new]):
+                violates = (await self._judged(late, await history.around(late))).level > 0
+                if violates.any():
+                    await self.recorded(Extents.of(late[violates]))
+
     async def reconsider(self, names: set[str]) -> None:
-        """After their limits changed, those recover whose current value is now within them."""
+        """After their limits or formulas changed, those recover that no longer violate."""
         if names := names & self.board.streaks.keys():
-            async with Neighbours.open(self.history.database, self.history.vehicle, names) as store:
-                samples = (await read_latest(store, names, self.board.now_us)).samples
+            history, stored = self.history, stored_for(self.history.formulas, names)
+            async with Neighbours.open(history.database, history.vehicle, stored) as store:
+                latest = await read_latest(store, names, self.board.now_us, history.formulas)
+            samples = latest.samples
+            for name in names - set(samples.names):
+                self.board.forget(name)
             verdicts = await self._judged(samples, await self.history.around(samples))
             for number in np.flatnonzero(verdicts.level <= 0).tolist():
                 self.board.forget(samples.names[number])
@@ -85,16 +105,17 @@ class Checker:
     async def recorded(self, extents: Extents) -> None:
         """What is stored there is judged whole, so that an excursion gets its true times."""
         history, judge = self.history, self.history.judge
+        extents = await with_derived(history, extents)
         for name in extents.channels.keys() & history.tails.keys():
             del history.tails[name]
-        limited = {name: extents.channels[name] for name in judge.limited(extents.channels)}
+        bounds = {name: extents.channels[name] for name in judge.limited(extents.channels)}
         for first, last in extents.spans:
-            if own := {n: (a, b) for n, (a, b) in limited.items() if a <= last and b >= first}:
+            if own := {n: (a, b) for n, (a, b) in bounds.items() if a <= last and b >= first}:
                 begin = max(first, min(low for low, _ in own.values()))
                 end = min(last, max(high for _, high in own.values())) + 1
                 names = own.keys() | judge.lookbacks(own).keys()
                 windows = Windows(history.database, history.vehicle, names, WINDOW_WEIGHT)
-                async for _, samples in windows.read(begin, end):
+                async for samples in read(windows, history.formulas, begin, end):
                     await self._window(samples, own)
 
     async def _window(self, samples: Samples, bounds: Mapping[str, tuple[int, int]]) -> None:

@@ -7,6 +7,7 @@ from downrange_alarms.rules.board import Board
 from downrange_formats.monitoring import LEVELS
 from downrange_runtime.database import Database
 from downrange_telemetry.alarms.book import Book
+from downrange_telemetry.derived.formulas import Formulas, stored_for
 from downrange_telemetry.latest import LEAST_STALE_US, read_latest
 from downrange_telemetry.links import read_links
 from downrange_telemetry.neighbours import Neighbours
@@ -25,17 +26,18 @@ class Conditions:
     def are_watched(self) -> bool:
         return bool(self.book.stale or self.book.links)
 
-    async def check(self, board: Board, revision: int) -> None:
+    async def check(self, board: Board, revision: int, formulas: Formulas) -> None:
         if self.book.stale and revision != self._revision:
-            await self._hear(board.now_us)
+            await self._hear(board.now_us, formulas)
             self._revision = revision
         board.hold("stale", self._stale(board.now_us))
         board.hold("link", await self._down(board) if self.book.links else {})
 
-    async def _hear(self, now_us: int) -> None:
+    async def _hear(self, now_us: int, formulas: Formulas) -> None:
         asked = self.book.stale
-        async with Neighbours.open(self.database, self.vehicle, asked) as store:
-            latest = await read_latest(store, asked, now_us)
+        stored = stored_for(formulas, asked)
+        async with Neighbours.open(self.database, self.vehicle, stored) as store:
+            latest = await read_latest(store, asked, now_us, formulas)
         columns = (each.tolist() for each in (latest.samples.end, latest.heard, latest.stale_after))
         for name, end, heard, usual in zip(latest.samples.names, *columns, strict=True):
             # `heard` moves with the delay of other channels, which must not revive this one.

@@ -17,6 +17,7 @@ from downrange_runtime.validation import suggest
 from downrange_telemetry.alarms.book import Book
 from downrange_telemetry.alarms.layout import as_alarm
 from downrange_telemetry.channels import Directory
+from downrange_telemetry.derived.formulary import Formulary
 from downrange_telemetry.links import read_links
 from downrange_telemetry.values import BOOL, NUMBERS
 
@@ -31,6 +32,7 @@ def _who(claimed: str | None) -> str:
 class Handlers:
     fleet: Fleet
     samples: Database
+    formulary: Formulary
     clock_us: Callable[[], int]
 
     async def catch_up(self, request: m.CatchUp) -> commands.CaughtUp:
@@ -58,7 +60,8 @@ class Handlers:
         ]
         await self._after_backlog(request.vehicle)
         book = await self._store(request.vehicle, stored)
-        known = directory.entries.keys() - INTERNAL
+        formulas = await self.formulary.of(request.vehicle)
+        known = (directory.entries.keys() | formulas.keys()) - INTERNAL
         unknown = [each.channel for each in request.limits if each.channel not in known]
         warnings = [
             f"Vehicle {request.vehicle} has no channel {quote(name)} yet{suggest(name, known)}."

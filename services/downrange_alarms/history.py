@@ -7,6 +7,8 @@ import numpy as np
 
 from downrange_runtime.database import Database
 from downrange_telemetry.alarms.judging import Judge, Lookback
+from downrange_telemetry.derived.formulas import Formulas
+from downrange_telemetry.derived.reading import near
 from downrange_telemetry.neighbours import Lookup, Neighbours
 from downrange_telemetry.samples import Samples
 
@@ -19,12 +21,18 @@ class History:
     database: Database
     vehicle: int
     judge: Judge
+    formulas: Formulas = field(default_factory=dict)
     tails: dict[str, Samples] = field(default_factory=dict)
     """The newest samples of channels that rules look back on, to spare live data the lookup."""
 
     async def look_up(self, lookups: Sequence[Lookup]) -> Samples:
         """Sorted."""
-        found = []
+        found = [
+            await near(self.database, self.vehicle, self.formulas[each.name], each)
+            for each in lookups
+            if each.name in self.formulas
+        ]
+        lookups = [each for each in lookups if each.name not in self.formulas]
         for start in range(0, len(lookups), _IN_A_SNAPSHOT):
             some = lookups[start : start + _IN_A_SNAPSHOT]
             async with Neighbours.open(

@@ -22,6 +22,8 @@ from downrange_runtime.tasks import repeat, run_together
 from downrange_telemetry import layout as samples_layout
 from downrange_telemetry.alarms import layout
 from downrange_telemetry.alarms.book import Definitions
+from downrange_telemetry.archive.settings import ArchiveSettings
+from downrange_telemetry.derived.formulary import Formulary
 
 DUMPS_AT_ONCE = 2
 _DAY_S = 86_400
@@ -38,9 +40,11 @@ async def serve(service: Service) -> None:
     requester = Requester(service.bus)
     service.closing.push_async_callback(requester.close)
     outbox = Outbox(database, settings.webhooks)
-    shared = Shared(samples, Definitions(samples), now_us, asyncio.Semaphore(DUMPS_AT_ONCE))
+    formulary = Formulary(samples, service.settings.section(ArchiveSettings))
+    dumps = asyncio.Semaphore(DUMPS_AT_ONCE)
+    shared = Shared(samples, Definitions(samples), formulary, now_us, dumps)
     fleet = Fleet(shared, database, outbox)
-    handlers = Handlers(fleet, samples, now_us)
+    handlers = Handlers(fleet, samples, formulary, now_us)
 
     senders: dict[str, Send] = {BUS: partial(to_bus, service.bus)}
     for name, hook in settings.webhooks.items():
@@ -64,7 +68,7 @@ async def serve(service: Service) -> None:
     service.handle(commands.SHELVE, handlers.shelve)
     service.handle(commands.UNSHELVE, handlers.unshelve)
     service.handle(commands.CATCH_UP, handlers.catch_up)
-    amender = Amender(fleet, database, samples)
+    amender = Amender(fleet, database, samples, formulary)
     service.handle(mending.AMEND_ALARMS, amender.amend)
     service.handle(mending.ALARMS_FORGET, amender.forget)
     await run_together(

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from operator import attrgetter
 
 import orjson
@@ -42,6 +42,8 @@ class Position:
     """The last commit that is known to have expired unchecked."""
     told_at: int = 0
     unshelve_at: int | None = None
+    derived: list[Document] = field(default_factory=list)
+    """What `Marks` keeps."""
 
 
 def packed_streaks(board: Board) -> bytes:
@@ -72,7 +74,8 @@ class Storage:
             for name, (*counts, worst) in orjson.loads(zlib.decompress(found["streaks"])).items()
         }
         board = Board({(e.kind, e.channel): e for e in live}, streaks, found["last_id"])
-        return Position(**{e.name: found[e.name] for e in fields(Position)}), board
+        kept = {each.name: found[each.name] for each in fields(Position) if each.name in found}
+        return Position(**kept), board
 
     async def find(self, board: Board, query: Document) -> list[Alarm]:
         """Those that the board has are given as its own, which may be newer."""

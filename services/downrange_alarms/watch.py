@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from downrange_alarms.checking import Checker
 from downrange_alarms.conditions import Conditions
+from downrange_alarms.derived import Marks, limited
 from downrange_alarms.history import History
 from downrange_alarms.rules.alarm import Worst
 from downrange_alarms.rules.board import Board
@@ -23,6 +24,8 @@ from downrange_runtime.tasks import compute
 from downrange_telemetry import journal
 from downrange_telemetry.alarms.book import Book, Definitions
 from downrange_telemetry.alarms.judging import Judge
+from downrange_telemetry.derived.formulary import Formulary
+from downrange_telemetry.derived.formulas import Formulas
 
 T = TypeVar("T")
 SAVE_EVERY_S, CONDITIONS_EVERY_S = 15, 0.5
@@ -35,6 +38,7 @@ class Shared:
 
     samples: Database
     definitions: Definitions
+    formulary: Formulary
     clock_us: Callable[[], int]
     dumps: asyncio.Semaphore
     """A dump takes memory and a thread, so few are checked at once."""
@@ -50,6 +54,7 @@ class Watch:
         self._save_from: int | None = None
         self._saved_at = self._reviewed_at = self._conditions_at = 0.0
         self._basis: object = None
+        self._formulas: Formulas = {}
         self._use(Judge(Book.of()))
 
     @property
@@ -102,8 +107,9 @@ class Watch:
         """Within `change`."""
         stored = {(e["kind"], e["name"]): e for e in (*self.book.stored, *limits)}
         await self._open_book([each for each in stored.values() if not each["cleared"]])
+        await self._read_formulas()
         await self._checker().reconsider({each["name"] for each in limits})
-        await self._conditions.check(self.board, self.position.seq)
+        await self._conditions.check(self.board, self.position.seq, self._formulas)
         await self._save(limits)
 
     async def _attempt(self, work: Callable[[], Awaitable[T]]) -> T:
@@ -144,7 +150,7 @@ class Watch:
             self.board.forget(name)
 
     def _use(self, judge: Judge) -> None:
-        self._history = History(self._shared.samples, self.vehicle, judge)
+        self._history = History(self._shared.samples, self.vehicle, judge, self._formulas)
         self._conditions = Conditions(self._shared.samples, self.vehicle, judge.book)
 
     async def _step(self) -> bool:
@@ -160,6 +166,8 @@ class Watch:
             if definition == position.definition and revision > position.seq:
                 span, with_head = (position.seq, revision), self._history.judge.has_limits
                 passage = await journal.read(samples, self.vehicle, *span, with_head, session)
+        if revision > position.seq or self._conditions.are_watched:
+            await self._read_formulas()
         if definition == position.definition:
             await self._check(passage)
             position.seq, definition = passage.until, passage.definition or definition
@@ -190,6 +198,14 @@ class Watch:
         # It differs if an older release registered it, or a crash came before its entry.
         return await self._shared.definitions.current(self.vehicle, session)
 
+    async def _read_formulas(self) -> None:
+        """After the journal, so that they are no older than its commits."""
+        if self._history.judge.has_limits or self.book.stale:
+            self._formulas = await self._shared.formulary.of(self.vehicle)
+            self._history.formulas = self._formulas
+            changed = Marks(self.position.derived).renew(limited(self._history).values())
+            await self._checker().reconsider(changed)
+
     def _checker(self) -> Checker:
         return Checker(self.storage, self._history, self.board)
 
@@ -200,6 +216,7 @@ class Watch:
         live, notes, extents = await compute(passage.is_light, passage.decode)
         for samples in live:
             await checker.live(samples)
+            await checker.derived(samples, Marks(self.position.derived))
         await checker.recorded_notes(notes)
         if extents.channels:
             async with self._shared.dumps:
@@ -211,7 +228,7 @@ class Watch:
         position, now = self.position, self.board.now_us
         if time.monotonic() - self._conditions_at > CONDITIONS_EVERY_S:
             self._conditions_at = time.monotonic()
-            await self._conditions.check(self.board, revision)
+            await self._conditions.check(self.board, revision, self._formulas)
         if position.unshelve_at is not None and position.unshelve_at <= now:
             shelved = await self.storage.find(
                 self.board, {"open": True, "shelved_until": {"$gt": 0}}

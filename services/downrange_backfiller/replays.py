@@ -21,6 +21,8 @@ from downrange_runtime.topology import SAMPLES, Message
 from downrange_runtime.validation import suggest
 from downrange_telemetry.archive.intervals import Archive
 from downrange_telemetry.channels import Directory, bounds
+from downrange_telemetry.derived.formulas import stored_for
+from downrange_telemetry.derived.reading import read
 from downrange_telemetry.export import sample_messages
 from downrange_telemetry.windows import Windows
 
@@ -38,22 +40,22 @@ log = get_logger(__name__)
 class Replays:
     def __init__(self, archive: Archive, bus: Bus, emit: Emit, lease_s: float = LEASE_S) -> None:
         self._store, self._replays = archive.store, archive.database["replays"]
-        self._bus, self._emit = bus, emit
+        self._bus, self._emit, self._formulary = bus, emit, archive.formulary
         self._leases, self._wake = Leases(self._replays, lease_s), asyncio.Event()
         self._playing: set[str] = set()
 
     async def start(self, request: StartReplay) -> Replay:
         directory = Directory(self._store, request.vehicle)
         await directory.load()
+        formulas = await self._formulary.of(request.vehicle)
         for name in request.channels:
-            if name not in directory.entries:
-                known = suggest(name, directory.entries)
+            if name not in directory.entries and name not in formulas:
+                known = suggest(name, [*directory.entries, *formulas])
                 raise RefusedError(
                     f"Vehicle {request.vehicle} has no channel {quote(name)}{known}."
                 )
-        chosen = [
-            directory[name] for name in request.channels or directory.entries.keys() - INTERNAL
-        ]
+        names = stored_for(formulas, request.channels) or directory.entries.keys() - INTERNAL
+        chosen = [directory[name] for name in names]
         begin, end = bounds(chosen, request.begin, request.end)
         if begin >= end:
             raise RefusedError(f"Vehicle {request.vehicle} has no samples in that range.")
@@ -124,7 +126,8 @@ class Replays:
             await self._announce("started", replay)
         windows = Windows(self._store, replay.vehicle, replay.channels or None, _WEIGHT_AT_ONCE)
         pace: _Pace | None = None
-        async for _, samples in windows.read(replay.position, replay.end):
+        formulas = await self._formulary.of(replay.vehicle)
+        async for samples in read(windows, formulas, replay.position, replay.end):
             order = np.argsort(samples.beg, kind="stable")
             beg, start = samples.beg[order], 0
             pace = pace or _Pace(replay.position if replay.samples else int(beg[0]), replay.speed)

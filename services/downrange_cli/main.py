@@ -19,6 +19,7 @@ from downrange_cli.commands import (
     console,
     dead_letters,
     demo,
+    derived,
     importing,
     limits,
     link,
@@ -59,6 +60,7 @@ app.add_typer(telemetry.app, name="telemetry")
 app.add_typer(runs.app, name="runs")
 app.add_typer(link.app, name="link")
 app.add_typer(commanding.app, name="command")
+app.add_typer(derived.app, name="derived")
 app.add_typer(limits.app, name="limits")
 app.add_typer(alarms.app, name="alarms")
 app.add_typer(packets.app, name="packets")

@@ -15,6 +15,7 @@ from downrange.commands import alarms as commands
 from downrange.messages import Span
 from downrange_formats.times import now_us
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
+from downrange_gateway.archive import reader_of
 from downrange_gateway.rights import Who, needs
 from downrange_runtime.database import Database, Document
 from downrange_runtime.errors import DownrangeError
@@ -118,13 +119,14 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     samples = await service.readable(samples_layout.DATABASE, samples_layout.FORMAT_VERSION)
     database = samples.sibling(service.settings.database_prefix + layout.DATABASE)
     reader, router = _Reader(samples, database, requester), APIRouter()
+    formulary = (await reader_of(service, requester)).archive.formulary
 
     @router.get("/vehicles/{vehicle}/latest", response_model=m.Latest)
     @needs("read")
     async def latest(vehicle: VehicleInPath, query: Annotated[ChannelQuery, Query()]) -> Response:
         """The current value of these channels, or of all, with its level and its staleness."""
         judge, names = await reader.judge(vehicle), set(filter(None, query.channel))
-        found = await current_values(samples, vehicle, judge, names, now_us())
+        found = await current_values(formulary, vehicle, judge, names, now_us())
         return Response(orjson.dumps({"channels": found}), media_type=JSON)
 
     @router.get("/vehicles/{vehicle}/limits", response_model=m.AllLimits)

@@ -14,6 +14,7 @@ from downrange.wire import plain
 from downrange_formats.limits import INTERNAL
 from downrange_formats.times import now_us
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath, streamed
+from downrange_gateway.archive import reader_of
 from downrange_gateway.rights import Who, needs
 from downrange_gateway.spans import TableSpan
 from downrange_runtime.errors import RefusedError
@@ -22,11 +23,13 @@ from downrange_runtime.service import Service
 from downrange_telemetry import export, layout
 from downrange_telemetry.channels import kinds_of
 from downrange_telemetry.clocks import range_warnings
+from downrange_telemetry.derived.fetching import fetch_derived
 from downrange_telemetry.log import Log
 from downrange_telemetry.reader import SampleReader, Series
 from downrange_telemetry.values import FLOAT, NUMBERS
 
 _LISTED_BYTES_AT_ONCE = 2**18
+_NO_MEANS = "A derived channel is worked out from samples, so it has no means there."
 
 
 class SampleQuery(TableSpan):
@@ -53,7 +56,8 @@ class LogQuery(BlankIsUnset, Span):
 
 async def routes(service: Service, requester: Requester) -> APIRouter:
     reader = SampleReader(await service.readable(layout.DATABASE, layout.FORMAT_VERSION))
-    router = APIRouter()
+    archived, router = await reader_of(service, requester), APIRouter()
+    formulary = archived.archive.formulary
 
     @router.get("/vehicles")
     @needs("read", filters=True)
@@ -71,7 +75,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.get("/vehicles/{vehicle}/channels", response_model=dict[str, Any])
     @needs("read")
     async def channels(vehicle: VehicleInPath) -> Response:
-        return await listing("channels", reader.channels(vehicle))
+        return await listing("channels", reader.channels(vehicle, await formulary.of(vehicle)))
 
     @router.get("/vehicles/{vehicle}/log", response_model=dict[str, Any])
     @needs("read")
@@ -98,12 +102,20 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
 
         # A short answer gets the type of the values that it holds, and a long one its channel's.
         head, warnings = await asyncio.gather(first_two(), expired())
+        formula = None if head else (await formulary.of(vehicle)).get(query.channel)
+        if formula:
+            [choice] = await archived.choose(vehicle, [query.channel])
+            span = query.begin, query.end, query.min_duration
+            parts = fetch_derived(archived, vehicle, choice, *span)
+            head, warnings = await first_two(), warnings + [_NO_MEANS] * bool(warnings)
         if not head:
             warnings += range_warnings(query.begin, query.end, now_us())
         writer: export.Writer = export.JsonWriter(query.min_max)
         if query.format != "json":
             if len(head) == 1:
                 kinds = int(kinds_of(head[0].samples)[0])
+            elif formula:
+                kinds = 1 << formula.kind
             else:
                 kinds = (await reader.channel(vehicle, query.channel)).kinds
                 has_means = layout.level_for(query.min_duration) and kinds & NUMBERS

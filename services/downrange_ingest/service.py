@@ -2,11 +2,14 @@
 
 from functools import partial
 
+from downrange.commands import derived
 from downrange.commands import ingest as commands
 from downrange.link_metrics import link_measures
 from downrange.messages import NameVehicle, Settle
 from downrange_formats.times import now_us
 from downrange_ingest.announce import Announcer
+from downrange_ingest.derived.keeping import Keeper
+from downrange_ingest.derived.live import LiveDeriver
 from downrange_ingest.handler import TelemetryHandler
 from downrange_ingest.links.commanding import Commander
 from downrange_ingest.links.history import CommandHistory
@@ -26,6 +29,8 @@ from downrange_runtime.side_by_side import Key
 from downrange_runtime.tasks import repeat, run_together
 from downrange_runtime.topology import Queue
 from downrange_telemetry import layout
+from downrange_telemetry.archive.settings import ArchiveSettings
+from downrange_telemetry.derived.formulary import Formulary
 from downrange_telemetry.links import read_links
 
 BATCH_MESSAGES = 2_000
@@ -51,6 +56,10 @@ async def serve(service: Service) -> None:
     links = LinkStatuses(database, definitions, history, tell)
     commander = Commander(database, service.bus, definitions, history, tell)
     trimmer = Trimmer(database, now_us)
+    formulary = Formulary(database, service.settings.section(ArchiveSettings))
+    keeper = Keeper(formulary, writer.workshop.transactions, now_us)
+    deriver = LiveDeriver(formulary, announcer.derived)
+    announcer.on_live = lambda vehicle, live: deriver.hear(vehicle, writer.known(vehicle), live)
 
     async def name_vehicle(request: NameVehicle) -> commands.NamedVehicle:
         await writer.name(request.vehicle, request.name)
@@ -95,6 +104,9 @@ async def serve(service: Service) -> None:
     service.handle(commands.COMMAND_HISTORY, history.list)
     service.handle(commands.LIST_COMMANDS, commander.list)
     service.handle(commands.FORGET_LINK, links.forget)
+    service.handle(derived.SET, keeper.set)
+    service.handle(derived.LIST, keeper.list)
+    service.handle(derived.DELETE, keeper.delete)
     service.measures += link_measures(lambda: read_links(database, now_us()))
     service.handle(commands.TRIM_JOURNAL, lambda request: trimmer.trim(request.positions))
     service.measure("head_age_seconds", "The age of the oldest sample not in rows.", head_age)
@@ -104,6 +116,7 @@ async def serve(service: Service) -> None:
     await run_together(
         replica.run(),
         jobs.run(),
+        deriver.run(),
         repeat(settle_due, SETTLE_EVERY_S, writer.settler.wake),
         repeat(writer.merger.step, MERGE_EVERY_S),
         repeat(writer.packets.step, JOIN_EVERY_S),

@@ -1,8 +1,8 @@
 """What the rest of Downrange needs to know about the ingest service."""
 
 from downrange import messages as telemetry
+from downrange.commands import derived, runs
 from downrange.commands import ingest as commands
-from downrange.commands import runs
 from downrange.commands.mending import commands_of
 from downrange.link_messages import LinkStatus
 from downrange.mending_messages import Mending
@@ -13,7 +13,12 @@ from downrange_runtime.commands import commands_in
 from downrange_runtime.specs import EventType, ServiceSpec
 
 SPEC = ServiceSpec(
-    commands=(*commands_in(commands), *commands_in(runs), *commands_of("ingest")),
+    commands=(
+        *commands_in(commands),
+        *commands_in(runs),
+        *commands_in(derived),
+        *commands_of("ingest"),
+    ),
     databases={"samples": "downrange_telemetry.layout"},
     settings={"ingest": IngestSettings, "retention": RetentionSettings},
     data_queues=("downrange.ingest.realtime", "downrange.ingest.dump"),

@@ -16,6 +16,7 @@ from downrange_telemetry.alarms import layout
 from downrange_telemetry.alarms.book import Definitions
 from downrange_telemetry.alarms.current import current_values
 from downrange_telemetry.alarms.judging import Judge
+from downrange_telemetry.derived.formulary import Formulary
 from tests.alarms.making import S, each_second
 from tests.ingest.store import Store
 
@@ -46,6 +47,7 @@ class Rig(Store):
         self.own = self.database.sibling("test-alarms")
         self.outbox = Outbox(self.own, webhooks or {})
         self.trimmer = Trimmer(self.database, lambda: self.now)
+        self.formulary = Formulary(self.database)
         self.handlers = self.replica()
 
     async def __aenter__(self):
@@ -57,9 +59,9 @@ class Rig(Store):
     def replica(self):
         """With nothing in memory, as after a kill."""
         clock, definitions = lambda: self.now, Definitions(self.database)
-        shared = Shared(self.database, definitions, clock, asyncio.Semaphore())
+        shared = Shared(self.database, definitions, self.formulary, clock, asyncio.Semaphore())
         watch = Watch(shared, Storage(self.own, self.outbox, self.vehicle), self.vehicle)
-        return Handlers(_ByHand(watch), self.database, clock)
+        return Handlers(_ByHand(watch), self.database, self.formulary, clock)
 
     async def register(self, xtce):
         request = RegisterXtce(vehicle=self.vehicle, xtce=base64.b64encode(xtce))
@@ -110,5 +112,5 @@ class Rig(Store):
     async def latest(self, *names):
         await self.check()
         judge = Judge(self.handlers.fleet.watch(self.vehicle).book)
-        found = await current_values(self.database, self.vehicle, judge, names, self.now)
+        found = await current_values(self.formulary, self.vehicle, judge, names, self.now)
         return {each["name"]: each for each in found}

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 
 from downrange_telemetry.archive import segments, tables
 from downrange_telemetry.archive.decoding import Found
-from downrange_telemetry.archive.derived import derive
 from downrange_telemetry.archive.groups import form_groups
 from downrange_telemetry.archive.reader import Chunk
 from downrange_telemetry.archive.settings import Derived
 from downrange_telemetry.archive.views import Downsample
+from downrange_telemetry.derived.evaluation import evaluate
+from downrange_telemetry.derived.formulas import Formula
 from downrange_telemetry.layout import whole_range
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.values import FLOAT, TEXT
@@ -177,4 +178,5 @@ def test_channels_that_come_at_random_keep_their_own_times():
 )
 def test_derived_functions(definition, expected):
     source = samples_of({"x": [*steady([1, 4, "ERR", 2.0, math.nan]), (9 * S, 10 * S, 9)]})
-    assert derive(Derived(name="d", source="x", **definition), source).values() == expected
+    formula = Formula.of_settings(Derived(name="d", source="x", **definition))
+    assert evaluate("d", formula.node, {"x": source}).values() == expected

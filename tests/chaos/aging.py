@@ -12,6 +12,8 @@ AGING = 7005
 
 class Aging:
     def __init__(self):
+        self.shift = 0
+        """What the formula that was set last adds."""
         self.raw, self.gain = {}, 1
         """The raw value at each second, as it must be stored, and what it is multiplied by."""
         self.run = None
@@ -33,6 +35,8 @@ class Aging:
         await insist(client.publish_packets, AGING, body, stream="dump")
         self.raw |= new
         await self._mark(client, insist, index)
+        await insist(client.derived.set, AGING, "shifted", f"A + B + {index}")
+        self.shift = index
         for job in await insist(mender.apply_retention, AGING):
             await finish(job)
         if index % 2:
@@ -72,3 +76,6 @@ class Aging:
             yield f"the figures of vehicle {AGING}'s run disagree with its samples"
         if (await client.archive.values(AGING, "A"))["A"].to_pylist() != [v for _, v in expected]:
             yield f"the archive disagrees with the retired samples of vehicle {AGING}"
+        derived = {each.beg: each.val for each in await client.fetch_samples(AGING, "shifted")}
+        if any(derived.get(beg) != value + self.shift for beg, value in expected):
+            yield f"the derived channel of vehicle {AGING} does not follow its formula"

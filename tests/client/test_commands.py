@@ -142,6 +142,13 @@ async def use_catalog(client, vehicle, folder):
     await catalog.clear(vehicle)
 
 
+async def use_derived(client, vehicle):
+    made = await client.derived.set(vehicle, ODD_NAME, "2 * x", units="V")
+    assert (await client.derived.list(vehicle), made.sources) == ([made], ["x"])
+    assert await refusal(client.derived.set(vehicle, "y", "2 *")) == "invalid"
+    assert (await client.derived.delete(vehicle, ODD_NAME)).expression == "2 * x"
+
+
 async def use_alarms(client, vehicle):
     limits, alarms = client.limits, client.alarms
     assert await limits.set(vehicle, "x", warning=(0, 2)) == {"warnings": []}
@@ -226,6 +233,7 @@ async def test_every_command_works_the_same_either_way(
     await use_plans(user, vehicle)
     await use_catalog(user, vehicle, stack.home / "products" / str(vehicle))
     await use_store(user, vehicle)
+    await use_derived(user, vehicle)
     await use_alarms(user, vehicle)
     await use_links(stack, user, vehicle)
     await use_mending(user, vehicle)

@@ -277,6 +277,7 @@ async def test_every_method_works_without_a_broker(
     await read_plans(user, vehicle)
     await read_store(user, vehicle, tmp_path)
     await scenarios.use_links(stack, user, vehicle)
+    await scenarios.use_derived(user, vehicle)
     await scenarios.use_alarms(user, vehicle)
     await use_tokens(user, f"remote-{vehicle}")
     await scenarios.use_mending(user, vehicle)

@@ -24,6 +24,7 @@ from downrange_telemetry import layout
 from downrange_telemetry.archive import manifest
 from tests.archive.rig import Rig, S, steady
 from tests.deploy.compose import ROOT
+from tests.derived.rig import Formulas
 from tests.ingest.store import batch_of
 from tests.mending.rig import T0, Bench, definition
 
@@ -120,7 +121,9 @@ async def do_every_kind_of_mending(bench):
     await bench.retain(rows=0)
     await bench.register(definition(gain=2))
     await bench.reprocess()
+    await Formulas(bench).set("twice", "2 * B")
     await bench.rename("B", "C")
+    await Formulas(bench).delete("twice")
     await bench.delete("MODE", begin=T0 * S, end=(T0 + 3) * S)
     await bench.delete("C")
     await bench.retain(samples=0, packets=0)

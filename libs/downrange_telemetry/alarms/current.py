@@ -18,6 +18,8 @@ from downrange_runtime.validation import suggest
 from downrange_telemetry.alarms.book import Book
 from downrange_telemetry.alarms.judging import Judge, View
 from downrange_telemetry.channels import Directory
+from downrange_telemetry.derived.formulary import Formulary
+from downrange_telemetry.derived.formulas import Formulas, stored_for
 from downrange_telemetry.latest import Latest, read_latest
 from downrange_telemetry.neighbours import Lookup, Neighbours
 from downrange_telemetry.samples import Samples
@@ -27,27 +29,31 @@ _NAMES = (*LEVELS, None)
 
 
 async def current_values(
-    database: Database, vehicle: int, judge: Judge, asked: Collection[str], now_us: int
+    formulary: Formulary, vehicle: int, judge: Judge, asked: Collection[str], now_us: int
 ) -> list[m.Current]:
     """Of these channels, or without any, of all."""
+    database, formulas = formulary.database, await formulary.of(vehicle)
     units = asyncio.ensure_future(_units(database, vehicle, asked))
     try:
-        wanted = [*asked, *judge.lookbacks(asked)] if asked else None
+        wanted = [*stored_for(formulas, asked), *judge.lookbacks(asked)] if asked else None
         async with Neighbours.open(database, vehicle, wanted) as store:
-            await _require_known(store.directory, vehicle, asked)
-            names = asked or store.directory.entries.keys() - INTERNAL
-            latest = await read_latest(store, set(names), now_us)
+            await _require_known(store.directory, vehicle, asked, formulas)
+            names = asked or (store.directory.entries.keys() | formulas.keys()) - INTERNAL
+            latest = await read_latest(store, set(names), now_us, formulas)
             earlier = await _earlier(store, judge, latest.samples)
         levels = judge(latest.samples, earlier).level.tolist()
-        return _described(latest, levels, judge.book, await units, now_us)
+        own_units = {name: each.units for name, each in formulas.items()}
+        return _described(latest, levels, judge.book, own_units | await units, now_us)
     finally:
         units.cancel()
 
 
-async def _require_known(directory: Directory, vehicle: int, asked: Collection[str]) -> None:
-    if unknown := [name for name in asked if name not in directory.entries]:
+async def _require_known(
+    directory: Directory, vehicle: int, asked: Collection[str], formulas: Formulas
+) -> None:
+    if unknown := [n for n in asked if n not in directory.entries and n not in formulas]:
         await directory.load()
-        near = suggest(unknown[0], directory.entries.keys() - INTERNAL)
+        near = suggest(unknown[0], (directory.entries.keys() | formulas.keys()) - INTERNAL)
         raise RefusedError(
             f"Vehicle {vehicle} has no channel {quote(unknown[0], 300)}{near}.", code="not_found"
         )

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from pymongo.read_concern import ReadConcern
@@ -15,6 +16,7 @@ from downrange_telemetry.archive import segments
 from downrange_telemetry.archive.manifest import Basis, Manifest
 from downrange_telemetry.archive.policy import Arrivals, decide
 from downrange_telemetry.archive.settings import ArchiveSettings, PolicyEntry
+from downrange_telemetry.derived.formulary import Formulary
 from downrange_telemetry.floors import Floors, unchanged_before
 from downrange_telemetry.layout import INTERVAL_US, whole_range
 
@@ -85,13 +87,17 @@ class Interval:
         return decide(settings.back_filler.policy, arrivals) if arrivals else (None, None)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Archive:
     """The two databases, and the settings that say what the archive should hold."""
 
     store: Database
     database: Database
     settings: ArchiveSettings
+
+    @cached_property
+    def formulary(self) -> Formulary:
+        return Formulary(self.store, self.settings)
 
     async def intervals(
         self, vehicle: int, indexes: range, *, committed: bool = False

@@ -16,7 +16,8 @@ from downrange_telemetry.archive.derived import with_derived
 from downrange_telemetry.archive.intervals import Archive, Interval, indexes_of
 from downrange_telemetry.archive.segments import CorruptError
 from downrange_telemetry.archive.selection import Choice, Stamps, choose, compose
-from downrange_telemetry.channels import Directory, bounds
+from downrange_telemetry.channels import bounds
+from downrange_telemetry.derived.reading import derive
 from downrange_telemetry.layout import whole_range
 from downrange_telemetry.reader import SampleReader
 from downrange_telemetry.recent import Recent
@@ -80,8 +81,7 @@ class ArchiveReader:
     recent_intervals: Recent[list[Interval]] = field(default_factory=lambda: Recent(8 * 2**20))
 
     async def choose(self, vehicle: int, names: Sequence[str]) -> list[Choice]:
-        derived = self.archive.settings.derived_for(vehicle)
-        return await choose(Directory(self.archive.store, vehicle), derived, names)
+        return await choose(self.archive, vehicle, names)
 
     async def read(
         self,
@@ -107,13 +107,16 @@ class ArchiveReader:
         intervals = known or await self._look_up(*key)
         pieces = list(self._pieces(intervals, len(columns), begin, end))
         is_numeric = all(each.is_numeric for each in choices)
+        formulas = [each.formula for each in choices if each.formula]
+        work_out = partial(derive, self.archive.store, vehicle, formulas)
         for piece in reversed(pieces) if descending else pieces:
             piece.is_light = is_numeric and piece.weight <= LIGHT_NUMBERS
             if piece.is_fresh and (
                 chunk := await self._fresh(vehicle, columns, piece, summarize, as_numbers)
             ):
-                yield replace(chunk, samples=compose(choices, chunk.samples))
-                del chunk
+                made = await work_out(chunk.samples)
+                yield replace(chunk, samples=compose(choices, chunk.samples, made))
+                del chunk, made
                 continue
             if known:
                 # It was built again, or purged, since it was looked up.
@@ -134,7 +137,8 @@ class ArchiveReader:
             windows = Windows(self.archive.store, vehicle, names, self.weight // 4)
             derived = [each.derived for each in choices if each.derived]
             async for samples in with_derived(windows, derived, piece.begin, piece.end, descending):
-                yield Chunk(await asyncio.to_thread(compose, choices, samples))
+                made = await work_out(samples)
+                yield Chunk(await asyncio.to_thread(compose, choices, samples, made))
 
     async def _holding(self, vehicle: int, choices: Sequence[Choice], time: int) -> Chunk:
         """The samples that began before a time and last past it, which `read` leaves out."""
@@ -146,7 +150,7 @@ class ArchiveReader:
                 if source.first < time < source.end
                 async for part in store.fetch(vehicle, source.name, time, time + 1)
             ]
-            if choice.derived or choice.is_whole:
+            if choice.is_derived or choice.is_whole:
                 # Their values take more than the samples that hold.
                 begs = sorted({beg for each in held for beg in each.beg.tolist()})
                 held = [

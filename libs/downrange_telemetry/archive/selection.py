@@ -11,8 +11,11 @@ from bson import ObjectId
 from downrange_formats.errors import quote
 from downrange_formats.limits import INTERNAL
 from downrange_runtime.errors import RefusedError
+from downrange_telemetry.archive.intervals import Archive
 from downrange_telemetry.archive.settings import Derived
 from downrange_telemetry.channels import NEGATIVE, WIDE, Channel, Directory
+from downrange_telemetry.derived.formulas import Formula, Formulas, stored_for
+from downrange_telemetry.derived.reading import by_name
 from downrange_telemetry.samples import Samples, ranks, run_heads
 from downrange_telemetry.values import FLOAT, NUMBERS, OBJECT
 
@@ -28,6 +31,9 @@ class Choice:
     name: str
     sources: Sequence[Channel]
     derived: Derived | None = None
+    """For a derived channel that has a column of its own."""
+    formula: Formula | None = None
+    """For one that is worked out from its sources' columns."""
     path: str = ""
     """Within the objects of its one source."""
     is_whole: bool = False
@@ -40,11 +46,17 @@ class Choice:
 
     @property
     def is_plain(self) -> bool:
-        return not self.path and not self.is_whole
+        return not (self.path or self.is_whole or self.formula)
+
+    @property
+    def is_derived(self) -> bool:
+        return bool(self.derived or self.formula)
 
     @property
     def kinds(self) -> int:
         """As `Channel.kinds`. What a member holds is not known until it is read."""
+        if self.formula:
+            return 1 << self.formula.kind
         if not self.is_plain:
             return 1 << OBJECT
         return self.sources[0].kinds if self.sources and not self.derived else 1 << FLOAT
@@ -115,26 +127,28 @@ def _cuts(name: str) -> list[int]:
     return [len(name), *(i for i in range(len(name) - 1, 0, -1) if name[i] in ".[")]
 
 
-async def choose(
-    directory: Directory, derived: Sequence[Derived], names: Sequence[str]
-) -> list[Choice]:
+async def choose(archive: Archive, vehicle: int, names: Sequence[str]) -> list[Choice]:
     """No names is every channel. A name that means nothing is a channel with no samples."""
-    made = {each.name: each for each in derived}
     for name in names:
         if name.startswith("_"):
             raise RefusedError(f"{quote(name)} is not in the archive; fetch it as samples.")
-    await directory.load([*names, *(each.source for each in derived)] if names else None)
-    if not all(name in made or directory[name].count for name in names):
-        await directory.load()
-    held = {
-        n: e for n, e in directory.entries.items() if (e.count or e.expired) and n not in INTERNAL
-    }
+    await (directory := Directory(archive.store, vehicle)).load(names or None)
+    formulas: Formulas = {}
+    if not (names and all(directory[name].has_data for name in names)):
+        formulas = await archive.formulary.of(vehicle)
+        is_known = all(name in formulas or directory[name].has_data for name in names)
+        await directory.load(stored_for(formulas, names) if is_known else None)
+    held = {n: e for n, e in directory.entries.items() if e.has_data and n not in INTERNAL}
+    kept = {each.name: each for each in archive.settings.derived_for(vehicle)}
 
     def mean(name: str) -> Choice:
         if name in held:
             return Choice(name, [held[name]])
-        if name in made:
-            return Choice(name, [directory[made[name].source]], made[name])
+        if formula := formulas.get(name):
+            sources = [directory[each] for each in formula.sources]
+            if formula.is_from_settings:
+                return Choice(name, sources, kept[name])
+            return Choice(name, sources, formula=formula)
         for cut in _cuts(name)[1:]:
             if (base := held.get(name[:cut])) and base.kinds >> OBJECT & 1:
                 return Choice(name, [base], path=name[cut:])
@@ -145,19 +159,19 @@ async def choose(
         ]
         return Choice(name, members, is_whole=bool(members))
 
-    everything = sorted({*held, *(name for name, each in made.items() if each.source in held)})
+    everything = sorted({*held, *(n for n, e in formulas.items() if not e.missing(directory))})
     stamps = frozenset(directory.stamps)
     return [replace(mean(name), stamps=stamps) for name in dict.fromkeys(names or everything)]
 
 
-def compose(choices: Sequence[Choice], stored: Samples) -> Samples:
-    """The chosen names' samples, numbered in the order of the choices."""
+def compose(choices: Sequence[Choice], stored: Samples, made: Samples) -> Samples:
+    """The chosen names' samples, numbered in the order of the choices. `made` are the formulas'."""
     plain = [each.columns if each.is_plain else None for each in choices]
     if plain == [[name] for name in stored.names]:
         return replace(stored, names=[each.name for each in choices])
-    spans = dict(stored.spans())
-    parts = []
+    found, parts = by_name(stored) | by_name(made), []
     for choice in choices:
-        own = [stored[spans[column]] for column in choice.columns if column in spans]
+        columns = [choice.name] if choice.formula else choice.columns
+        own = [found[column] for column in columns if column in found]
         parts.append(choice.make(Samples.join(own)))
     return Samples.join(parts)

@@ -35,7 +35,8 @@ def channels(vehicle: Vehicle, as_json: Json = False) -> None:
         print_json({"channels": found})
         return
     rows = (
-        [each["name"], each.get("type"), each["units"], f"{each['samples']:,}"]
+        [each["name"], each.get("type"), each["units"]]
+        + ["derived" if "derived" in each else f"{each['samples']:,}"]
         + [None if each[key] is None else format_time(each[key]) for key in ("beg", "end")]
         for each in found
     )

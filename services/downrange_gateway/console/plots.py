@@ -68,9 +68,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     ) -> dict[str, int | None]:
         """The time that these channels' samples lie in."""
         choices = await reader.choose(vehicle, query.channel)
-        held = [
-            source for each in choices for source in each.sources if source.count or source.expired
-        ]
+        held = [source for each in choices for source in each.sources if source.has_data]
         return {
             "beg": min((each.first for each in held), default=None),
             "end": await plotter.store.believed_end(vehicle, held),
@@ -79,7 +77,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     @router.get(f"{PLOT}/derived")
     @needs("read")
     async def derived(vehicle: VehicleInPath) -> dict[str, Any]:
-        """The derived channels, which `channels` does not list."""
+        """The derived channels of the settings. `channels` lists all that can be read."""
         listed = {"name", "source", "function"}
         made = reader.archive.settings.derived_for(vehicle)
         return {"derived": [each.model_dump(include=listed) for each in made]}

@@ -58,7 +58,7 @@ class Plotter:
 
     async def _source(self, view: View, choice: Choice, kind: str) -> tuple[Parts, list[str]]:
         """The samples or their means, and which samples those may leave out."""
-        if not choice.sources or not choice.is_plain or choice.derived:
+        if not choice.sources or not choice.is_plain or choice.is_derived:
             return self._archived(view, choice), []
         [source] = choice.sources
         if source.expired and kind == "numbers" and layout.level_for(view.width) >= layout.MINUTE:

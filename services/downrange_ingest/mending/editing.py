@@ -12,6 +12,7 @@ from downrange.mending_messages import DeleteSamples, RenameChannel, Start
 from downrange_formats.errors import quote
 from downrange_formats.limits import MAX_TIME_US, SCHEMA
 from downrange_formats.times import format_time
+from downrange_ingest.derived import keeping
 from downrange_ingest.mending import erasing, means
 from downrange_ingest.mending.workshop import Job, OverError, Step, Workshop, drop_empty
 from downrange_ingest.rules.edits import Edit, renamed
@@ -46,6 +47,7 @@ class Editor:
 
     async def start(self, request: Start, by: str | None = None) -> Job:
         """A plain `Start` deletes the vehicle."""
+        await keeping.check_edit(self._database, request)
         if request.dry_run:
             return await self._preview(request, by)
         while True:
@@ -124,6 +126,7 @@ class Editor:
             await erasing.hide(changes)
         elif job.to:
             await follow_rename(changes, job.channels[0], job.to)
+            await keeping.follow_rename(changes, job.channels[0], job.to)
             if job.to not in directory.entries:
                 await schemas.copy(changes, job.channels[0], job.to)
                 await changes.save(now)

@@ -11,7 +11,10 @@ from downrange_telemetry.cold import archive_of
 from downrange_telemetry.layout import COLLECTIONS, INTERVAL_US
 
 # With these gone, no reader finds the vehicle's samples.
-_AT_ONCE = "channels", "head", "definitions", "definition_versions", "bookmarks", "edits", "jobs"
+_AT_ONCE = (
+    *("channels", "head", "formulas", "definitions", "definition_versions"),
+    *("bookmarks", "edits", "jobs"),
+)
 _IN_STEPS = [name for name in COLLECTIONS if name not in (*_AT_ONCE, "vehicles", "turns")]
 _ARCHIVE = {
     "jobs": "vehicle",
@@ -30,7 +33,7 @@ async def hide(changes: Changeset) -> None:
         await database[name].delete_many(key, session=changes.session)
     gone = {"$unset": {"name": 1, "channels": 1, "told": 1}}
     await database["vehicles"].update_one(key, gone, session=changes.session)
-    await changes.restate(deleted=True, expired=[], first_revision=known.revision)
+    await changes.restate(deleted=True, expired=[], formulas=None, first_revision=known.revision)
     known.directory = Directory(database, changes.vehicle, changes.session)
     known.intervals, known.newest_packets, known.decoder = {}, {}, None
 

@@ -8,6 +8,7 @@ import { fill, h, isTyping, throttled } from "../dom.js";
 import { text } from "../format.js";
 import { listen } from "../live.js";
 import { askForExport } from "../telemetry/export.js";
+import { showFormulas } from "../telemetry/formulas.js";
 import { importButton } from "../telemetry/import.js";
 import { addPushed, marksOf, parts, withPushed } from "../telemetry/marks.js";
 import { NOTES_SHOWN, loadNotes, noteList } from "../telemetry/notes.js";
@@ -43,7 +44,7 @@ export function show({ api, signal, vehicle, parameters }) {
   const panes = new Panes(timeline, { remove: (trace) => toggle(trace.name), switchKind, showLimits: ({ name }) => showLimits(api, vehicle, name, limiting.refresh) });
   const importer = () => importButton(api, vehicle, () => listing.refresh());
   const tools = toolbar(timeline, { importer, showLast, toggleLive, askForExport: () => askForExport(api, vehicle, names(), timeline) });
-  const list = picker(toggle);
+  const list = picker(toggle, () => showFormulas(api, vehicle, onformula));
   const [nothing, caption, notes] = [h("div"), h("span", { class: "grow" }), h("div")];
   const plots = card(null, [tools.element, timeline.element, h("div", { class: "row caption" }, caption,
     choice("Notes", NOTES_SHOWN, notesShown, (shown) => change(() => (notesShown = shown))),
@@ -65,6 +66,12 @@ export function show({ api, signal, vehicle, parameters }) {
     });
     list.show(channels ?? [], names());
     limiting.refresh();
+  }
+
+  function onformula(name) {
+    listing.refresh();
+    if (name && !names().includes(name)) toggle(name);
+    else reload();
   }
 
   function switchKind(trace) {
@@ -202,7 +209,7 @@ export function show({ api, signal, vehicle, parameters }) {
         units: text(listed?.units ?? ""),
         labels: listed?.labels,
         canSwitch: kinds.has(trace.name) || /int|bool/i.test(text(listed?.type ?? "")),
-        canHaveLimits: Boolean(listed) && listed.type !== "derived",
+        canHaveLimits: Boolean(listed),
         isUnknown: trace.isKnown === false && channels !== null && !listed,
       });
     }
@@ -224,9 +231,7 @@ export function show({ api, signal, vehicle, parameters }) {
   const loading = poll(signal, 1000, load, { on, vehicle, concerns, gapMs, restMs: 60_000 });
   const pushes = listen(signal, { vehicle, last: PUSHED_AT_ONCE, onsamples });
   const listing = poll(signal, 15_000, async (running) => {
-    const [real, { derived }] = await Promise.all(["channels", "plot/derived"].map((path) => api.get(`${base}/${path}`, {}, running)));
-    const made = derived.filter(({ name }) => real.channels.every((each) => each.name !== name));
-    channels = [...real.channels, ...made.map((each) => ({ name: each.name, type: "derived", description: `${each.function} of ${each.source}` }))];
+    ({ channels } = await api.get(`${base}/channels`, {}, running));
     list.show(channels, names());
     render();
   }, { on, vehicle, gapMs: 5000, restMs: 60_000 });

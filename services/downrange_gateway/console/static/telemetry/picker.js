@@ -2,13 +2,14 @@
 
 import { fill, h } from "../dom.js";
 import { count, counted, text } from "../format.js";
+import { button } from "../widgets.js";
 
 const MOST_LISTED = 200;
 
 /** `toggle(name)` plots a channel or takes it off. `show(channels, plotted)` updates the list. */
-export function picker(toggle) {
+export function picker(toggle, showFormulas) {
   let [channels, plotted, found] = [[], [], []];
-  const [list, total] = [h("ul"), h("p", { class: "muted", role: "status" })];
+  const [list, total] = [h("ul"), h("p", { class: "muted grow", role: "status" })];
   const search = h("input", { type: "search", placeholder: "Search channels", "aria-label": "Search channels", oninput: render });
 
   function render() {
@@ -23,8 +24,8 @@ export function picker(toggle) {
     if (!found.length && channels.some(holds)) found = [{ name: typed, type: "member" }];
     const exact = found.findIndex((each) => each.name === typed);
     if (exact > 0) found.unshift(...found.splice(exact, 1));
-    fill(list, found.slice(0, MOST_LISTED).map(({ name, units, type, description }, i) =>
-      h("li", { key: name }, h("label", { title: description ? `${name}: ${text(description)}` : name },
+    fill(list, found.slice(0, MOST_LISTED).map(({ name, units, type, description, derived }, i) =>
+      h("li", { key: name }, h("label", { title: `${name}${derived ? ` = ${text(derived)}` : ""}${description ? `: ${text(description)}` : ""}` },
         h("input", { type: "checkbox", "aria-label": name, tabindex: i ? -1 : 0, checked: plotted.includes(name), onchange: () => toggle(name) }),
         h("span", { class: "grow clip" }, name),
         h("span", { class: "muted clip" }, text(units ?? type ?? ""))))));
@@ -44,7 +45,8 @@ export function picker(toggle) {
   }
 
   return {
-    element: h("aside", { class: "card picker", "aria-label": "Channels", onkeydown }, search, list, total),
+    element: h("aside", { class: "card picker", "aria-label": "Channels", onkeydown }, search, list,
+      h("div", { class: "row" }, total, showFormulas && button("Formulas", showFormulas, { class: "link" }))),
     show(...given) {
       [channels, plotted] = given;
       render();

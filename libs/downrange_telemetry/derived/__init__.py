@@ -1,0 +1,1 @@
+"""Derived channels. None is stored: each read works them out from their sources."""

@@ -1,0 +1,1 @@
+"""Derived channels: keeping their formulas, and giving subscribers their live samples."""

@@ -1,0 +1,115 @@
+"""Whether a formula can be set, and what a user should know about one."""
+
+from downrange_formats.errors import FormatError, quote
+from downrange_formats.limits import INTERNAL, MAX_FORMULAS, MAX_WINDOW_SAMPLES
+from downrange_runtime.errors import RefusedError
+from downrange_runtime.validation import suggest
+from downrange_telemetry.channels import WIDE, Channel, Directory
+from downrange_telemetry.derived import tree
+from downrange_telemetry.derived.formulas import Formula, Formulas, expanded, visible
+from downrange_telemetry.derived.syntax import CONSTANTS, fault, tokens, written
+from downrange_telemetry.values import BOOL, NUMBERS, TEXT
+
+_SHOWN_AROUND = 40
+
+
+def checked(name: str, expression: str, defined: Formulas, directory: Directory) -> Formula:
+    """In terms of stored channels. `defined` are the vehicle's formulas, as they were written."""
+    if directory[name].has_data:
+        cause = f"{quote(name)} is a channel with samples of its own. Choose another name."
+        raise RefusedError(cause, code="conflict")
+    check_not_in_settings(name, defined)
+    if len(defined.keys() | {name}) > MAX_FORMULAS:
+        cause = f"A vehicle may have {MAX_FORMULAS:,} derived channels at most."
+        raise RefusedError(cause, code="too_large")
+    try:
+        formula = Formula.of(name, expression, None, None)
+        others = visible(defined, directory) | {name: formula}
+        _check_names(formula, others, directory)
+        whole = expanded(formula, others)
+        _check_windows(whole, directory)
+    except FormatError as error:
+        raise RefusedError(_pointing(expression, error), code="invalid") from None
+    for user in users_of(name, others, directly=False):
+        try:
+            _check_windows(expanded(others[user], others), directory)
+        except FormatError as error:
+            cause = f"{quote(user)} uses it, and would be refused: {error.cause}."
+            raise RefusedError(cause, code="invalid") from None
+    return whole
+
+
+def check_not_in_settings(name: str, defined: Formulas) -> None:
+    if name in defined and defined[name].is_from_settings:
+        cause = f"{quote(name)} is defined in the settings, under archive.derived. Change it there."
+        raise RefusedError(cause, code="conflict")
+
+
+def users_of(name: str, defined: Formulas, *, directly: bool = True) -> list[str]:
+    found, waiting = set(), [name]
+    while waiting:
+        used = waiting.pop()
+        new = {n for n, each in defined.items() if used in each.sources and n not in found}
+        found |= new
+        waiting += () if directly else new
+    return sorted(each for each in found if not defined[each].is_from_settings)
+
+
+def _check_names(formula: Formula, others: Formulas, directory: Directory) -> None:
+    known = (directory.entries.keys() | others.keys()) - INTERNAL
+    following = list(tokens(formula.expression))
+    for before, token in zip([following[-1], *following], following, strict=False):
+        if token.kind == "word" and token.text in CONSTANTS.keys() & known:
+            cause = f"{token.text} is a constant and also a channel. For the channel write "
+            raise fault(token.at, f"{cause}{written(token.text)}, and else the number")
+        if token.kind == "quoted" and token.text not in known and before.text in ("==", "!="):
+            cause = f"there is no channel {quote(token.text)}. A state goes in single quotes"
+            raise fault(token.at, f"{cause}, as MODE == 'SAFE'")
+    for source in tree.sources_in(formula.node):
+        name, kinds = quote(source.name, 300), directory[source.name].kinds
+        if source.name not in known:
+            near = suggest(source.name, known - {formula.name})
+            raise fault(source.at, f"there is no channel {name}{near}")
+        if source.name in others or not kinds:
+            continue
+        if source.state is None and not kinds & (NUMBERS | 1 << BOOL):
+            example = f". Compare it to a state, as {written(source.name)} == 'SAFE'"
+            raise fault(source.at, f"{name} has no numbers{example * (kinds >> TEXT & 1)}")
+        if source.state is not None and not kinds >> TEXT & 1:
+            raise fault(source.at, f"{name} has no text. Compare it to a number, without quotes")
+
+
+def _check_windows(formula: Formula, directory: Directory) -> None:
+    for window in tree.walk(formula.node):
+        for source in tree.sources_in(window) if isinstance(window, tree.OverTime) else ():
+            count = _samples_in(directory[source.name], tree.reach_us(window))
+            if count > MAX_WINDOW_SAMPLES:
+                cause = f"the window would hold some {count:,} samples of {quote(source.name)}"
+                raise fault(source.at, f"{cause}, and the limit is {MAX_WINDOW_SAMPLES:,}")
+
+
+def _samples_in(channel: Channel, window_us: int) -> int:
+    """If it goes on as it has."""
+    mean = (channel.last - channel.first) / (channel.count - 1) if channel.count > 1 else window_us
+    return round(window_us / max(1, channel.period or max(channel.steps, default=mean)))
+
+
+def _pointing(expression: str, error: FormatError) -> str:
+    """The cause, and below it the text with a mark at the place."""
+    at = int(error.column or 1) - 1
+    start = max(0, at - _SHOWN_AROUND)
+    shown = "".join(e if e.isprintable() else " " for e in expression[start : at + _SHOWN_AROUND])
+    return f"The formula is refused at {error}.\n  {shown}\n  {' ' * (at - start)}^"
+
+
+def warnings(formula: Formula, directory: Directory) -> list[str]:
+    """Of one that is in terms of stored channels."""
+    if missing := formula.missing(directory):
+        return [f"It has no samples, because {', '.join(map(quote, missing))} has none."]
+    first, end = formula.span(directory)
+    said = ["It has no samples, because its sources have no time in common."] * (first > end)
+    return said + [
+        f"{quote(name)} has integers beyond 2^53, which a formula rounds to 16 digits."
+        for name in formula.sources
+        if directory[name].kinds & WIDE
+    ]
