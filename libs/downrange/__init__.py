@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from downrange.client import Client
     from downrange.messages import Receipt, Replace, Sample
+    from downrange.sync import SyncClient
+    from downrange_formats.times import to_datetime
     from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError
     from downrange_runtime.events import Event
 
@@ -17,7 +19,9 @@ __all__ = [
     "RefusedError",
     "Replace",
     "Sample",
+    "SyncClient",
     "UnavailableError",
+    "to_datetime",
 ]
 
 # Loaded on first use, so that a service that wants one message model does not load the client.
@@ -26,7 +30,12 @@ _MODULES = (
     "downrange_runtime.events",
     "downrange.messages",
     "downrange.client",
+    "downrange.sync",
 )
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 def __getattr__(name: str) -> Any:

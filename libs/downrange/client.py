@@ -3,6 +3,7 @@
 import base64
 import gzip
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import timedelta
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -24,12 +25,13 @@ from downrange.messages import (
     Stream,
     Vehicle,
 )
+from downrange.publishing_frames import as_table
 from downrange.splitting import arrow_bodies
 from downrange.transport import Transport
 from downrange.whereabouts import is_remote, names_only_gateway
 from downrange_formats.errors import FormatError
 from downrange_formats.limits import MAX_MESSAGE_BYTES
-from downrange_formats.times import AnyDuration, AnyTime
+from downrange_formats.times import AnyDuration, AnyTime, seconds
 from downrange_runtime.environment import Environment
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.events import Event
@@ -38,6 +40,8 @@ from downrange_runtime.validation import Strict, validate
 
 # Loaded on first use: those who only publish need not wait for them.
 if TYPE_CHECKING:
+    import pandas as pd
+
     from downrange.alarm_messages import Current
     from downrange.alarms import Alarms, Limits
     from downrange.archive import Archive
@@ -72,13 +76,13 @@ class Client(Transport):
         http_url: str | None = None,
         token: str | None = None,
         ca_file: Path | str | None = None,
-        timeout_s: float | None = 300,
+        timeout_s: float | timedelta | None = 300,
     ) -> None:
         """`timeout_s` is how long `publish` waits for the commit."""
         given: dict[str, Any] = {"amqp_url": amqp_url, "http_url": http_url, "token": token}
         given["ca_file"] = ca_file
         super().__init__(Environment(**{name: value for name, value in given.items() if value}))
-        self._timeout_s = timeout_s
+        self._timeout_s = seconds(timeout_s)
 
     @property
     def alarms(self) -> "Alarms":
@@ -181,7 +185,8 @@ class Client(Transport):
         """Store samples, and return once they are committed. It is safe to send them again.
 
         `samples` maps channel names to samples, or is an Arrow table or a pandas frame with a
-        column `beg`, optionally `end`, and one for each channel. A table may have any size.
+        column `beg`, optionally `end`, and one for each channel. In place of `beg`, a frame may
+        have a `DatetimeIndex`, which without a zone is in UTC. A table may have any size.
         """
         if isinstance(samples, Mapping):
             try:
@@ -191,7 +196,7 @@ class Client(Transport):
             return await self._send(vehicle, stream, body, JSON, replace)
         receipt = Receipt()
         frames = samples if isinstance(samples, list) else [samples]
-        for body in arrow_bodies([_as_frame(each) for each in frames]):
+        for body in arrow_bodies([as_table(each) for each in frames]):
             receipt += await self._send(vehicle, stream, body, ARROW, replace)
         return receipt
 
@@ -320,6 +325,32 @@ class Client(Transport):
         answer = await self.gateway.json(f"/vehicles/{vehicle:d}/samples", query)
         return [wire.sample_from_json(each) for each in answer["samples"]]
 
+    async def frame(
+        self,
+        vehicle: int,
+        channels: str | Iterable[str] = (),
+        *,
+        begin: AnyTime | None = None,
+        end: AnyTime | None = None,
+        run: str | None = None,
+        resolution: AnyDuration | None = None,
+        min_max: bool = False,
+        hold: bool = False,
+    ) -> "pd.DataFrame":
+        """These channels, or all, as a pandas frame with a UTC index and `attrs["units"]`.
+
+        It has a row for each time at which a sample begins, and the other channels are missing
+        there. With `hold`, they have the value that lasts at that time. With a `resolution` such
+        as `"10s"`, the rows are even, and have time-weighted means or else the latest state.
+        `min_max` adds the columns `NAME.min` and `NAME.max`. See `docs/notebooks.md`.
+        """
+        from downrange.fetching_frames import FrameQuery, fetch_frame
+
+        names = [channels] if isinstance(channels, str) else list(channels)
+        fields = {"vehicle": vehicle, "channels": names, "begin": begin, "end": end, "run": run}
+        fields |= {"resolution": resolution, "min_max": min_max, "hold": hold}
+        return await fetch_frame(self.gateway, validate(FrameQuery, fields, "frame"))
+
     async def log(
         self,
         vehicle: int,
@@ -416,10 +447,3 @@ def _xtce_request(vehicle: int, xtce: bytes, options: dict[str, Any]) -> Registe
 
 def _route(vehicle: int, stream: str) -> _Route:
     return validate(_Route, {"vehicle": vehicle, "stream": stream}, "telemetry")
-
-
-def _as_frame(table: Any) -> pa.Table:
-    if hasattr(table, "iloc"):
-        # A pandas index that has a name, such as `beg`, is a column; row numbers are not.
-        return pa.Table.from_pandas(table, preserve_index=table.index.name is not None)
-    return table if isinstance(table, pa.Table) else pa.table(table)

@@ -7,7 +7,7 @@ import ssl
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
-from datetime import datetime, timedelta
+from datetime import date
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import quote
@@ -16,6 +16,8 @@ import httpx
 import orjson
 
 from downrange.messages import ANSWERS_LOG, WARNING
+from downrange_formats.errors import FormatError
+from downrange_formats.times import format_time, is_length, is_moment, parse_duration, parse_time
 from downrange_runtime.commands import COMMAND_TIMEOUT_S, Caller, Command, R
 from downrange_runtime.errors import DownrangeError, RefusedError, UnavailableError, address
 
@@ -40,9 +42,15 @@ def _in_path(value: object, convertor: str | None) -> str:
 
 
 def _parameter(value: Any) -> Any:
-    if isinstance(value, timedelta):
-        return value // timedelta(microseconds=1)
-    return value.isoformat() if isinstance(value, datetime) else value
+    try:
+        if is_length(value):
+            return parse_duration(value)
+        # An import's options may give a time without a zone the file's zone.
+        if isinstance(value, date):
+            return value.isoformat()
+        return format_time(parse_time(value)) if is_moment(value) else value
+    except FormatError as error:
+        raise RefusedError(str(error), code="invalid") from None
 
 
 def _trusted(url: str, ca_file: Path | None) -> ssl.SSLContext | bool:

@@ -2,6 +2,7 @@
 
 import re
 import uuid
+from datetime import datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
@@ -17,7 +18,7 @@ from pydantic import (
 )
 
 from downrange_formats.limits import MAX_VEHICLE, check_channel_name
-from downrange_formats.times import parse_duration, parse_time
+from downrange_formats.times import format_time, is_moment, parse_duration, parse_time, to_datetime
 from downrange_runtime.commands import Caller, Referring
 from downrange_runtime.validation import Strict
 
@@ -60,6 +61,11 @@ class Sample(NamedTuple):
     beg: int
     val: Any
     end: int | None = None
+
+    @property
+    def time(self) -> datetime:
+        """`beg` as a `datetime` in UTC. To publish, `beg` and `end` may be given as such too."""
+        return to_datetime(self.beg)
 
 
 class JsonSample(Strict):
@@ -187,11 +193,15 @@ class Notification(BaseModel):
     text: str
 
 
+def _as_text(time: Any) -> Any:
+    return format_time(parse_time(time)) if is_moment(time) else time
+
+
 class PacketOptions(Strict):
     """How to find a packet's time and where a packet starts; see `docs/packets.md`."""
 
     time: str | None = None
-    epoch: str | None = None
+    epoch: Annotated[str | None, BeforeValidator(_as_text)] = None
     time_scale: Literal["utc", "tai", "gps"] | None = None
     root: str | None = None
     prefix_bytes: Annotated[int, Field(ge=0, le=65_536)] = 0

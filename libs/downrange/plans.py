@@ -5,6 +5,7 @@ import base64
 import math
 import uuid
 from collections.abc import Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, Literal, cast
 from urllib.parse import quote
@@ -23,6 +24,7 @@ from downrange.transport import Transport
 from downrange_formats.errors import FormatError
 from downrange_formats.plans.contacts import with_contacts
 from downrange_formats.plans.packing import check_size, packed
+from downrange_formats.times import seconds
 from downrange_runtime.commands import Caller
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.outages import patiently
@@ -73,14 +75,14 @@ class Plans:
         self,
         plan: bytes | Path,
         *,
-        at: Sequence[float] = (),
+        at: Sequence[float | timedelta] = (),
         profiles: Sequence[str] = (),
         contacts: bytes | Path | None = None,
         **options: Any,
     ) -> dict[str, Any]:
         """The report of a file, which is not stored."""
         query = validate(PlanOptions, options, "plan options").stored()
-        query |= {"at": list(at), "profile": list(profiles)}
+        query |= {"at": [*map(seconds, at)], "profile": list(profiles)}
         return await self._json("/plans/simulate", query, await _bytes(plan, contacts))
 
     async def show(self, vehicle: int, name: str, revision: int | None = None) -> dict[str, Any]:
@@ -93,10 +95,10 @@ class Plans:
         name: str,
         revision: int | None = None,
         *,
-        at: Sequence[float] = (),
+        at: Sequence[float | timedelta] = (),
         profiles: Sequence[str] = (),
     ) -> dict[str, Any]:
-        query = {"revision": revision, "at": list(at), "profile": list(profiles)}
+        query = {"revision": revision, "at": [*map(seconds, at)], "profile": list(profiles)}
         return await self._json(f"{_path(vehicle, name)}/report", query)
 
     async def file(self, vehicle: int, name: str, revision: int | None = None) -> bytes:

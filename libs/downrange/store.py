@@ -3,6 +3,7 @@
 import asyncio
 import hashlib
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
+from datetime import timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from downrange.commands import quota as commands
 from downrange.polling import pages
 from downrange.store_transfers import Progress, Transfer, checked
 from downrange.transport import Transport
+from downrange_formats.times import seconds
 from downrange_runtime.commands import A, Command
 from downrange_runtime.errors import DownrangeError, UnavailableError
 
@@ -171,15 +173,15 @@ class Store:
         found = await self._transport.gateway.json("/quotas")
         return [m.QuotaState.model_validate(each) for each in found["quotas"]]
 
-    async def settle(self, *, timeout_s: float | None = None) -> None:
+    async def settle(self, *, timeout_s: float | timedelta | None = None) -> None:
         """Return when no size is left to propagate."""
         try:
-            async with asyncio.timeout(timeout_s):
+            async with asyncio.timeout(limit_s := seconds(timeout_s)):
                 while not (await self._ask(commands.SETTLE))["settled"]:
                     pass
         except TimeoutError:
             raise UnavailableError(
-                f"Sizes were still propagating after {timeout_s:g} s.", code="timeout"
+                f"Sizes were still propagating after {limit_s:g} s.", code="timeout"
             ) from None
 
     async def validate(self, *, repair: bool = False) -> m.Report:

@@ -15,7 +15,9 @@ import pyarrow as pa
 
 from downrange.messages import Sample
 from downrange_formats.errors import FormatError, quote
+from downrange_formats.times import is_moment, parse_time
 
+_PLAIN_TIMES = int, type(None)
 _NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
 
 
@@ -61,7 +63,11 @@ def value_from_json(sample: Mapping[str, Any]) -> Any:
 def channels_to_json(channels: Mapping[str, Iterable[Sample | Mapping[str, Any]]]) -> bytes:
     def entry(sample: Sample | Mapping[str, Any]) -> dict[str, Any]:
         fields = sample if isinstance(sample, Mapping) else Sample(*sample)._asdict()
-        return {**fields, **value_to_json(fields["val"])} if "val" in fields else dict(fields)
+        found = {**fields, **value_to_json(fields["val"])} if "val" in fields else dict(fields)
+        for name in "beg", "end":
+            if type(time := found.get(name)) not in _PLAIN_TIMES and is_moment(time):
+                found[name] = parse_time(time)
+        return found
 
     try:
         body = {name: [entry(each) for each in samples] for name, samples in channels.items()}

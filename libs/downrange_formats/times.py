@@ -6,12 +6,20 @@ from datetime import UTC, date, datetime, timedelta
 from fractions import Fraction
 from numbers import Integral
 from time import time_ns
+from typing import TYPE_CHECKING, Any, overload
 
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_TIME_US
 
-AnyTime = int | str | datetime
-AnyDuration = int | str | timedelta
+# numpy takes long to load, and the command's help does not need it.
+if TYPE_CHECKING:
+    import numpy as np
+
+    AnyTime = int | str | datetime | date | np.datetime64
+    AnyDuration = int | str | timedelta | np.timedelta64
+else:
+    AnyTime = int | str | datetime | date
+    AnyDuration = int | str | timedelta
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 UNIT_US = {
@@ -26,18 +34,23 @@ UNIT_US = {
     "d": Fraction(86_400 * 10**6),
 }
 
+_MICROSECOND = timedelta(microseconds=1)
 _INTEGER = re.compile(r"[+-]?[0-9]{1,30}")
 _DAY_OF_YEAR = re.compile(r"([0-9]{4})-([0-9]{3})(?![0-9])")
 _DURATION = re.compile(r"([0-9]{1,30}(?:\.[0-9]{1,30})?) *([a-zµ]+)")
 
 
 def parse_time(time: object) -> int:
-    """Microseconds since 1970, from that number or from ISO 8601. No zone means UTC."""
+    """Microseconds since 1970, from that number, a date or ISO 8601. No zone means UTC."""
+    time = _from_numpy(time)
     if isinstance(time, str):
         text = time.strip()
         time = int(text) if _INTEGER.fullmatch(text) else _parse_iso(text)
-    if isinstance(time, datetime):
-        time = (time.replace(tzinfo=time.tzinfo or UTC) - EPOCH) // timedelta(microseconds=1)
+    if isinstance(time, date) and not isinstance(time, datetime):
+        time = datetime(time.year, time.month, time.day, tzinfo=UTC)
+    # pandas' NaT is a datetime that does not equal itself.
+    if isinstance(time, datetime) and time == time:
+        time = ((time if time.tzinfo else time.replace(tzinfo=UTC)) - EPOCH) // _MICROSECOND
     if not isinstance(time, Integral) or isinstance(time, bool):
         raise FormatError(f"{quote(time)} is not a time: use whole microseconds since 1970")
     if not -MAX_TIME_US <= int(time) <= MAX_TIME_US:
@@ -45,6 +58,28 @@ def parse_time(time: object) -> int:
             f"the time {time} is outside the years 1685 to 2255; times are microseconds since 1970"
         )
     return int(time)
+
+
+def is_moment(value: object) -> bool:
+    """Whether it is a date or a time of Python, pandas or numpy."""
+    return isinstance(value, date) or type(value).__name__ == "datetime64"
+
+
+def is_length(value: object) -> bool:
+    """The same for a duration."""
+    return isinstance(value, timedelta) or type(value).__name__ == "timedelta64"
+
+
+def _from_numpy(value: Any) -> Any:
+    """Python's own kind, because numpy's pass for integers, in whichever unit they have."""
+    if (kind := type(value).__name__) not in ("datetime64", "timedelta64"):
+        return value
+    plain = value.item()
+    if isinstance(plain, int) and value.dtype.name.endswith("s]"):
+        plain = value.astype(f"{kind}[us]").item()
+    if not isinstance(plain, date | timedelta):
+        raise FormatError(f"{value!r} is neither a time from 1685 to 2255 nor a fixed duration")
+    return plain
 
 
 def _parse_iso(text: str) -> datetime:
@@ -66,8 +101,9 @@ def _parse_iso(text: str) -> datetime:
 
 def parse_duration(duration: object) -> int:
     """Microseconds, from that number or from a number with a unit, as `10s` or `1.5h`."""
+    duration = _from_numpy(duration)
     if isinstance(duration, timedelta):
-        duration //= timedelta(microseconds=1)
+        duration //= _MICROSECOND
     if isinstance(duration, str):
         text = duration.strip()
         if _INTEGER.fullmatch(text):
@@ -84,6 +120,20 @@ def parse_duration(duration: object) -> int:
     if not 0 <= int(duration) <= 2 * MAX_TIME_US:
         raise FormatError(f"the duration {duration} µs is negative or longer than all time")
     return int(duration)
+
+
+@overload
+def seconds(duration: float | timedelta) -> float: ...
+@overload
+def seconds(duration: None) -> None: ...
+def seconds(duration: Any) -> Any:
+    """For an argument in seconds: a `timedelta` as such a number, and all else as it is."""
+    return _from_numpy(duration).total_seconds() if is_length(duration) else duration
+
+
+def to_datetime(time: AnyTime) -> datetime:
+    """A time from an answer, which is microseconds since 1970, as a `datetime` in UTC."""
+    return EPOCH + timedelta(microseconds=parse_time(time))
 
 
 def now_us() -> int:

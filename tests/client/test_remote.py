@@ -209,6 +209,7 @@ async def read_telemetry(user, vehicle, folder):
     assert vehicle in [each["id"] for each in await user.vehicles()]
     assert "HEATER" in [each["name"] for each in await user.channels(vehicle)]
     assert len(await user.fetch(vehicle, "x")) == len(await user.fetch_samples(vehicle, "x")) == 2
+    assert len(await user.frame(vehicle, "x")) == 2
     assert (await user.packets.list(vehicle))[0]["packets"] == 2
     assert (await user.packets.show(vehicle))[0]["apid"] == 42
     assert [each async for each in user.packets.export(vehicle)]

@@ -26,9 +26,13 @@ def start(stack, code):
     return subprocess.Popen([sys.executable, "-c", code], env=variables, **pipes)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/client.md", "docs/amqp.md", "docs/alarms.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/notebooks.md", "docs/client.md", "docs/amqp.md", "docs/alarms.md"]
+)
 def test_the_programs_run_and_print_what_they_say(stack, page):
-    programs = [code for code in blocks(page, "python") if "asyncio.run" in code]
+    programs = [
+        code for code in blocks(page, "python") if re.search(r"asyncio.run|SyncClient\(", code)
+    ]
     assert programs
     # A program that only subscribes waits for what the others publish.
     running = []
