@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,8 @@ def as_table(table: Any) -> pa.Table:
 
 def _by_index(frame: Any, units: Mapping[str, Any]) -> pa.Table:
     beg, end, columns = _begins(frame.index), None, []
-    step, steps = frame.attrs.get(RESOLUTION), np.diff(np.sort(beg))
-    # Otherwise a mean would last through the empty rows after it. `attrs` outlive a resampling.
-    if step and (not len(steps) or steps.min() == step):
+    # Otherwise a mean would last through the empty rows after it.
+    if (step := frame.attrs.get(RESOLUTION)) and _is_spaced(frame.index, beg, step):
         end = beg + step
     for label, values in frame.items():
         name = ".".join(map(str, label)) if isinstance(label, tuple) else str(label)
@@ -54,6 +54,13 @@ def _by_index(frame: Any, units: Mapping[str, Any]) -> pa.Table:
             raise _refusal(f"The column {quote(name)} cannot be published: {error}") from None
     table = make_frame(beg, columns)
     return table if end is None else table.add_column(1, "end", [end])
+
+
+def _is_spaced(index: Any, times: Any, step: int) -> bool:
+    """Whether it still has that resolution, because `attrs` outlive a resampling."""
+    if len(times) > 1:
+        return bool(np.diff(np.sort(times)).min() == step)
+    return getattr(index, "freq", None) in (None, timedelta(microseconds=step))
 
 
 def _begins(index: Any) -> Any:

@@ -184,6 +184,8 @@ async def test_published_means_keep_their_gaps(client, vehicle):
     assert await client.fetch_samples(vehicle, "mean") == at((0, 1.5, 2), (2, 3.5, 2), (8, 9.0, 2))
     await client.publish(vehicle, means["fast_V"].rename("coarser").resample("6s").mean())
     assert await client.fetch_samples(vehicle, "coarser") == at((0, 2.5, 6), (6, 9.0, 6))
+    await client.publish(vehicle, means["fast_V"].rename("last")[-1:])
+    assert await client.fetch_samples(vehicle, "last") == at((8, 9.0, 2))
 
 
 async def test_an_empty_range_has_the_columns_and_no_rows(client, vehicle):
