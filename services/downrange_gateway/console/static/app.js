@@ -1,14 +1,15 @@
 // Signing in, and opening the page and the vehicle that the address names.
 
-import { current, integer, takeToken, views } from "./address.js";
+import { current, integer, link, takeToken, views } from "./address.js";
 import { countAlarms } from "./alarms/open.js";
 import { connect, gateway } from "./api.js";
 import { h, isTyping } from "./dom.js";
 import { MAX_VEHICLE, askForVehicle, element, showBearer, showKeys, showPages, showVehicles, titled } from "./frame.js";
+import { placeRun } from "./runs/choosing.js";
 import { bearer, dropToken, keepToken, onSignOut, saved, session, signOutEverywhere, tryToken } from "./session.js";
 import { button, card, code, empty, field, notice, poll, toast } from "./widgets.js";
 
-const PAGES = ["overview", "telemetry", "alarms", "log", "commands", "links", "archive", "plans", "catalog", "store", "health", "packets", "tokens", "audit"];
+const PAGES = ["overview", "telemetry", "runs", "alarms", "log", "commands", "links", "archive", "plans", "catalog", "store", "health", "packets", "tokens", "audit"];
 const FOR_ADMINS = ["tokens", "audit"];
 const OF_ALL_VEHICLES = ["alarms", "links", "store", "health", ...FOR_ADMINS];
 
@@ -38,16 +39,20 @@ function route() {
   let isOpen = false;
   async function open() {
     if (isOpen) return;
-    const needsOne = vehicle === null && !OF_ALL_VEHICLES.includes(page);
+    // The page of runs reads its own, and takes several.
+    const namesRun = Boolean(parameters.get("run")) && page !== "runs";
+    const needsOne = vehicle === null && (namesRun || !OF_ALL_VEHICLES.includes(page));
     if (needsOne) return element("page").replaceChildren(noVehicle());
     isOpen = true;
     const module = await import(`./pages/${page}.js`).catch(() => null);
+    const failure = namesRun && await placeRun(api, vehicle, parameters).catch((error) => error);
     if (signal.aborted) return;
+    if (failure) return element("page").replaceChildren(card(null, empty(failure.message, h("a", { href: link("runs", { vehicle }) }, "See the runs"))));
     // A browser does not try a failed import again until the page is loaded anew.
     element("page").replaceChildren(module?.show({ api, signal, vehicle, parameters })
       ?? card(null, empty("This page could not be loaded", button("Try again", () => location.reload()))));
   }
-  if (vehicle !== null || OF_ALL_VEHICLES.includes(page)) open();
+  if (vehicle !== null || (OF_ALL_VEHICLES.includes(page) && !parameters.has("run"))) open();
   const { status } = poll(signal, 2000, async () => {
     const known = bearer.name || api.get("/token").then(welcome);
     const [listed] = await Promise.all([api.get("/vehicles"), known]);

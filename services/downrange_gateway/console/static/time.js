@@ -63,6 +63,28 @@ const STEPS = [
   ...[1, 2, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 6000].map((count) => count * MONTH),
 ];
 
+/** From a run's zero, with the decimals that tell apart times `step` apart: `T+1:02.5`, `T−3 s`. */
+export function formatElapsed(time, step = 1) {
+  const size = Math.abs(time);
+  const fraction = `.${String(size % SECOND).padStart(6, "0")}`.slice(0, step < MS ? 7 : step < SECOND ? 4 : 0).replace(/\.?0*$/, "");
+  const [hours, minutes, seconds] = [size / HOUR, (size % HOUR) / MINUTE, (size % MINUTE) / SECOND].map(Math.floor);
+  const clock = (hours ? [hours, minutes, seconds] : [minutes, seconds]).map((each, i) => String(each).padStart(i ? 2 : 1, "0")).join(":");
+  return `T${time < 0 ? "−" : "+"}${size < MINUTE ? `${seconds}${fraction} s` : clock + fraction}`;
+}
+
+/** As the command line takes it: `T+2.5s`, `T-1m`. Null if it is not that. */
+export function parseElapsed(text) {
+  const [, number, unit = "us"] = text.trim().replace("−", "-").match(/^T([+-](?:0$|\d+(?:\.\d+)?(?= ?\D+$))) ?(us|ms|s|m|min|h|d)?$/) ?? [];
+  return number ? Math.round(number * { us: 1, ms: MS, s: SECOND, m: MINUTE, min: MINUTE, h: HOUR, d: DAY }[unit]) : null;
+}
+
+/** As `ticks`, for times from a zero. */
+export function elapsedTicks(begin, end, most) {
+  const step = STEPS.find((each) => (end - begin) / each <= most) ?? STEPS.at(-1);
+  const first = begin + past(-begin, step);
+  return Array.from({ length: Math.floor((end - first) / step) + 1 }, (_, i) => ({ time: first + i * step, label: formatElapsed(first + i * step) }));
+}
+
 /** At most `most` round times of a range, each with a label and, where it changes, its date. */
 export function ticks(begin, end, most) {
   const step = STEPS.find((each) => (end - begin) / each <= most) ?? STEPS.at(-1);

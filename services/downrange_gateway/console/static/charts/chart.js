@@ -3,7 +3,7 @@
 
 import { h } from "../dom.js";
 import { number } from "../format.js";
-import { ticks } from "../time.js";
+import { elapsedTicks, ticks } from "../time.js";
 import { listenForTouch } from "./touch.js";
 
 const GUTTER = 68;
@@ -97,7 +97,7 @@ export class Chart {
     const { timeline } = this;
     const grid = { stroke: () => colour("grid"), width: 1 };
     const axis = { font: this.#font, stroke: () => colour("muted"), grid, ticks: { show: false } };
-    const times = (plot) => ticks(timeline.begin, timeline.end, Math.max(2, plot.width / TICK_SPACE));
+    const times = (plot) => (timeline.isElapsed ? elapsedTicks : ticks)(timeline.begin, timeline.end, Math.max(2, plot.width / TICK_SPACE));
     const plot = new uPlot({
       ...size,
       padding: [this.range ? 6 : 0, MARGIN, this.range && !this.hasTimeAxis ? 6 : 0, 0],

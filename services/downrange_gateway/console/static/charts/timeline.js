@@ -1,7 +1,7 @@
 // Charts that share a range of time: zooming, panning and the cursor, by mouse, keyboard and touch.
 
 import { fill, h, isTyping } from "../dom.js";
-import { LIMIT, formatTime } from "../time.js";
+import { LIMIT, formatElapsed, formatTime } from "../time.js";
 import { button, swatch } from "../widgets.js";
 
 const NARROWEST = 10;
@@ -18,10 +18,11 @@ export class Timeline {
 
   /**
    * `onmove(how)` follows each move of the user's: a `zoom`, a `pan` or a `select`. `record(isStep)`
-   * puts the view into the address. A whole gesture is one step of the history.
+   * puts the view into the address. A whole gesture is one step of the history. With `isElapsed`,
+   * its times count from a zero.
    */
-  constructor(signal, { label, onmove = () => {}, record, showAll }) {
-    Object.assign(this, { onmove, record, showAll });
+  constructor(signal, { label, onmove = () => {}, record, showAll, isElapsed = false }) {
+    Object.assign(this, { onmove, record, showAll, isElapsed });
     this.body = h("div");
     this.element = h("div", {
       class: "timeline", tabindex: 0, role: "group",
@@ -89,7 +90,8 @@ export class Timeline {
     const { left, width } = first.area;
     const time = this.begin + Math.floor(share * this.span);
     const lines = [...this.charts].flatMap((each) => each.read(time, (4 * this.span) / width));
-    fill(this.#readout, h("div", { class: "muted" }, `${formatTime(time, this.span / width)} UTC`),
+    const moment = this.isElapsed ? formatElapsed(time, this.span / width) : `${formatTime(time, this.span / width)} UTC`;
+    fill(this.#readout, h("div", { class: "muted" }, moment),
       lines.map(([colour, label, value]) => h("div", {}, swatch(colour), h("span", { class: "clip" }, label), h("b", {}, value))));
     const x = left + share * width;
     const room = this.element.clientHeight - this.#readout.offsetHeight;

@@ -6,17 +6,18 @@ import { alarmTable, askToAcknowledge } from "../alarms/table.js";
 import { fill, h } from "../dom.js";
 import { counted } from "../format.js";
 import { rangeFields } from "../range.js";
+import { runMenu } from "../runs/choosing.js";
 import { card, choice, empty, muted, operatorButton, page, searchField } from "../widgets.js";
 
 const SHOWN = [["open", "Open alarms"], ["all", "History"]];
 
 export function show(context) {
-  const { api, parameters } = context;
+  const { api, vehicle, parameters } = context;
   const [begin, end] = ["begin", "end"].map((name) => integer(parameters.get(name)));
-  const view = { show: parameters.get("show") === "all" ? "all" : null, begin, end, contains: parameters.get("contains") ?? "" };
+  const view = { show: parameters.get("show") === "all" || parameters.get("run") ? "all" : null, begin, end, contains: parameters.get("contains") ?? "" };
   const list = h("div", { class: "stack" });
   const range = rangeFields((from, to) => narrow({ begin: from, end: to }), true);
-  const times = h("div", { class: "row" }, range.element, muted("UTC"));
+  const times = h("div", { class: "row" }, range.element, muted("UTC"), runMenu(api, vehicle, (from, to) => narrow({ begin: from, end: to })));
   let found = null;
 
   function narrow(change, isStep = true) {

@@ -7,6 +7,7 @@ import { Timeline } from "../charts/timeline.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, counted } from "../format.js";
 import { formatDuration, formatTime, now } from "../time.js";
+import { runMenu } from "../runs/choosing.js";
 import { badge, card, checkbox, empty, figures, meter, muted, operatorButton, page, poll, swatch, table, toast } from "../widgets.js";
 
 const MOST_LISTED = 100;
@@ -32,7 +33,8 @@ export function show({ api, signal, vehicle, parameters }) {
   const overview = card("Intervals", [timeline.element, h("div", { class: "legend" },
     [["good", "fresh: read from the archive"], ["warn", "stale: read from the sample store, which is slower"], ["bad", "corrupt"]]
       .map(([tone, label]) => h("span", { class: "muted" }, swatch(COLOURS[tone]), label)))],
-  timeline.buttons(), operatorButton("Rebuild this range", () => rebuild(timeline.begin, timeline.end), { class: "primary" }));
+  timeline.buttons(), runMenu(api, vehicle, (begin, end) => timeline.move(begin, end, "select")),
+  operatorButton("Rebuild this range", () => rebuild(timeline.begin, timeline.end), { class: "primary" }));
   overview.hidden = true;
 
   function paint({ x, height, use, box }) {

@@ -3,6 +3,7 @@
 import { integer, remember } from "../address.js";
 import { fill, h } from "../dom.js";
 import { rangeFields } from "../range.js";
+import { runMenu } from "../runs/choosing.js";
 import { exactTime } from "../time.js";
 import { badge, button, card, choice, empty, muted, page, poll, searchField, table } from "../widgets.js";
 
@@ -47,7 +48,7 @@ export function show({ api, signal, vehicle, parameters }) {
   }, { on: ["telemetry.stored"], vehicle, gapMs: 1000 });
   range.show(view.begin, view.end);
   remember("log", view);
-  return page("Log", status, [h("div", { class: "row" }, range.element, muted("UTC")), list],
+  return page("Log", status, [h("div", { class: "row" }, range.element, muted("UTC"), runMenu(api, vehicle, (from, to) => narrow({ begin: from, end: to }))), list],
     searchField("Search the log", view.contains, (contains) => narrow({ contains }, false)),
     choice("Severity", SEVERITIES, view.severity, (severity) => narrow({ severity })));
 }

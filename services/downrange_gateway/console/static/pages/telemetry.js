@@ -7,6 +7,7 @@ import { Timeline } from "../charts/timeline.js";
 import { fill, h, isTyping, throttled } from "../dom.js";
 import { text } from "../format.js";
 import { listen } from "../live.js";
+import { runMenu } from "../runs/choosing.js";
 import { askForExport } from "../telemetry/export.js";
 import { showFormulas } from "../telemetry/formulas.js";
 import { importButton } from "../telemetry/import.js";
@@ -43,7 +44,8 @@ export function show({ api, signal, vehicle, parameters }) {
   const timeline = new Timeline(signal, { label: "Plots", onmove, record, showAll: () => showLast(null) });
   const panes = new Panes(timeline, { remove: (trace) => toggle(trace.name), switchKind, showLimits: ({ name }) => showLimits(api, vehicle, name, limiting.refresh) });
   const importer = () => importButton(api, vehicle, () => listing.refresh());
-  const tools = toolbar(timeline, { importer, showLast, toggleLive, askForExport: () => askForExport(api, vehicle, names(), timeline) });
+  const runs = () => runMenu(api, vehicle, (begin, end) => timeline.move(begin, end, "select"), () => timeline);
+  const tools = toolbar(timeline, { importer, runs, showLast, toggleLive, askForExport: () => askForExport(api, vehicle, names(), timeline) });
   const list = picker(toggle, () => showFormulas(api, vehicle, onformula));
   const [nothing, caption, notes] = [h("div"), h("span", { class: "grow" }), h("div")];
   const plots = card(null, [tools.element, timeline.element, h("div", { class: "row caption" }, caption,

@@ -55,12 +55,16 @@ function askForImport(api, vehicle, ondone) {
     }
   }
 
+  const typed = (option) => ({ onchange: ({ target }) => set(option, target.value.trim()) });
+  const asRun = h("div", { class: "options" },
+    field(label("run"), { maxlength: 100, ...typed("run") }, "A name, to make a run of it."),
+    field(label("zero"), { placeholder: TEXTS.epoch, ...typed("zero") }, "What its elapsed times count from."));
   const more = h("details", {}, h("summary", {}, "Options"), h("div", { class: "options" },
-    Object.entries(TEXTS).map(([option, placeholder]) => field(label(option), { placeholder, onchange: ({ target }) => set(option, target.value.trim()) })),
+    Object.entries(TEXTS).map(([option, placeholder]) => field(label(option), { placeholder, ...typed(option) })),
     Object.entries(CHOICES).map(([option, values]) => h("label", { class: "field" }, label(option), choice(label(option), values, "", (value) => set(option, value)))),
     FLAGS.map((option) => checkbox(label(option), false, (checked) => set(option, checked || null)))));
 
-  dialog(`Import into vehicle ${vehicle}`, h("div", { class: "stack import" }, h("label", { class: "field" }, "File", input), shown, more), "Import", async () => {
+  dialog(`Import into vehicle ${vehicle}`, h("div", { class: "stack import" }, h("label", { class: "field" }, "File", input), asRun, shown, more), "Import", async () => {
     if (!seen) throw new Error("Nothing was stored. Import once the preview above shows what you expect.");
     const request = seen;
     const answer = await api.send("POST", `/vehicles/${vehicle}/imports`, request);
@@ -70,10 +74,11 @@ function askForImport(api, vehicle, ondone) {
   });
 }
 
-function understood({ tool, time, beg, end, channels, warnings }) {
+function understood({ tool, time, beg, end, channels, warnings, run }) {
   const zone = time.zone && `zone ${time.zone}${time.zone_from === "default" ? " (assumed)" : ""}`;
   const clock = [time.field, time.unit && `in ${time.unit}`, time.epoch && `from ${time.epoch}`, zone].filter(Boolean).join(", ");
-  const facts = [["Export of", tool], ["Time", clock], ["Span", `${exactTime(beg)} to ${exactTime(end)} UTC`]].filter(([, said]) => said);
+  const facts = [["Export of", tool], ["Time", clock], ["Span", `${exactTime(beg)} to ${exactTime(end)} UTC`],
+    ["Run", run && `${run.name}, with its zero at ${exactTime(run.zero)} UTC`]].filter(([, said]) => said);
   return [
     h("dl", {}, facts.flatMap(([name, said]) => [h("dt", {}, name), h("dd", {}, said)])),
     warnings.map((text) => notice("warn", text)),

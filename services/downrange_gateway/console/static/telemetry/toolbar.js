@@ -7,7 +7,7 @@ import { button, choice, dialog, field, toast } from "../widgets.js";
 
 const SPANS = [[MINUTE, "minute"], [10 * MINUTE, "10 minutes"], [HOUR, "hour"], [DAY, "day"], [7 * DAY, "week"], [30 * DAY, "30 days"], [YEAR, "year"]];
 
-/** `actions` are `showLast(span)`, `toggleLive()`, `askForExport()` and `importer()`, which makes its button. */
+/** `actions` are `showLast(span)`, `toggleLive()` and `askForExport()`, and `importer()` and `runs()`, which make their controls. */
 export function toolbar(timeline, actions) {
   const range = rangeFields((begin, end) => timeline.move(begin, end, "select"));
   const live = button("Live", actions.toggleLive, { title: "Follow the newest samples", "aria-keyshortcuts": "L" });
@@ -29,7 +29,7 @@ export function toolbar(timeline, actions) {
   }
 
   return {
-    element: h("div", { class: "row" }, range.element, h("span", { class: "muted" }, "UTC"), timeline.buttons(), last, live,
+    element: h("div", { class: "row" }, range.element, h("span", { class: "muted" }, "UTC"), timeline.buttons(), last, actions.runs(), live,
       h("span", { class: "row actions grow whole" }, actions.importer(), button("Export", actions.askForExport), button("Copy link", copyLink))),
     show(isLive) {
       range.show(timeline.begin, timeline.end);
