@@ -9,7 +9,18 @@ import orjson
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import Field, model_validator
 
-from downrange.messages import ARROW, CCSDS, REALTIME, Duration, Receipt, Replace, Stream, Time
+from downrange.messages import (
+    ARROW,
+    CCSDS,
+    REALTIME,
+    Duration,
+    Receipt,
+    Replace,
+    RunName,
+    Stream,
+    Time,
+)
+from downrange.run_messages import Run
 from downrange_formats.errors import quote
 from downrange_formats.limits import MAX_MESSAGE_BYTES
 from downrange_gateway.answers import BlankIsUnset, VehicleInPath
@@ -25,6 +36,8 @@ from downrange_runtime.requests import Requester
 from downrange_runtime.service import HEARTBEAT_S, Service
 from downrange_runtime.topology import JSON, TELEMETRY, Message
 from downrange_runtime.validation import Strict, validate
+from downrange_telemetry import layout
+from downrange_telemetry.runs import find_run
 
 # A body is held until its receipt comes. Live data has a budget of its own, because dumps can wait
 # for ingest a long time.
@@ -46,6 +59,8 @@ class PublishQuery(BlankIsUnset, Strict):
     stream: Stream = REALTIME
     replace_begin: Time | None = None
     replace_end: Time | None = None
+    replace_run: RunName | None = None
+    """Replace in this run's span, which the two above may narrow."""
     replace_id: str | None = None
     replace_apids: str | None = None
     timeout: Annotated[Duration, Field(gt=0, le=3_600 * 10**6)] = 300 * 10**6
@@ -54,15 +69,21 @@ class PublishQuery(BlankIsUnset, Strict):
     @model_validator(mode="after")
     def _whole_range(self) -> Self:
         ends = self.replace_begin, self.replace_end
-        if None in ends and {*ends, self.replace_id, self.replace_apids} != {None}:
-            raise ValueError("a replace needs both replace_begin and replace_end")
+        if (
+            None in ends
+            and not self.replace_run
+            and {*ends, self.replace_id, self.replace_apids} != {None}
+        ):
+            raise ValueError("a replace needs both replace_begin and replace_end, or replace_run")
         return self
 
-    def to_replace(self) -> Replace | None:
-        if self.replace_begin is None:
+    def to_replace(self, run: Run | None) -> Replace | None:
+        edges = self.replace_begin, self.replace_end
+        begin, end = run.narrowed(*edges) if run else edges
+        if begin is None:
             return None
         named = {"id": self.replace_id} if self.replace_id else {}
-        span = {"begin": self.replace_begin, "end": self.replace_end, "apids": self.replace_apids}
+        span = {"begin": begin, "end": end, "apids": self.replace_apids}
         return validate(Replace, span | named, "the replace")
 
 
@@ -82,7 +103,7 @@ class _TelemetryBus(Bus):
 
 async def routes(service: Service, _: Requester) -> APIRouter:
     router, bus = APIRouter(), _TelemetryBus(service.environment.require("amqp_url"))
-    requester = Requester(bus)
+    requester, samples = Requester(bus), service.database(layout.DATABASE)
     service.closing.push_async_exit(bus)
     service.closing.push_async_callback(requester.close)
     live, others = (
@@ -128,7 +149,8 @@ async def routes(service: Service, _: Requester) -> APIRouter:
         A replace and samples of `_schema` need the role `operate`.
         """
         headers: dict[str, Any] = {}
-        if replace := query.to_replace():
+        run = await find_run(samples, vehicle, query.replace_run) if query.replace_run else None
+        if replace := query.to_replace(run):
             remark(request, replace=replace.model_dump(exclude={"id"}))
             who.require("operate", "Replacing samples")
             headers["replace"] = replace.model_dump_json()

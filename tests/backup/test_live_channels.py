@@ -51,6 +51,7 @@ async def test_a_backup_follows_a_hundred_live_channels(tmp_path):
         async with stack.client() as client:
             await client.publish(1, table(np.arange(HOURS)), stream="dump")
             await client.store.write("/large", content)
+            run = await client.runs.add(1, "test", begin=0, end=S, notes="kept")
             live = Live(client)
             publishing = asyncio.create_task(live.run())
             try:
@@ -67,4 +68,5 @@ async def test_a_backup_follows_a_hundred_live_channels(tmp_path):
             assert all(restored[name].equals(expected[name]) for name in NAMES)
             means = await client.fetch(1, NAMES[-1], min_duration=86_400 * S)
             assert means["val"].to_pylist() == pytest.approx([np.mean(expected[NAMES[-1]])])
+            assert await client.runs.list(1) == [run]
             assert await client.store.read("/large") == content

@@ -86,6 +86,13 @@ async def test_deleting_by_a_run_takes_just_its_samples(client, vehicle, burn):
     assert await client.runs.get(vehicle, "burn")
 
 
+def test_a_replace_takes_a_run(http, vehicle, burn):
+    route, body = f"/vehicles/{vehicle}/samples", {"channels": {"x": [{"beg": ZERO, "val": 9}]}}
+    assert http.post(route, params={"replace_run": "brun"}, json=body).status_code == 404
+    query = {"replace_run": "burn", "replace_begin": ZERO}
+    assert http.post(route, params=query, json=body).json()["removed"] == 3
+
+
 async def test_a_deleted_vehicle_leaves_no_run(client, vehicle, new_vehicle, burn):
     await client.runs.add(without_data := new_vehicle(), "planned", **SPAN)
     for each in vehicle, without_data:

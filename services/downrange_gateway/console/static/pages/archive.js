@@ -6,8 +6,8 @@ import { Chart } from "../charts/chart.js";
 import { Timeline } from "../charts/timeline.js";
 import { fill, h } from "../dom.js";
 import { bytes, count, counted } from "../format.js";
-import { formatDuration, formatTime, now } from "../time.js";
 import { runMenu } from "../runs/choosing.js";
+import { formatDuration, formatTime, now } from "../time.js";
 import { badge, card, checkbox, empty, figures, meter, muted, operatorButton, page, poll, swatch, table, toast } from "../widgets.js";
 
 const MOST_LISTED = 100;

@@ -14,9 +14,9 @@ export function figureTable(answers) {
   return [
     [...new Set(answers.flatMap((each) => each.warnings ?? []))].map((each) => notice("warn", each)),
     table(rows.slice(0, MOST_ROWS), [
-      ["Channel", (row) => [row.name, " ", muted(text(row.units ?? ""))], "wrap"],
-      ["Run", (row) => [swatch(row.colour), row.run], "wrap"],
-      ["Count", (row) => (row.count === null ? "?" : [count(row.count), row.numbers > 0 && row.numbers < row.count && muted(` (${count(row.numbers)} numbers)`)]), "number"],
+      ["Channel", (row) => [row.name, " ", muted(text(row.units ?? ""))], "wrap narrow"],
+      ["Run", (row) => [swatch(row.colour), row.run], "wrap narrow"],
+      ["Count", (row) => (row.count === null ? "?" : [count(row.count), row.numbers > 0 && row.numbers < row.count && muted(` (${count(row.numbers)} numbers)`)]), "number optional"],
       ["Min", bound("min"), "number"],
       ["Max", bound("max"), "number"],
       ["Mean", (row) => figure(row, row.mean === null ? null : +row.min < +row.max ? mean(+row.mean, +row.min, +row.max) : reading(row.min)), "number"],

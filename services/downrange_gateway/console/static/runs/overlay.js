@@ -33,9 +33,10 @@ export function overlay(timeline) {
   const isLane = (pane) => pane.traces.some((each) => each.kind === "states");
   const paintZero = ({ x, height, use }) => use("muted").fillRect(x(0) - 0.5, 0, 1, height);
 
+  /** From the last colour backwards, because the runs have the first ones. */
   function colourOf(val) {
     if (stateColours.size > 10_000) stateColours.clear();
-    if (!stateColours.has(val)) stateColours.set(val, seriesColour(stateColours.size));
+    if (!stateColours.has(val)) stateColours.set(val, seriesColour(7 - (stateColours.size % 8)));
     return stateColours.get(val);
   }
 
