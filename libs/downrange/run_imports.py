@@ -97,8 +97,8 @@ class RunImport:
         first, last = samples.core()
         end = max(last + 1, samples.end or last) if last == samples.last_beg else last + 1
         zero = self.given_zero
-        if zero is None and time.get("unit") and time.get("epoch_from") != "default":
-            epoch = parse_time(time["epoch"]) if time.get("epoch") else first
+        if zero is None and time.get("unit") and time.get("epoch_from") in ("option", "file"):
+            epoch = parse_time(time["epoch"])
             zero = epoch if abs(epoch - first) < _NEAR_SAMPLES_US else None
         span = {"begin": first, "end": end, "zero": first if zero is None else zero}
         return Run(vehicle=self.vehicle, name=self.name, notes="", **span)

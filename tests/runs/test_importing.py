@@ -5,6 +5,7 @@ import json
 import pytest
 
 from downrange import RefusedError
+from tests.released import mission
 from tests.runs.test_runs import ZERO, S
 
 NOON = "2026-03-01T12:00:00Z"
@@ -17,7 +18,7 @@ def load(request, cli, http, vehicle, tmp_path):
     """Gives the import's answer, or the text of its refusal."""
 
     def by_command(text, dry_run=False, **options):
-        (path := tmp_path / "a.csv").write_text(text)
+        (path := tmp_path / "file").write_bytes(text if isinstance(text, bytes) else text.encode())
         words = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
         done = cli("telemetry", "import", path, *words, *["--dry-run"] * dry_run, "--json")
         assert isinstance(done.exception, RefusedError | None), done.exception
@@ -25,7 +26,7 @@ def load(request, cli, http, vehicle, tmp_path):
 
     def by_upload(text, dry_run=False, **options):
         route = f"/vehicles/{vehicle}/imports" + "/preview" * dry_run
-        found = http.post(route, params={"name": "a.csv"} | options, content=text).json()
+        found = http.post(route, params=options, content=text).json()
         return found.get("detail", found)
 
     return by_command if request.param == "command" else by_upload
@@ -81,6 +82,14 @@ def test_dates_are_not_moved_by_a_zero_and_a_stray_row_is_left_out_of_the_run(lo
     run = load(f"time,y\n{rows}2027-01-01T00:00:00Z,1\n", run="b", zero=ZERO + S)["run"]
     assert (run["begin"], run["zero"], run["end"]) == (ZERO, ZERO + S, ZERO + 59 * S + 1)
     assert stored("y")[0] == ZERO
+
+
+def test_packets_make_a_run_from_their_first_sample(load, answer, stored, tmp_path):
+    (xtce := tmp_path / "a.xml").write_bytes(mission.XTCE)
+    answer("telemetry", "register", xtce, "--time=CLOCK:s", "--epoch=GPS")
+    run = load(mission.space_packets(1, 2, 3), run="pass")["run"]
+    first, _, last = stored("HEATER")
+    assert (run["begin"], run["zero"], run["end"]) == (first, first, last + 1)
 
 
 def test_a_replace_takes_the_span_of_a_run_that_exists(answer, stored, tmp_path):
