@@ -55,8 +55,9 @@ async def test_every_command_on_the_bus_looks_its_run_up(client, vehicle):
     spanned = [each for each in spanned if not each.name.endswith("_run")]
     assert len(spanned) >= 8
     for command in spanned:
+        named = {"channels": ["x"]} if "channels" in command.request.model_fields else {}
         with pytest.raises(RefusedError) as caught:
-            await client.requester.ask(command, vehicle=vehicle, run="hotfier")
+            await client.requester.ask(command, vehicle=vehicle, run="hotfier", **named)
         assert NEAREST in str(caught.value), command.name
 
 
