@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from benchmarks.harness import Stack, fresh_stack, require, row
@@ -38,8 +39,6 @@ def _channels(lag_us: int) -> dict[str, Samples]:
 
 
 def _evaluating(lag_us: int) -> tuple[float, float]:
-    import pandas as pd  # type: ignore[import-untyped]
-
     channels, node = _channels(lag_us), parse("bus_V * bus_A")
     series = {name: pd.Series(each.values(), each.beg) for name, each in channels.items()}
 

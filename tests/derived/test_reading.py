@@ -12,6 +12,7 @@ from downrange_telemetry.latest import read_latest
 from downrange_telemetry.neighbours import Lookup, Neighbours
 from tests.archive.rig import INTERVAL, Rig, S, steady
 from tests.derived.rig import Formulas, fetched
+from tests.ingest.store import batch_of
 from tests.mending.rig import T0, Bench, definition
 from tests.seeds import seeds
 
@@ -166,7 +167,10 @@ async def test_a_formula_keeps_its_units_warns_and_is_not_deleted_from_under_ano
     await formulas.set("p_W", "a", units="kW", description="Power")
     changed = await formulas.set("p_W", "2 * a")
     assert (changed.units, changed.description, changed.warnings) == ("kW", "Power", [])
+    states = {"channelName": "mode", "labels": {"0": "SAFE", "1": "SCIENCE"}}
+    await rig.write({"_schema": [(0, S, states)], "mode": steady(["SAFE"])})
     for text, warning in {
+        "mode == 'SAEF' or mode == 'SAFE'": "no state 'SAEF' (the nearest known one is 'SAFE')",
         "p_W * late": "no time in common",
         "p_W + wide": "integers beyond 2^53",
         "rate(p_W, 1ms)": "no value at or shortly before",
@@ -190,7 +194,9 @@ async def test_a_stored_channel_hides_a_derived_one(rig, is_described):
     if is_described:
         await rig.write({"_schema": [(0, S, {"channelName": "p", "units": "W"})]})
     assert await rig.read("q") == [(0, S, 3)]
-    await rig.write({"p": steady([50])})
+    for warned in 1, 0:
+        [receipt] = await rig.writer.write(rig.vehicle, "dump", [batch_of({"p": steady([50])})])
+        assert ["hide its formula" in each for each in receipt.warnings] == [True] * warned
     assert (await rig.read("p"), await rig.read("q")) == ([(0, S, 50)], [(0, S, 51)])
     assert "hides it" in (await formulas.list())["p"].warnings[0]
 

@@ -47,6 +47,10 @@ class Keeper:
         end = formula.span(directory)[1]
         if not (answer.warnings or await near(database, vehicle, formula, Lookup("", end + 1))):
             answer.warnings = [f"It has no value at or shortly before {format_time(end)}."]
+        query = {"veh": vehicle, "chn": {"$in": formula.sources}}
+        for each in await database["schemas"].find(query).to_list(None):
+            said = each.get("inferred", {}) | each.get("declared", {})
+            answer.warnings += rules.state_warnings(formula, each["chn"], said.get("labels"))
         return answer
 
     async def _set(

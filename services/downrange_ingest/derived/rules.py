@@ -113,3 +113,14 @@ def warnings(formula: Formula, directory: Directory) -> list[str]:
         for name in formula.sources
         if directory[name].kinds & WIDE
     ]
+
+
+def state_warnings(formula: Formula, name: str, labels: object) -> list[str]:
+    """A misspelt state would only ever be false. Older data may still have one that is gone."""
+    known = list(map(str, labels.values())) if isinstance(labels, dict) else []
+    states = {each.state for each in tree.sources_in(formula.node) if each.name == name}
+    return [
+        f"{quote(name)} has no state {quote(state)}{suggest(state, known)}."
+        for state in sorted(filter(None, states))
+        if known and state not in known
+    ]

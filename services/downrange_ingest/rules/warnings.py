@@ -1,5 +1,7 @@
 """What a receipt says of samples that were taken, but may not be what their sender meant."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from downrange_formats.errors import quote
@@ -38,6 +40,15 @@ def conflict_warnings(count: int) -> list[str]:
         "removes the old values; for a corrected table, import it with --replace."
     )
     return [text] if count else []
+
+
+def hiding_warnings(derived: Sequence[str], names: Sequence[str]) -> list[str]:
+    return [
+        f"{quote(name)} was a derived channel. It now has samples of its own, which hide its "
+        "formula. `downrange telemetry delete` or `rename` brings the formula back."
+        for name in derived
+        if name in names
+    ]
 
 
 def withheld_warning(count: int) -> str:

@@ -25,7 +25,7 @@ from downrange_ingest.rules.ends import Steps, infer_ends
 from downrange_ingest.rules.preparing import Prepared
 from downrange_ingest.rules.slices import MAX_ROWS, transactions
 from downrange_ingest.rules.summary import Summary
-from downrange_ingest.rules.warnings import conflict_warnings, withheld_warning
+from downrange_ingest.rules.warnings import conflict_warnings, hiding_warnings, withheld_warning
 from downrange_ingest.storage import bounds, intervals, journal, ledger, schemas
 from downrange_ingest.storage.appending import Appender
 from downrange_ingest.storage.changeset import Changeset
@@ -192,8 +192,10 @@ class SampleWriter:
         declares = samples.among({SCHEMA})
         parts = [part for part in (declares, ~declares) if part.any()]
         is_fresh, removed, conflicts = np.zeros(len(samples), bool), 0, list[Samples]()
+        hidden: list[str] = []
         for part in parts or ([declares] if whole.replace or whole.lots(stream) else []):
             directory = await self._admit(vehicle, samples.names)
+            hidden = await self._hidden_by(vehicle, samples, directory)
             ended, steps, spans = await compute(
                 is_light, self._divide, samples[part], directory, whole.guess
             )
@@ -223,9 +225,9 @@ class SampleWriter:
                 stored=count,
                 duplicates=size - count,
                 removed=removed,
-                warnings=conflict_warnings(n),
+                warnings=conflict_warnings(n) + hiding_warnings(hidden, batch.samples.names),
             )
-            for count, size, n in zip(stored, sizes, doubled, strict=True)
+            for batch, count, size, n in zip(group, stored, sizes, doubled, strict=True)
         ]
 
     def _divide(
@@ -251,6 +253,13 @@ class SampleWriter:
                     code="too_many_channels",
                 )
         return directory
+
+    async def _hidden_by(self, vehicle: int, samples: Samples, directory: Directory) -> list[str]:
+        """The derived channels under whose names these would be the first samples."""
+        if not (new := {n for n in samples.names if not directory[n].has_data} - INTERNAL):
+            return []
+        query = {"veh": vehicle, "name": {"$in": [n for n, _ in samples.spans() if n in new]}}
+        return list(await self._database["formulas"].distinct("name", query))
 
     async def _commit(self, work: _Work, conflicts: list[Samples]) -> tuple[Mask, int]:
         removed = 0
