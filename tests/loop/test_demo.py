@@ -37,7 +37,9 @@ def test_the_demo_runs_twice(stack, vehicle, tmp_path):
 
 @pytest.mark.slow
 async def test_the_live_demo_flies_on_the_clock_through_a_link(stack, client, vehicle):
-    with stack.start("demo", "--live", "--vehicle", vehicle) as flying:
+    # In a service's container, this variable names a port that is taken.
+    taken = {"DOWNRANGE_MONITOR": stack.connection("HTTP_URL").removeprefix("http://")}
+    with stack.start("demo", "--live", "--vehicle", vehicle, **taken) as flying:
         try:
             async with client.subscribe(vehicle) as live, asyncio.timeout(120):
                 times = [(await anext(live)).channels["BUS_VOLTAGE"][0].beg for _ in "12"]

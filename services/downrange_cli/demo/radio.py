@@ -1,6 +1,7 @@
 """The satellite's radio: TM frames over a real socket, to a link that the demo runs."""
 
 import asyncio
+import os
 import sys
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -12,6 +13,7 @@ from downrange import Client, DownrangeError
 from downrange.polling import wait_until
 from downrange_formats.framing.writing import tm_frame
 from downrange_formats.times import now_us
+from downrange_runtime import monitor
 
 FRAME_BYTES, SPACECRAFT, PACKETS_A_FRAME = 256, 42, 12
 _PATIENCE_S = 120
@@ -31,6 +33,8 @@ class Radio:
         self._link = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", "downrange_cli", "link", "run"),
             *(f"--{name}={value}" for name, value in options.items()),
+            # In a service's container, that port is the service's.
+            env={name: each for name, each in os.environ.items() if name != monitor.VARIABLE},
             stdin=asyncio.subprocess.DEVNULL,
             stderr=asyncio.subprocess.PIPE,
         )
