@@ -1,15 +1,21 @@
 """docker-compose.yml as it is, on empty volumes."""
 
+import asyncio
 import json
 import secrets
+import socket
+import time
+from pathlib import Path
 
 import pytest
 
 from downrange import DownrangeError, Sample
+from downrange_cli.demo import mission
 from downrange_runtime.specs import installed_services
 from downrange_runtime.topology import TELEMETRY, Message
 from tests.containers import engine
-from tests.stacks import Stack, eventually
+from tests.deploy.compose import BASE, ROOT
+from tests.stacks import Stack, eventually, free_ports
 
 WAITING = b'{"channels": {"x": [{"beg": 1, "end": 2, "val": 7}]}}'
 
@@ -94,6 +100,45 @@ def test_the_health_check_fails_while_the_broker_is_away(deployment):
     eventually(lambda: not deployment.is_ready("ingest"))
     deployment.compose("start", "rabbitmq")
     deployment.wait_until_ready("ingest")
+
+
+async def test_packets_to_a_link_s_published_port_are_stored_and_raise_an_alarm(
+    deployment, tmp_path_factory
+):
+    settings = tmp_path_factory.mktemp("links") / "settings.yaml"
+    kinds = {"tcp": (21, socket.SOCK_STREAM), "udp": (22, socket.SOCK_DGRAM)}
+    links = {
+        name: {"vehicle": vehicle, "listen": f"{name}://0.0.0.0:50000", "framing": "packets"}
+        for name, (vehicle, _) in kinds.items()
+    }
+    settings.write_text(json.dumps({"links": links}))
+    settings.chmod(0o644)
+    port = free_ports("LINK", avoid=deployment.ports.values())["LINK"]
+    deployment.variables |= {"LINK_SETTINGS": str(settings), "DOWNRANGE_LINK_PORT": str(port)}
+    deployment.up(BASE, ROOT / "deploy/link/compose.yml", Path(__file__).with_name("links.yml"))
+    published = deployment.inspect("link")["NetworkSettings"]["Ports"]
+    assert {each["HostIp"] for name in kinds for each in published[f"50000/{name}"]} == {
+        "127.0.0.1"
+    }
+
+    now, day = int(time.time()), mission.packets()
+    day["voltage"] = 23 / mission.VOLTS_PER_COUNT
+    packets = b"".join(mission.at_time(day, now + n).tobytes() for n in range(-3, 0))
+    async with deployment.client() as client, asyncio.timeout(120):
+        for vehicle, kind in kinds.values():
+            await client.register_xtce(vehicle, mission.xtce())
+            with socket.socket(type=kind) as radio:
+                radio.connect(("127.0.0.1", port))
+                radio.sendall(packets)
+            while len(stored := await client.fetch_samples(vehicle, "BUS_VOLTAGE")) < 3:
+                await asyncio.sleep(0.2)
+            assert [each.val for each in stored] == [23] * 3
+            while not (alarms := (await client.alarms.list(vehicle)).alarms):
+                await asyncio.sleep(0.2)
+            said = [(each.channel, each.level, each.active) for each in alarms]
+            assert said == [("BUS_VOLTAGE", "critical", True)]
+    # On the volume, a spool outlasts its container.
+    assert "21-tcp.sqlite" in deployment.exec("link", "ls", "/home/downrange/spool").stdout
 
 
 async def test_the_broker_takes_a_new_password_and_mongodb_says_that_it_does_not(deployment):

@@ -102,12 +102,13 @@ def test_the_deployed_broker_has_the_local_one_s_settings_for_the_disk_and_for_l
 def test_the_systemd_units_verify(tmp_path):
     for each in "downrange@.service", "downrange.target":
         shutil.copy(UNITS / each, tmp_path)
-    units = tmp_path / "downrange@ingest-2.service", tmp_path / "downrange.target"
+    instances = (f"downrange@{each}.service" for each in ("ingest-2", *installed_services()))
+    units = [tmp_path / each for each in (*instances, "downrange.target")]
     # It only warns of an unknown key.
     assert "downrange" not in check("systemd-analyze", "verify", *units).stderr
 
 
-@pytest.mark.parametrize("instance", ["quota", "quota-2"])
+@pytest.mark.parametrize("instance", ["quota", "quota-2", "link", "alarms"])
 def test_a_unit_s_instance_names_its_service(instance, tmp_path):
     line = re.search(r"ExecStart=(.*)", (UNITS / "downrange@.service").read_text())[1]
     escapes = {"%%": "%", "$$": "$", "%i": instance, "/opt/downrange/bin/downrange": DOWNRANGE}
