@@ -5,7 +5,7 @@ BIN := .venv/bin
 # Large, and never or hardly imported.
 UNLOADED := /(tests|IPython|jedi|parso|prompt_toolkit|mypyc?|pip|setuptools)/
 
-.PHONY: install servers browser demo test test-slow pytest lint bench chaos cluster containers sizing constraints
+.PHONY: install servers browser npm demo test test-slow pytest lint bench chaos cluster containers sizing constraints
 
 install: .venv/installed servers
 
@@ -27,6 +27,9 @@ servers: .venv/installed
 browser:
 	@sh deploy/prerequisites.sh browser
 
+npm:
+	@sh deploy/prerequisites.sh npm
+
 demo: install
 	$(BIN)/downrange up --detach
 	$(BIN)/downrange demo
@@ -44,7 +47,7 @@ test: install browser
 pytest: install
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder -m 'not slow' $(ARGS)
 
-test-slow: install browser
+test-slow: install browser npm
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m slow $(ARGS)
 
 bench: install

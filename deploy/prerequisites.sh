@@ -3,6 +3,7 @@
 #   prerequisites.sh python PYTHON    a Python that can make a virtual environment
 #   prerequisites.sh servers          the local stack's servers, where conda-forge is out of reach
 #   prerequisites.sh browser          Chromium, for the tests of the console
+#   prerequisites.sh npm              npm, which fetches Open MCT for the slow tests
 #   prerequisites.sh containers       Podman and debootstrap, for `make containers`
 set -eu
 
@@ -45,6 +46,9 @@ browser)
         command -v google-chrome >/dev/null || install chromium
     # The driver that comes with Playwright links to it.
     ! command -v apt-get >/dev/null || has_library libatomic.so.1 || install libatomic1
+    ;;
+npm)
+    command -v npm >/dev/null || install npm
     ;;
 containers)
     for program in podman runc catatonit iptables debootstrap aardvark-dns; do

@@ -2,6 +2,8 @@
 gateway:
   host: 0.0.0.0
   port: 8080
+  # Where a browser gets Open MCT from: see docs/openmct.md.
+  # origins: ["https://mct.example.org"]
 
 # Whoever reaches a link's port can send it data: see docs/links.md.
 # links:

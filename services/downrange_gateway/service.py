@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 import uvicorn
 
 from downrange_gateway.app import build_app
+from downrange_gateway.origins import readable_from
 from downrange_gateway.settings import GatewaySettings, Tls
 from downrange_runtime.errors import DownrangeError, RefusedError
 from downrange_runtime.requests import Requester
@@ -32,7 +33,7 @@ async def serve(service: Service) -> None:
     requester = Requester(service.bus)
     service.closing.push_async_callback(requester.close)
     config = uvicorn.Config(
-        await build_app(service, requester),
+        readable_from(settings.origins, await build_app(service, requester)),
         log_config=None,
         access_log=False,
         lifespan="off",

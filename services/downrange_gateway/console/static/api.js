@@ -3,10 +3,9 @@
 import { query } from "./address.js";
 import { parse } from "./format.js";
 import { session } from "./session.js";
+import { serverEvents } from "./stream.js";
 
 const BASE = new URL("../api/v1", location.href).href;
-// The gateway writes to a quiet stream every 10 s.
-const SILENCE_MS = 25_000;
 
 /** Tells of `unauthorized`, and of the gateway being `away` and `back`. */
 export const gateway = new EventTarget();
@@ -69,31 +68,8 @@ export function connect(pageSignal) {
   };
 }
 
-/** Server-sent events as `{name, data}`, where a heartbeat has neither. An `EventSource` can send no token. */
-export async function* readStream(path, parameters, signal) {
-  const ending = new AbortController();
-  const watch = () => setTimeout(() => ending.abort(), SILENCE_MS);
-  let [silence, rest] = [watch(), ""];
-  try {
-    const headers = { Authorization: `Bearer ${session.token}` };
-    // The cache would hold up a second tab's request for the same address until the first had ended.
-    const response = await fetch(BASE + path + query(parameters), { headers, cache: "no-store", signal: AbortSignal.any([signal, ending.signal]) });
-    if (!response.ok) return;
-    const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-    for (let read = await reader.read(); !read.done && !signal.aborted; read = await reader.read()) {
-      clearTimeout(silence);
-      silence = watch();
-      const blocks = (rest + read.value).split("\n\n");
-      rest = blocks.pop();
-      for (const block of blocks) {
-        const [, name, data] = block.match(/^event: (\w+)\ndata: (.*)$/s) ?? [];
-        yield { name, data: data && parse(data) };
-      }
-    }
-  } finally {
-    clearTimeout(silence);
-    ending.abort();
-  }
+export function readStream(path, parameters, signal) {
+  return serverEvents(BASE + path + query(parameters), session.token, signal);
 }
 
 /** A path of the store, as part of an address. */
