@@ -25,7 +25,7 @@ from downrange.messages import (
     Stream,
     Vehicle,
 )
-from downrange.publishing_frames import as_table
+from downrange.publishing_frames import as_table, fetched_as_derived, without
 from downrange.splitting import arrow_bodies
 from downrange.transport import Transport
 from downrange.whereabouts import is_remote, names_only_gateway
@@ -196,7 +196,13 @@ class Client(Transport):
             return await self._send(vehicle, stream, body, JSON, replace)
         receipt = Receipt()
         frames = samples if isinstance(samples, list) else [samples]
-        for body in arrow_bodies([as_table(each) for each in frames]):
+        tables = [as_table(each) for each in frames]
+        # Stored samples would hide the formula, and so freeze the channel.
+        if derived := fetched_as_derived(frames) & {n for t in tables for n in t.column_names}:
+            derived &= {each.name for each in await self.derived.list(vehicle)}
+            tables = [without(each, derived) for each in tables]
+            receipt.warnings += [f"{n} was left out: a formula gives it." for n in sorted(derived)]
+        for body in arrow_bodies(tables):
             receipt += await self._send(vehicle, stream, body, ARROW, replace)
         return receipt
 

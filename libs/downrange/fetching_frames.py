@@ -13,7 +13,7 @@ from downrange import aligning, wire
 from downrange.aligning import NONE, Floats, Ints, Numbers, Spans
 from downrange.commands import runs
 from downrange.messages import Duration, Span, Vehicle
-from downrange.publishing_frames import RESOLUTION, UNITS
+from downrange.publishing_frames import DERIVED, RESOLUTION, UNITS
 from downrange_formats.errors import quote
 from downrange_formats.limits import INTERNAL, MAX_FRAME_CELLS, MAX_TIME_US
 from downrange_formats.times import format_time
@@ -168,6 +168,8 @@ async def fetch_frame(gateway: "Gateway", query: FrameQuery) -> pd.DataFrame:
         frame = await asyncio.to_thread(_raw, found, reader.range[0], query.hold)
     owners = {column: column if column in found else column[:-4] for column in frame.columns}
     frame.attrs[UNITS] = {c: known.get(name, {}).get("units") for c, name in owners.items()}
+    if derived := [name for name in names if known.get(name, {}).get("derived")]:
+        frame.attrs[DERIVED] = derived
     if run:
         # As text, because `to_parquet` writes `attrs` as JSON.
         frame.attrs["zero"] = format_time(run.zero)

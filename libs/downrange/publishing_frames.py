@@ -1,7 +1,7 @@
 """A pandas frame as the Arrow table that ingest takes. It does not import pandas."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from downrange_formats.errors import FormatError, quote
-from downrange_formats.frames import Column, make_frame
+from downrange_formats.frames import Column, is_time, make_frame
 from downrange_runtime.errors import RefusedError
 
 # Keys of a frame's `attrs`.
-UNITS, RESOLUTION = "units", "resolution_us"
+UNITS, RESOLUTION, DERIVED = "units", "resolution_us", "derived"
 
 
 def as_table(table: Any) -> pa.Table:
@@ -36,6 +36,16 @@ def as_table(table: Any) -> pa.Table:
             column = Column(name, pa.nulls(0, found.field(at).type), _schema(units, name))
             found = found.set_column(at, make_frame([], [column]).field(1), found.column(at))
     return found
+
+
+def fetched_as_derived(tables: Iterable[Any]) -> set[str]:
+    frames = [each for each in tables if hasattr(each, "iloc")]
+    return {name for each in frames for name in each.attrs.get(DERIVED, ())}
+
+
+def without(table: pa.Table, channels: Collection[str]) -> pa.Table:
+    kept = (is_time(each) or each.name not in channels for each in table.schema)
+    return table.select([at for at, is_kept in enumerate(kept) if is_kept])
 
 
 def _by_index(frame: Any, units: Mapping[str, Any]) -> pa.Table:

@@ -206,7 +206,11 @@ def _method(name: str, declared: Callable[..., Any]) -> Callable[..., Any]:
                 if isinstance(given, Iterable) and not isinstance(given, bytes):
                     bound.arguments[each] = _in_a_thread(given)
             arguments, options = bound.args[1:], bound.kwargs
-        return self._session.call(partial(getattr(self._twin, name), *arguments, **options))
+        try:
+            return self._session.call(partial(getattr(self._twin, name), *arguments, **options))
+        except DownrangeError as error:
+            # Its message says all, and a notebook would show a screen of our code above it.
+            raise error.with_traceback(None) from error.__cause__
 
     vars(call)["__signature__"] = _as_shown(signature)
     return call
@@ -230,6 +234,7 @@ def _as_shown(signature: inspect.Signature) -> inspect.Signature:
         if annotation is signature.empty:
             return annotation
         text = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
+        text = re.sub(r"Subscription\[", "SyncIterator[", text)
         return _Shown(re.sub(r"\b(\w+\.)+(?=\w)|Async(?=Itera)", "", text))
 
     parameters = [p.replace(annotation=shown(p.annotation)) for p in signature.parameters.values()]

@@ -90,6 +90,32 @@ async def test_a_run_gives_its_span_and_its_zero(client, http_only, vehicle, tmp
         await client.frame(vehicle, run="brun")
 
 
+async def test_derived_channels_are_columns_too_and_stay_derived(client, new_vehicle):
+    source, copy = new_vehicle(), new_vehicle()
+    await client.publish(source, RATES)
+    await client.derived.set(source, "load_W", "fast_V * if(mode == 'RUN', 10, 1)")
+    await client.derived.set(source, "high", "fast_V > 1")
+    names = ["load_W", "high"]
+    frame = await client.frame(source, [*names, "fast_V"])
+    assert frame.attrs["units"]["load_W"] == "W"
+    assert shown(frame[names]) == [
+        (0, 1.0, False),
+        (1, 2.0, True),
+        (2, 3.0, True),
+        (3, 40.0, True),
+        (8, None, True),
+    ]
+    for resolution in "10s", "15s":
+        means = await client.frame(source, names, resolution=resolution, min_max=True)
+        assert shown(means) == [(0, 11.5, 1.0, 40.0, True)]
+
+    receipt = await client.publish(source, frame)
+    assert (receipt.stored, receipt.duplicates) == (0, 5)
+    assert [each.split()[0] for each in receipt.warnings] == ["high", "load_W"]
+    assert (await client.publish(source, frame["high"])).stored == 0
+    assert (await client.publish(copy, frame)).stored == 14
+
+
 async def test_odd_channels_at_a_resolution(client, vehicle):
     labels = {"channelName": "gear", "labels": {"1": "LOW", "3": "HIGH"}}
     odd = {
