@@ -96,8 +96,9 @@ async def stats_of(
     """No names is every channel."""
     store, vehicle = SampleReader(reader.archive.store), run.vehicle
     begin, end = run.narrowed(begin, end)
-    units = {each["name"]: each["units"] async for each in store.channels(vehicle)}
     choices = await reader.choose(vehicle, names)
+    formulas = {each.name: each.formula for each in choices if each.formula}
+    units = {each["name"]: each["units"] async for each in store.channels(vehicle, formulas)}
     for each in choices:
         if not each.sources and each.name not in units:
             raise RefusedError(

@@ -94,12 +94,13 @@ async def test_live_samples_count_at_once_and_a_misspelt_channel_is_refused(clie
 async def test_a_formula_counts_like_any_channel(client, vehicle):
     samples = [Sample(BEGIN + n * S, n, BEGIN + (n + 1) * S) for n in range(10)]
     await client.publish(vehicle, {"volts": samples}, stream="dump")
-    await client.derived.set(vehicle, "twice", "2 * volts")
+    await client.derived.set(vehicle, "twice", "2 * volts", units="V")
     await client.runs.add(vehicle, "part", begin=BEGIN + 2 * S, end=BEGIN + 5 * S)
     for _ in "rows", "archive":
         found = (await client.runs.stats(vehicle, "part"))["channels"]
         figures = [[each[k] for k in ("name", "count", "min", "max", "mean")] for each in found]
         assert figures == [["twice", 3, 4, 8, 6], ["volts", 3, 2, 4, 3]]
+        assert found[0]["units"] == "V"
         await client.archive.wait(await client.archive.rebuild(vehicle))
 
 
