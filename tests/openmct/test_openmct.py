@@ -201,6 +201,24 @@ async def test_a_rate_of_change_is_judged_by_the_gateway(viewer, client, vehicle
     await expect(value).to_have_class(re.compile("is-limit--purple"))
 
 
+async def test_a_derived_channel_is_like_any_other(viewer, client, vehicle):
+    await client.publish(vehicle, {"x": [Sample(START, 1.5), Sample(START + S, 2.5)]})
+    for name, formula in ("twice", "2 * x"), ("high", "x > 2"):
+        await client.derived.set(vehicle, name, formula)
+    await client.limits.set(vehicle, "twice", warning=(0, 6))
+    await viewer.open(vehicle)
+    span = {"start": MS, "end": MS + 1_000}
+    for options in {}, {"strategy": "minmax", "size": 100}:
+        found = await viewer.request(vehicle, "twice", **span, **options)
+        assert found == [(MS, 3), (MS + 1_000, 5)]
+        found = await viewer.request(vehicle, "high", **span, **options)
+        assert (found[0], found[-1]) == ((MS, 0), (MS + 1_000, 1))
+    await viewer.make("LadTable", (vehicle, "twice"))
+    await expect(viewer.page.locator(".js-third-data")).to_have_text("5")
+    await client.publish(vehicle, {"x": [Sample(START + 2 * S, 3.5)]})
+    await expect(viewer.page.locator(".js-third-data.is-limit--yellow")).to_have_text("7")
+
+
 async def test_ten_thousand_channels_can_be_browsed_and_searched(viewer, client, vehicle):
     page, names = viewer.page, [f"c{n:04}" for n in range(9_999)]
     await client.publish(vehicle, {name: [Sample(START, 1)] for name in [*names, f"z{ODD}"]})
