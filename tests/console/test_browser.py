@@ -133,7 +133,7 @@ async def test_from_a_year_to_a_microsecond_and_then_live(client, vehicle, visit
     async with page.expect_download() as download:
         await visitor.press("Download")
     rows = (await (await download.value).path()).read_text().splitlines()
-    assert rows[:2] == ['"beg","end","burst_A","mode"', f'{at},{at + 1},0,"safe"']
+    assert rows[:2] == ['"beg","end","burst_A","mode"', f'{at},{at + 1},0.0,"safe"']
     assert len(rows) == 6
 
     await page.go_back()

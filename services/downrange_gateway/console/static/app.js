@@ -9,7 +9,7 @@ import { placeRun } from "./runs/choosing.js";
 import { bearer, dropToken, keepToken, onSignOut, saved, session, signOutEverywhere, tryToken } from "./session.js";
 import { button, card, code, empty, field, notice, poll, toast } from "./widgets.js";
 
-const PAGES = ["overview", "telemetry", "runs", "alarms", "log", "commands", "links", "archive", "plans", "catalog", "store", "health", "packets", "tokens", "audit"];
+const PAGES = ["overview", "telemetry", "alarms", "log", "commands", "links", "archive", "plans", "catalog", "runs", "store", "health", "packets", "tokens", "audit"];
 const FOR_ADMINS = ["tokens", "audit"];
 const OF_ALL_VEHICLES = ["alarms", "links", "store", "health", ...FOR_ADMINS];
 
