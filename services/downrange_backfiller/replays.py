@@ -127,6 +127,9 @@ class Replays:
         windows = Windows(self._store, replay.vehicle, replay.channels or None, _WEIGHT_AT_ONCE)
         pace: _Pace | None = None
         formulas = await self._formulary.of(replay.vehicle)
+        if not replay.channels:
+            # Programs count on such a replay to be without these.
+            formulas = {name: each for name, each in formulas.items() if not each.is_from_settings}
         async for samples in read(windows, formulas, replay.position, replay.end):
             order = np.argsort(samples.beg, kind="stable")
             beg, start = samples.beg[order], 0

@@ -62,7 +62,7 @@ def test_the_settings_load(tmp_path):
     assert https.gateway.tls.key.name == "gateway.key"
     [hooks] = settings_of("docs/alarms.md", tmp_path)
     assert hooks.alarms.webhooks["pager"].level == "critical"
-    [derived] = settings_of("docs/archive.md", tmp_path)
+    [derived] = settings_of("docs/derived.md", tmp_path)
     assert len(derived.archive.derived) == 3
 
 

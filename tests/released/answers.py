@@ -22,6 +22,16 @@ def corrected(answers):
     }
 
 
+def with_derived_listed(answers):
+    """Release 0.2.0 left the derived channel of `settings.yaml` out of its vehicle's channels."""
+    made = {"name": "doubled", "derived": "polynomial(wave_V, 0.0, 2.0)"}
+    return answers | {
+        question: {"channels": sorted([*answer["channels"], made], key=lambda each: each["name"])}
+        for question, answer in answers.items()
+        if question.endswith("/channels")
+    }
+
+
 def differences(released, current, path=""):
     if isinstance(released, dict) and isinstance(current, dict):
         for key, value in released.items():

@@ -16,7 +16,7 @@ from downrange_cli.stack import servers
 from downrange_runtime.errors import DownrangeError
 from tests.amqp import station_at
 from tests.released import mission, program
-from tests.released.answers import corrected, differences
+from tests.released.answers import corrected, differences, with_derived_listed
 from tests.released.mission import FOLDER, START, VEHICLE, S
 from tests.released.release import SETTINGS
 from tests.stacks import Stack, eventually
@@ -115,6 +115,7 @@ async def check(home, written):
     async with home.client() as client:
         found = await program.run(client, home.home, "ask", "derived")
         released = {step: corrected(each) for step, each in written.answers.items()}
+        released["ask"] = with_derived_listed(released["ask"])
         assert list(differences(released, found)) == []
         await check_the_brokers_messages(client)
         assert list(differences(written.letters, dead_letters(home))) == []

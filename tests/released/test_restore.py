@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 from tests.released import mission, program
-from tests.released.answers import corrected, differences
+from tests.released.answers import corrected, differences, with_derived_listed
 from tests.released.release import SETTINGS
 from tests.stacks import Stack
 
@@ -34,5 +34,5 @@ async def test_a_released_backup_restores_to_the_same_answers(release, beside):
     beside.run("up", "--detach")
     async with beside.client() as client:
         found = await program.run(client, beside.home, "ask", "derived")
-    released = corrected(release.read("answers"))
+    released = with_derived_listed(corrected(release.read("answers")))
     assert list(differences(released, found["ask"] | found["derived"])) == []
