@@ -26,12 +26,12 @@ from downrange.messages import (
     Vehicle,
 )
 from downrange.publishing_frames import as_table, fetched_as_derived, without
+from downrange.reading import Reading
 from downrange.splitting import arrow_bodies
-from downrange.transport import Transport
 from downrange.whereabouts import is_remote, names_only_gateway
 from downrange_formats.errors import FormatError
 from downrange_formats.limits import MAX_MESSAGE_BYTES
-from downrange_formats.times import AnyDuration, AnyTime, seconds
+from downrange_formats.times import seconds
 from downrange_runtime.environment import Environment
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.events import Event
@@ -40,9 +40,6 @@ from downrange_runtime.validation import Strict, validate
 
 # Loaded on first use: those who only publish need not wait for them.
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from downrange.alarm_messages import Current
     from downrange.alarms import Alarms, Limits
     from downrange.archive import Archive
     from downrange.catalog import Catalog
@@ -63,7 +60,7 @@ class _Route(Strict):
     stream: Stream
 
 
-class Client(Transport):
+class Client(Reading):
     """Arguments left out come from the `DOWNRANGE_*` variables, or else from the local stack.
 
     Given a gateway's URL and no broker's, it does everything over HTTP.
@@ -286,94 +283,6 @@ class Client(Transport):
         """Return once all that was acknowledged is in the collections `real_N` and `syn_N`."""
         return await self.ask(ingest.SETTLE, vehicle=vehicle)
 
-    async def vehicles(self) -> list[dict[str, Any]]:
-        return list((await self.gateway.json("/vehicles"))["vehicles"])
-
-    async def channels(self, vehicle: int) -> list[dict[str, Any]]:
-        return list((await self.gateway.json(f"/vehicles/{vehicle:d}/channels"))["channels"])
-
-    async def latest(self, vehicle: int, *channels: str) -> list["Current"]:
-        """The current value of these channels, or of all, with its level and its staleness."""
-        found = await self.gateway.json(f"/vehicles/{vehicle:d}/latest", {"channel": [*channels]})
-        for each in found["channels"]:
-            if "type" in each:
-                each["val"] = wire.value_from_json(each)
-        return list(found["channels"])
-
-    async def fetch(
-        self,
-        vehicle: int,
-        channel: str,
-        *,
-        begin: AnyTime | None = None,
-        end: AnyTime | None = None,
-        run: str | None = None,
-        min_duration: AnyDuration = 0,
-        min_max: bool = False,
-    ) -> pa.Table:
-        """The samples that overlap a range, as columns `beg`, `end`, `val` and `min`, `max`."""
-        query = sample_query(channel, begin, end, min_duration, min_max, run) | {"format": "arrow"}
-        body = await self.gateway.read(f"/vehicles/{vehicle:d}/samples", query)
-        return pa.ipc.open_stream(body).read_all()
-
-    async def fetch_samples(
-        self,
-        vehicle: int,
-        channel: str,
-        *,
-        begin: AnyTime | None = None,
-        end: AnyTime | None = None,
-        run: str | None = None,
-        min_duration: AnyDuration = 0,
-    ) -> list[Sample]:
-        """As `fetch`, with Python values: for objects, and for channels of mixed types."""
-        query = sample_query(channel, begin, end, min_duration, False, run)
-        answer = await self.gateway.json(f"/vehicles/{vehicle:d}/samples", query)
-        return [wire.sample_from_json(each) for each in answer["samples"]]
-
-    async def frame(
-        self,
-        vehicle: int,
-        channels: str | Iterable[str] = (),
-        *,
-        begin: AnyTime | None = None,
-        end: AnyTime | None = None,
-        run: str | None = None,
-        resolution: AnyDuration | None = None,
-        min_max: bool = False,
-        hold: bool = False,
-    ) -> "pd.DataFrame":
-        """These channels, or all, as a pandas frame with a UTC index and `attrs["units"]`.
-
-        It has a row for each time at which a sample begins, and the other channels are missing
-        there. With `hold`, they have the value that lasts at that time. With a `resolution` such
-        as `"10s"`, the rows are even, and have time-weighted means or else the latest state.
-        `min_max` adds the columns `NAME.min` and `NAME.max`. See `docs/notebooks.md`.
-        """
-        from downrange.fetching_frames import FrameQuery, fetch_frame
-
-        names = [channels] if isinstance(channels, str) else list(channels)
-        fields = {"vehicle": vehicle, "channels": names, "begin": begin, "end": end, "run": run}
-        fields |= {"resolution": resolution, "min_max": min_max, "hold": hold}
-        return await fetch_frame(self.gateway, validate(FrameQuery, fields, "frame"))
-
-    async def log(
-        self,
-        vehicle: int,
-        *,
-        begin: AnyTime | None = None,
-        end: AnyTime | None = None,
-        run: str | None = None,
-        severity: str | Sequence[str] = (),
-        contains: str | None = None,
-        limit: int | None = None,
-    ) -> list[dict[str, Any]]:
-        """Events and notifications, with `beg`, `severity`, `source` and `text`, in time order."""
-        severities = [severity] if isinstance(severity, str) else list(severity)
-        query = {"begin": begin, "end": end, "run": run, "contains": contains, "limit": limit}
-        path = f"/vehicles/{vehicle:d}/log"
-        return list((await self.gateway.json(path, query | {"severity": severities}))["entries"])
-
     def subscribe(
         self, vehicle: int | None = None, *, stream: str = REALTIME, queue: str = ""
     ) -> "Subscription[Telemetry]":
@@ -429,18 +338,6 @@ class Client(Transport):
                 TELEMETRY, message, "ingest", timeout_s=self._timeout_s
             )
         return Receipt.model_validate(answer)
-
-
-def sample_query(
-    channel: str,
-    begin: AnyTime | None,
-    end: AnyTime | None,
-    min_duration: AnyDuration,
-    min_max: bool,
-    run: str | None = None,
-) -> dict[str, Any]:
-    resolution = {"min_duration": min_duration, "min_max": min_max}
-    return {"channel": channel, "begin": begin, "end": end, "run": run} | resolution
 
 
 def _xtce_request(vehicle: int, xtce: bytes, options: dict[str, Any]) -> RegisterXtce:

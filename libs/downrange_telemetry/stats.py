@@ -18,6 +18,7 @@ from downrange_telemetry import values
 from downrange_telemetry.archive.reader import ArchiveReader, Chunk
 from downrange_telemetry.archive.selection import Choice
 from downrange_telemetry.channels import NEGATIVE
+from downrange_telemetry.derived.fetching import NO_MEANS
 from downrange_telemetry.layout import MINUTE_US, Floats
 from downrange_telemetry.reader import SampleReader
 from downrange_telemetry.samples import Samples
@@ -106,13 +107,17 @@ async def stats_of(
                 code="not_found",
             )
     found = await _figures(reader, vehicle, choices, begin, end, overlap)
+    derived = {each.name for each in choices if each.is_derived}
     answer = RunStats(run=run.model_dump(), begin=begin, end=end, channels=[])
     # Asked afterwards, because retention may have been at work during the reading.
     if removed := await store.warnings(vehicle, begin, end):
         answer["warnings"] = [f"{each} {_ESTIMATED}" for each in removed]
+        answer["warnings"] += [NO_MEANS] * bool(derived)
     for name, own in found.items():
         low, high, mean = own.min, own.max, own.mean
-        if removed:
+        if removed and name in derived:
+            low = high = mean = None
+        elif removed:
             low, high, mean = await _estimate(store, vehicle, name, begin, end, own)
         answer["channels"].append(
             ChannelStats(

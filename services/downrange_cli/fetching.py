@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from downrange import Client, RefusedError
-from downrange.client import sample_query
+from downrange.reading import sample_query
 from downrange.run_messages import Run
 from downrange_cli.output import print_table, say, write_stream
 from downrange_cli.spans import format_elapsed

@@ -23,13 +23,12 @@ from downrange_runtime.service import Service
 from downrange_telemetry import export, layout
 from downrange_telemetry.channels import kinds_of
 from downrange_telemetry.clocks import range_warnings
-from downrange_telemetry.derived.fetching import fetch_derived
+from downrange_telemetry.derived.fetching import NO_MEANS, fetch_derived
 from downrange_telemetry.log import Log
 from downrange_telemetry.reader import SampleReader, Series
 from downrange_telemetry.values import FLOAT, NUMBERS
 
 _LISTED_BYTES_AT_ONCE = 2**18
-_NO_MEANS = "A derived channel is worked out from samples, so it has no means there."
 
 
 class SampleQuery(TableSpan):
@@ -107,7 +106,7 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
             [choice] = await archived.choose(vehicle, [query.channel])
             span = query.begin, query.end, query.min_duration
             parts = fetch_derived(archived, vehicle, choice, *span)
-            head, warnings = await first_two(), warnings + [_NO_MEANS] * bool(warnings)
+            head, warnings = await first_two(), warnings + [NO_MEANS] * bool(warnings)
         if not head:
             warnings += range_warnings(query.begin, query.end, now_us())
         writer: export.Writer = export.JsonWriter(query.min_max)

@@ -52,6 +52,7 @@ async def test_a_backup_follows_a_hundred_live_channels(tmp_path):
             await client.publish(1, table(np.arange(HOURS)), stream="dump")
             await client.store.write("/large", content)
             run = await client.runs.add(1, "test", begin=0, end=S, notes="kept")
+            formula = await client.derived.set(1, "twice", f'2 * "{NAMES[0]}"')
             live = Live(client)
             publishing = asyncio.create_task(live.run())
             try:
@@ -69,4 +70,6 @@ async def test_a_backup_follows_a_hundred_live_channels(tmp_path):
             means = await client.fetch(1, NAMES[-1], min_duration=86_400 * S)
             assert means["val"].to_pylist() == pytest.approx([np.mean(expected[NAMES[-1]])])
             assert await client.runs.list(1) == [run]
+            assert await client.derived.list(1) == [formula]
+            assert len(await client.fetch(1, "twice")) == len(restored[NAMES[0]])
             assert await client.store.read("/large") == content

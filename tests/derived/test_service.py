@@ -39,6 +39,8 @@ async def test_it_is_a_channel_like_any_other(client, vehicle):
     asked = {"channel": "power_W", "begin": T, "end": T + 4 * S}
     plot = await client.gateway.json(f"/vehicles/{vehicle}/plot", asked)
     assert plot["val"] == [56, 58, 31]
+    extent = await client.gateway.json(f"/vehicles/{vehicle}/plot/extent", {"channel": "power_W"})
+    assert extent == {"beg": T, "end": T + 4 * S}
     await client.limits.set(vehicle, "power_W", critical=(None, 60))
     await client.publish(vehicle, {"bus_V": each_second(70, start=4)})
     now = {each["name"]: each for each in await client.latest(vehicle)}

@@ -376,6 +376,12 @@ def test_digits_of_other_scripts_are_numbers(cell, value):
     assert repr([each[3] for each in samples_in(batch)]) == repr([value])
 
 
+@pytest.mark.parametrize("cell", ["\u22121.5", "\uff0d\uff11\uff0e\uff15"])
+def test_an_elapsed_time_may_have_another_minus_or_other_digits(cell):
+    [batch] = batches_of(f"Time (s),x\n{cell},1\n".encode(), epoch="2026-03-01T12:00Z")
+    assert [each[1] for each in samples_in(batch)] == [NOON - 1_500_000]
+
+
 @settings(derandomize=True, deadline=None, database=None)
 @given(st.text("'1e.-[]{} \n\xa0\u2212nNaA", max_size=5))
 def test_taking_the_guard_off_a_value_gives_its_text(value):

@@ -10,6 +10,7 @@ from downrange import RefusedError, Sample
 from downrange.run_messages import Run
 from downrange_telemetry.stats import stats_of
 from tests.archive.rig import INTERVAL, S, steady
+from tests.derived.rig import Formulas
 from tests.mending.rig import T0
 
 BEGIN = T0 * S
@@ -102,6 +103,18 @@ async def test_a_formula_counts_like_any_channel(client, vehicle):
         assert figures == [["twice", 3, 4, 8, 6], ["volts", 3, 2, 4, 3]]
         assert found[0]["units"] == "V"
         await client.archive.wait(await client.archive.rebuild(vehicle))
+
+
+async def test_where_only_means_are_left_a_formula_has_no_figures(bench):
+    await bench.write({"a": [*steady(range(60), BEGIN), (BEGIN + 60 * S, BEGIN + 120 * S, 7)]})
+    await Formulas(bench).set("twice", "2 * a")
+    await bench.retain(rows=0, samples=0)
+    found = await stats(bench, BEGIN, BEGIN + 120 * S)
+    assert [(each["name"], each["max"]) for each in found["channels"]] == [
+        ("a", 59),
+        ("twice", None),
+    ]
+    assert "has no means there" in found["warnings"][1]
 
 
 async def test_where_only_means_are_left_the_answer_says_so(bench):

@@ -40,7 +40,7 @@ def survey_numbers(whole: Iterable[pa.Array], delimiter: str) -> NumberFormat:
     """Infer the format from all the cells of a file that has commas in its numbers."""
     shown: set[str] = set()
     for cells in whole:
-        cells = _in_ascii(pc.utf8_trim(cells, PADDING))
+        cells = in_ascii(pc.utf8_trim(cells, PADDING))
         for mark in _SHOWS.keys() - shown:
             found = cells.filter(pc.match_substring_regex(cells, _SHOWS[mark]))
             if pc.any(pc.invert(pc.match_substring_regex(found, _EITHER))).as_py():
@@ -90,7 +90,7 @@ def read_values(cells: pa.Array, numbers: NumberFormat) -> list[pa.Array]:
 
 def _respell(cells: pa.Array, numbers: NumberFormat) -> pa.Array:
     """Numbers with a plain minus, a decimal point and no thousands separators."""
-    plain = _in_ascii(cells, digits=numbers.decimal is not None)
+    plain = in_ascii(cells, digits=numbers.decimal is not None)
     if numbers.doubtful:
         refuse(
             pc.match_substring_regex(plain, numbers.doubtful),
@@ -108,7 +108,7 @@ def _respell(cells: pa.Array, numbers: NumberFormat) -> pa.Array:
     return pc.coalesce(pc.replace_substring(bare, ",", "."), plain)
 
 
-def _in_ascii(cells: pa.Array, digits: bool = True) -> pa.Array:
+def in_ascii(cells: pa.Array, digits: bool = True) -> pa.Array:
     """With a plain minus, and with plain digits for full-width ones and other scripts'."""
     if not (is_other := pc.invert(pc.string_is_ascii(cells))).true_count:
         return cells

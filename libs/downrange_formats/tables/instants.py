@@ -21,6 +21,7 @@ from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import MAX_TIME_US
 from downrange_formats.tables import dates, ordering
 from downrange_formats.tables.batches import BadRow, refuse
+from downrange_formats.tables.cells import in_ascii
 from downrange_formats.tables.dates import RepeatedTimeError
 from downrange_formats.tables.findings import Findings
 from downrange_formats.tables.options import UNIT_NS, TableOptions
@@ -82,6 +83,7 @@ class TimeColumn:
 
     def read(self, cells: pa.Array, series: pa.Array | None = None) -> pa.Array:
         """Null for a null cell."""
+        cells = in_ascii(cells) if pa.types.is_string(cells.type) else cells
         if self._is_described or cells.null_count == len(cells):
             return self._read(cells, series)
         first = cells.drop_null()[:1]

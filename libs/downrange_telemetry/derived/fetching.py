@@ -13,6 +13,8 @@ from downrange_telemetry.reader import Series, merge
 from downrange_telemetry.samples import Samples
 from downrange_telemetry.synthetic import Cells
 
+NO_MEANS = "A derived channel is worked out from samples, so it has no means there."
+"""Follows the warning that retention has removed samples."""
 _NEVER = 2**62
 
 

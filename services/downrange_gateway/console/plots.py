@@ -68,10 +68,17 @@ async def routes(service: Service, requester: Requester) -> APIRouter:
     ) -> dict[str, int | None]:
         """The time that these channels' samples lie in."""
         choices = await reader.choose(vehicle, query.channel)
-        held = [source for each in choices for source in each.sources if source.has_data]
+        held = [e for each in choices if not each.formula for e in each.sources if e.has_data]
+        # A formula has values only where all of its sources have.
+        shared = [e.sources for e in choices if e.formula and all(s.has_data for s in e.sources)]
+        begs = [each.first for each in held] + [max(e.first for e in own) for own in shared]
+        ends = [await plotter.store.believed_end(vehicle, held)] + [
+            min([await plotter.store.believed_end(vehicle, [each]) or 0 for each in own])
+            for own in shared
+        ]
         return {
-            "beg": min((each.first for each in held), default=None),
-            "end": await plotter.store.believed_end(vehicle, held),
+            "beg": min(begs, default=None),
+            "end": max((each for each in ends if each is not None), default=None),
         }
 
     @router.get(f"{PLOT}/derived")
