@@ -1,6 +1,8 @@
 """Adding, changing and deleting runs."""
 
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
+from functools import partial
 
 from pymongo import errors
 
@@ -15,7 +17,7 @@ from downrange_telemetry.runs import LIVING, find_run, run_of
 
 
 def handle_runs(service: Service, database: Database) -> None:
-    book = _RunBook(service, database)
+    book = RunBook(database, partial(service.emit, is_news=True))
     service.handle(commands.ADD, book.add)
     service.handle(commands.GET, lambda wanted: find_run(database, wanted.vehicle, wanted.name))
     service.handle(commands.CHANGE, book.change)
@@ -23,9 +25,9 @@ def handle_runs(service: Service, database: Database) -> None:
     service.measure("runs", "The runs of all vehicles.", book.count)
 
 
-class _RunBook:
-    def __init__(self, service: Service, database: Database) -> None:
-        self._service, self._database, self._runs = service, database, database["runs"]
+class RunBook:
+    def __init__(self, database: Database, emit: Callable[[str, m.Run], Awaitable[None]]) -> None:
+        self._emit, self._database, self._runs = emit, database, database["runs"]
 
     async def count(self) -> int:
         return await self._runs.count_documents(LIVING)
@@ -79,7 +81,7 @@ class _RunBook:
         return run_of(found) if found else None
 
     async def _tell(self, kind: str, run: m.Run) -> m.Run:
-        await self._service.emit(kind, run, is_news=True)
+        await self._emit(kind, run)
         return run
 
 

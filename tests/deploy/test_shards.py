@@ -12,12 +12,14 @@ from bson import MaxKey, MinKey, json_util
 
 from downrange.link_messages import ForgetLink
 from downrange.messages import RegisterXtce, Replace
+from downrange.run_messages import AddRun, ChangeRun, EditRun
 from downrange.uplink_messages import SentCommand
 from downrange_cli.demo import mission
 from downrange_formats.times import now_us
 from downrange_ingest.decoding.received import of_refused
 from downrange_ingest.links.history import CommandHistory
 from downrange_ingest.links.statuses import LinkStatuses
+from downrange_ingest.runs import RunBook
 from downrange_ingest.storage.journal import Trimmer
 from downrange_runtime.topology import Message
 from downrange_telemetry import layout
@@ -130,10 +132,18 @@ async def do_every_kind_of_mending(bench):
     await bench.delete_vehicle()
 
 
-async def do_every_write_of_a_link(rig):
-    async def emit(*event):
-        pass
+async def emit(*event):
+    pass
 
+
+async def do_every_write_of_a_run(rig):
+    book, named = RunBook(rig.database, emit), {"vehicle": rig.vehicle, "name": "burn"}
+    await book.add(AddRun(**named, begin=0, end=S))
+    await book.change(ChangeRun(**named, notes="Nominal"))
+    await book.delete(EditRun(**named))
+
+
+async def do_every_write_of_a_link(rig):
     history = CommandHistory(rig.database, emit)
     links = LinkStatuses(rig.database, rig.writer.definitions, history, emit)
     entry = SentCommand(vehicle=rig.vehicle, **COMMAND)
@@ -156,6 +166,7 @@ async def test_every_write_is_legal_and_goes_to_one_vehicle_s_shard(stack, vehic
         try:
             await do_every_kind_of_write(rig)
             await do_every_write_of_a_link(rig)
+            await do_every_write_of_a_run(rig)
             await do_every_kind_of_mending(bench)
         finally:
             for each in databases.values():

@@ -24,7 +24,7 @@ def rounds(count):
     return [first, *(pytest.param(*each.values, marks=pytest.mark.slow) for each in others)]
 
 
-async def roughly(rng, bench, job, **ages):
+async def roughly(rng, bench, job, may_revive=(), **ages):
     """A replica is killed in mid-job, and then two others carry on at once."""
     if rng.random() < 0.5:
         with suppress(TimeoutError):
@@ -35,7 +35,9 @@ async def roughly(rng, bench, job, **ages):
     await asyncio.gather(*(bench.carry_out(job, each, **ages) for each in writers))
     found = await bench.job(job)
     assert (found.outcome, found.error) == ("done", None)
-    assert found.warnings in ([], ["No packets are kept in that range."])
+    revived = tuple(f"'{name}' gets samples that you had deleted" for name in may_revive)
+    others = [each for each in found.warnings if not each.startswith(revived)]
+    assert others in ([], ["No packets are kept in that range."])
 
 
 def some_range(rng):
@@ -253,7 +255,10 @@ async def test_a_reprocess_gives_what_the_right_definition_would_have(stack, veh
             elif act.startswith("reprocess"):
                 await register()
                 span = {"begin": begin, "end": end + 100 * S} if act == "reprocess" else {}
-                await roughly(rng, bench, await bench.start_reprocess(**span))
+                # Only the second field changes its name from one definition to the next.
+                has_removed = any(entry[0] in ("delete", "clear") for entry in mission.history)
+                second = [mission.definition["second"]] * has_removed
+                await roughly(rng, bench, await bench.start_reprocess(**span), second)
                 mission.reprocess(*(span.values() or (0, 2**53)))
             found = [(n, T0 + t, v) for n in await named() for t, v in await bench.values(n)]
             assert sorted(found) == sorted(mission.stored()), act

@@ -229,6 +229,8 @@ async def test_ten_thousand_channels_can_be_browsed_and_searched(viewer, client,
     await page.get_by_label("Search Results").get_by_text(f"z{ODD}", exact=True).first.click()
     title = page.locator(".l-browse-bar__object-name")
     await expect(title).to_have_text(f"z{ODD}")
+    # Open MCT changes the address a moment after the view.
+    await expect(page).to_have_url(re.compile(f"{vehicle}-z"))
     await page.reload()
     await expect(title).to_have_text(f"z{ODD}")
     assert len([url for url in viewer.requests if url.startswith(viewer.site.gateway)]) < 100
