@@ -81,10 +81,12 @@ class Viewer:
 
     async def painted(self):
         """Which pixels of the plot have a colour, once some in most of its columns do."""
+        canvas = self.page.locator(".gl-plot canvas").last
         async with asyncio.timeout(90):
             while True:
-                picture = await self.page.locator(".gl-plot canvas").last.screenshot()
+                place, picture = await canvas.bounding_box(), await canvas.screenshot()
                 found = np.ptp(imread(io.BytesIO(picture))[..., :3], axis=2) > 0.25
-                if found.any(axis=0).mean() > 0.95:
+                # The axis comes with the data and moves the plot, perhaps as the picture is taken.
+                if found.any(axis=0).mean() > 0.95 and place == await canvas.bounding_box():
                     return found
                 await asyncio.sleep(0.3)
