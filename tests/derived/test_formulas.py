@@ -22,8 +22,8 @@ def worked_out(text, channels):
 
 
 def whole(text, **others):
-    defined = {name: Formula.of(name, each, None, None) for name, each in others.items()}
-    return expanded(Formula.of("d", text, None, None), defined)
+    defined = {name: Formula(name, each, parse(each)) for name, each in others.items()}
+    return expanded(Formula("d", text, parse(text)), defined)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from downrange import Sample
+from downrange import RefusedError, Sample
 
 S = 10**6
 T = 1_772_366_400 * S
@@ -51,6 +51,36 @@ async def test_it_is_a_channel_like_any_other(client, vehicle):
     job = await client.mending.delete(vehicle, "bus_V", begin=T + 4 * S)
     await client.mending.wait(job)
     assert (await client.alarms.list(vehicle)).alarms == []
+
+
+async def test_members_of_objects_are_sources_too(client, vehicle):
+    nav = [{"x": 3, "v": [0, 4], "fix": "3D"}, {"v": [0, 1]}, {"x": 5.0, "v": [0, 12], "fix": "no"}]
+    await client.publish(vehicle, {"nav": each_second(*nav), "nav.y": each_second(1, 1, 2)})
+    await client.derived.set(vehicle, "r", "hypot(nav.x, nav.v[1]) * nav.y")
+    await client.derived.set(vehicle, "lost", "nav.fix != '3D'")
+    for text, said in {
+        "1 + nav.xx": "column 5: 'nav.xx' has no numbers .*nearest known one is 'nav.x'",
+        "nav.v": r"'nav.v' has no numbers .*nearest known one is 'nav.v\[",
+        "nav.fix + 1": r"'nav.fix' has no numbers in the last samples of its channel\.",
+        "nav.x == 'on'": "'nav.x' has no text",
+        "nav * 2": "Name a member",
+    }.items():
+        with pytest.raises(RefusedError, match=said):
+            await client.derived.set(vehicle, "wrong", text)
+    await client.mending.wait(await client.mending.rename(vehicle, "nav", "gps 1"))
+    assert [each.expression for each in await client.derived.list(vehicle)] == [
+        "\"gps 1.fix\" != '3D'",
+        'hypot("gps 1.x", "gps 1.v[1]") * nav.y',
+    ]
+    assert await client.fetch_samples(vehicle, "r") == [*each_second(5), *each_second(26, start=2)]
+    assert (await client.fetch(vehicle, "lost"))["val"].to_pylist() == [False, True]
+    await client.limits.set(vehicle, "r", critical=(None, 30))
+    async with client.subscribe(vehicle) as live:
+        late = {"gps 1": each_second({"x": 6, "v": [0, 8]}, start=3)}
+        await client.publish(vehicle, late | {"nav.y": each_second(4, start=3)})
+        assert await heard(live, "r", 1) == [(T + 3 * S, 40)]
+    [now] = await client.latest(vehicle, ["r"])
+    assert (now["val"], now["level"]) == (40, "critical")
 
 
 async def heard(subscription, name, count):

@@ -1,6 +1,5 @@
 """What the names in a request mean: channels, derived channels, members, or whole aggregates."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,10 +15,9 @@ from downrange_telemetry.archive.settings import Derived
 from downrange_telemetry.channels import NEGATIVE, WIDE, Channel, Directory
 from downrange_telemetry.derived.formulas import Formula, Formulas, stored_for
 from downrange_telemetry.derived.reading import by_name
+from downrange_telemetry.members import STEP, holder, taken
 from downrange_telemetry.samples import Samples, ranks, run_heads
 from downrange_telemetry.values import FLOAT, NUMBERS, OBJECT
-
-_STEP = re.compile(r"\.([^.\[]*)|\[([0-9]{1,6})\]")
 
 Stamps = frozenset[ObjectId | None]
 
@@ -67,17 +65,15 @@ class Choice:
 
     def make(self, own: Samples) -> Samples:
         if self.path:
-            found = [_member(each, self.path) for each in own.values()]
-            own = own[np.array([each is not None for each in found], bool)]
-            found = [each for each in found if each is not None]
-            return Samples.of([self.name], [len(own)], own.beg, own.end, found)
-        if self.is_whole:
+            own, has_it = taken(own, self.path)
+            own = own[has_it]
+        elif self.is_whole:
             return self._assemble(own)
         return replace(own, names=[self.name], chn=np.zeros(len(own), np.int64))
 
     def _assemble(self, members: Samples) -> Samples:
         """Members that begin together are one value, which lasts until the first of them ends."""
-        paths = [list(_STEP.findall(name[len(self.name) :])) for name in members.names]
+        paths = [list(STEP.findall(name[len(self.name) :])) for name in members.names]
         keys = zip(members.beg.tolist(), ranks(run_heads(members.chn, members.beg)), strict=True)
         trees: dict[tuple[int, int], dict[Any, Any]] = {}
         ends: dict[tuple[int, int], int] = {}
@@ -108,25 +104,6 @@ def _plain(tree: Any) -> Any:
     return {str(step): _plain(tree[step]) for step in sorted(tree, key=str)}
 
 
-def _member(value: Any, path: str) -> Any:
-    if not path:
-        return value
-    if isinstance(value, list) and (step := _STEP.match(path)) and step[2]:
-        index = int(step[2])
-        return _member(value[index], path[step.end() :]) if index < len(value) else None
-    if isinstance(value, dict) and path[0] == ".":
-        # A key may itself hold dots and brackets.
-        for cut in _cuts(path):
-            if path[1:cut] in value:
-                return _member(value[path[1:cut]], path[cut:])
-    return None
-
-
-def _cuts(name: str) -> list[int]:
-    """Where a name may end and a path begin, the longest name first."""
-    return [len(name), *(i for i in range(len(name) - 1, 0, -1) if name[i] in ".[")]
-
-
 async def choose(archive: Archive, vehicle: int, names: Sequence[str]) -> list[Choice]:
     """No names is every channel. A name that means nothing is a channel with no samples."""
     for name in names:
@@ -149,13 +126,12 @@ async def choose(archive: Archive, vehicle: int, names: Sequence[str]) -> list[C
             if formula.is_from_settings:
                 return Choice(name, sources, kept[name])
             return Choice(name, sources, formula=formula)
-        for cut in _cuts(name)[1:]:
-            if (base := held.get(name[:cut])) and base.kinds >> OBJECT & 1:
-                return Choice(name, [base], path=name[cut:])
+        if base := holder(name, held):
+            return Choice(name, [held[base]], path=name[len(base) :])
         members = [
             each
             for each in held.values()
-            if each.name.startswith(name) and not _STEP.sub("", each.name[len(name) :])
+            if each.name.startswith(name) and not STEP.sub("", each.name[len(name) :])
         ]
         return Choice(name, members, is_whole=bool(members))
 

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from downrange_telemetry import values
+from downrange_telemetry import members, values
 from downrange_telemetry.derived.functions import POINTWISE, over_time
 from downrange_telemetry.derived.tree import (
     Call,
@@ -66,6 +66,10 @@ def _signal(node: Node, sources: Mapping[str, Samples]) -> _Signal:
 
 
 def _source(source: Source, samples: Samples) -> _Signal:
+    if source.path:
+        samples, has_it = members.taken(samples, source.path)
+        signal = _source(replace(source, path=""), samples)
+        return replace(signal, is_known=signal.is_known & has_it)
     kind, bits = samples.kind, samples.bits
     if source.state is not None:
         same = [place for place, each in enumerate(samples.pool) if each == source.state]

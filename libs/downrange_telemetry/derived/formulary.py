@@ -9,6 +9,7 @@ from downrange_runtime.tasks import compute
 from downrange_telemetry.archive.settings import ArchiveSettings
 from downrange_telemetry.channels import Directory
 from downrange_telemetry.derived.formulas import Formula, Formulas, expanded, visible
+from downrange_telemetry.derived.syntax import parse
 from downrange_telemetry.recent import Recent
 from downrange_telemetry.standing import Standing
 
@@ -50,10 +51,11 @@ class Formulary:
     def defined(self, vehicle: int, documents: Iterable[Document]) -> dict[str, Formula]:
         """As they were written, so that they may name each other."""
         found = {e.name: Formula.of_settings(e) for e in self._settings.derived_for(vehicle)}
-        return found | {
-            e["name"]: Formula.of(e["name"], e["expression"], e["units"], e["description"])
-            for e in documents
-        }
+        for each in documents:
+            name, text = each["name"], each["expression"]
+            node = parse(text, each["members"])
+            found[name] = Formula(name, text, node, each["units"], each["description"])
+        return found
 
 
 def _expand_all(formulas: Formulas) -> Formulas:

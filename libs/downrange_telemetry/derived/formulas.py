@@ -11,7 +11,7 @@ from downrange_formats.limits import MAX_FORMULA_PARTS, MAX_FORMULA_REACH_US
 from downrange_telemetry.archive.settings import Derived
 from downrange_telemetry.channels import Directory
 from downrange_telemetry.derived import tree
-from downrange_telemetry.derived.syntax import fault, parse, written
+from downrange_telemetry.derived.syntax import fault, written
 from downrange_telemetry.derived.tree import Call, Node, Number, OverTime, Source
 from downrange_telemetry.values import BOOL, FLOAT
 
@@ -26,10 +26,6 @@ class Formula:
     units: str | None = None
     description: str | None = None
     is_from_settings: bool = False
-
-    @classmethod
-    def of(cls, name: str, expression: str, units: str | None, description: str | None) -> Self:
-        return cls(name, expression, parse(expression), units, description)
 
     @classmethod
     def of_settings(cls, derived: Derived) -> Self:
@@ -48,6 +44,10 @@ class Formula:
     @cached_property
     def sources(self) -> list[str]:
         return sorted({each.name for each in tree.sources_in(self.node)})
+
+    @property
+    def members(self) -> list[tuple[str, str]]:
+        return sorted({(each.name, each.path) for each in tree.sources_in(self.node) if each.path})
 
     @cached_property
     def reach_us(self) -> int:
@@ -139,6 +139,8 @@ def _expand(
     if isinstance(node, Number) or node.is_sifted:
         return node
     assert at is not None
+    if node.path:
+        return replace(node, at=at)
     if node.name in path:
         circle = " -> ".join(map(quote, [*path[path.index(node.name) :], node.name]))
         raise fault(at, f"a derived channel cannot depend on itself: {circle}")

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,6 +16,9 @@ from downrange_telemetry.derived.tree import Call, Node, Number, OverTime, Sourc
 
 MAX_NESTING = 32
 RATE_WINDOW_US = 60 * 10**6
+
+Members = Iterable[tuple[str, str]]
+"""The names that mean a member of a channel's values, each as that channel and the rest."""
 
 _NAME = r"[^\W\d]\w*(?:\.\w+|\[[0-9]+\])*"
 _TOKEN = re.compile(
@@ -86,15 +89,16 @@ def written(name: str) -> str:
     return '"{}"'.format(name.replace('"', '""'))
 
 
-def with_renamed(text: str, name: str, to: str) -> str:
+def with_renamed(text: str, name: str, to: str, members: Members = ()) -> str:
     ends = {each.at: each.until for each in tokens(text)}
-    for at in sorted({e.at for e in sources_in(parse(text)) if e.name == name}, reverse=True):
-        text = f"{text[:at]}{written(to)}{text[ends[at] :]}"
+    paths = {e.at: e.path for e in sources_in(parse(text, members)) if e.name == name}
+    for at, path in sorted(paths.items(), reverse=True):
+        text = f"{text[:at]}{written(to + path)}{text[ends[at] :]}"
     return text
 
 
-def parse(text: str) -> Node:
-    parser = _Parser(text)
+def parse(text: str, members: Members = ()) -> Node:
+    parser = _Parser(text, members)
     node = _value(parser.expression())
     parser.expect("")
     if not sources_in(node):
@@ -103,8 +107,9 @@ def parse(text: str) -> Node:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, members: Members) -> None:
         self._tokens, self._depth = list(tokens(text))[::-1], 0
+        self._members = {name + path: (name, path) for name, path in members}
 
     @property
     def _sign(self) -> str | None:
@@ -169,7 +174,8 @@ class _Parser:
             case "word", word if word in CONSTANTS:
                 return CONSTANTS[word]
             case "word" | "quoted", name:
-                return Source(name, at=token.at)
+                name, path = self._members.get(name, (name, ""))
+                return Source(name, path=path, at=token.at)
             case "state" | "duration", _:
                 return _Literal(token)
         where = "at the end" if token.kind == "end" else f"before {quote(token.text)}"
@@ -239,7 +245,7 @@ def _over_time(token: Token, argument: Node, window_us: int) -> OverTime:
 def _comparison(sign: str, left: Node | _Literal, right: Node | _Literal) -> Node:
     for pair in ((left, right), (right, left)) if sign in ("==", "!=") else ():
         match pair:
-            case Source(name, None, _, at), _Literal(Token("state", state)):
-                test = Source(name, state, at=at)
+            case Source(state=None) as source, _Literal(Token("state", state)):
+                test = replace(source, state=state)
                 return test if sign == "==" else Call("not", (test,))
     return Call(sign, (_value(left), _value(right)))

@@ -19,6 +19,8 @@ class Source:
     """With one, its value is whether the channel has this text."""
     is_sifted: bool = False
     """Only its finite numbers count, as in the derived channels of the settings."""
+    path: str = ""
+    """Of the member that is meant, if the channel's values are objects or lists."""
     at: int = field(default=0, compare=False, repr=False)
 
 

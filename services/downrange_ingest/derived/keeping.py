@@ -22,11 +22,13 @@ from downrange_runtime.validation import suggest
 from downrange_telemetry.channels import Directory
 from downrange_telemetry.derived.formulary import Formulary
 from downrange_telemetry.derived.formulas import Formula, Formulas, expanded, visible
-from downrange_telemetry.derived.reading import near
+from downrange_telemetry.derived.reading import by_name, near
 from downrange_telemetry.derived.syntax import with_renamed
-from downrange_telemetry.neighbours import Lookup
+from downrange_telemetry.neighbours import Lookup, Neighbours
 
 _SAID = "units", "description", "set_by", "set_at"
+_SHOWING = 64
+"""So many of a channel's last samples are searched for a member that a new formula names."""
 
 
 @dataclass(frozen=True)
@@ -59,14 +61,22 @@ class Keeper:
         vehicle, name, directory = request.vehicle, request.name, transaction.known.directory
         stored, defined = await self._read(vehicle, transaction.session)
         await directory.load()
-        formula = await asyncio.to_thread(
-            rules.checked, name, request.expression, defined, directory
-        )
+        own = await asyncio.to_thread(rules.parsed, name, request.expression, defined, directory)
+        formula = await asyncio.to_thread(rules.checked, own, defined, directory)
+        if holders := {each for each, _ in own.members}:
+            async with Neighbours.open(self.formulary.database, vehicle, holders) as store:
+                last = [Lookup(each, directory[each].last + 1, _SHOWING) for each in holders]
+                recent = by_name(await store.find(last))
+            await asyncio.to_thread(rules.check_members, own, recent)
         before = stored.get(name) or {"units": units_from_name(name), "description": None}
         given = request.model_dump(include={"units", "description"}, exclude_none=True)
         key = {"veh": vehicle, "name": name}
         document = before | {field: text or None for field, text in given.items()} | key
-        document |= {"expression": request.expression, "set_at": self.clock_us()}
+        document |= {
+            "expression": own.expression,
+            "members": own.members,
+            "set_at": self.clock_us(),
+        }
         document["set_by"] = tracing.caller() or request.by or "unknown"
         await self.formulary.database["formulas"].replace_one(
             key, document, upsert=True, session=transaction.session
@@ -159,7 +169,10 @@ async def follow_rename(changes: Changeset, name: str, to: str) -> None:
     formulas = changes.database["formulas"]
     stored = await Formulary(changes.database).stored(changes.vehicle, changes.session)
     for each in stored:
-        if (text := with_renamed(each["expression"], name, to)) != each["expression"]:
+        text = with_renamed(each["expression"], name, to, each["members"])
+        if text != each["expression"]:
+            members = [(to if base == name else base, path) for base, path in each["members"]]
             key = {"veh": changes.vehicle, "name": each["name"]}
-            await formulas.update_one(key, {"$set": {"expression": text}}, session=changes.session)
+            update = {"$set": {"expression": text, "members": members}}
+            await formulas.update_one(key, update, session=changes.session)
     await changes.restate(formulas=ObjectId())

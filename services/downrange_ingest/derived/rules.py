@@ -1,20 +1,37 @@
 """Whether a formula can be set, and what a user should know about one."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import islice
+
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.limits import INTERNAL, MAX_FORMULAS, MAX_WINDOW_SAMPLES
 from downrange_runtime.errors import RefusedError
 from downrange_runtime.validation import suggest
+from downrange_telemetry import members
 from downrange_telemetry.channels import WIDE, Channel, Directory
 from downrange_telemetry.derived import tree
 from downrange_telemetry.derived.formulas import Formula, Formulas, expanded, visible
-from downrange_telemetry.derived.syntax import CONSTANTS, fault, tokens, written
-from downrange_telemetry.values import BOOL, NUMBERS, TEXT
+from downrange_telemetry.derived.syntax import CONSTANTS, fault, parse, tokens, written
+from downrange_telemetry.samples import Samples
+from downrange_telemetry.values import BOOL, NUMBERS, OBJECT, TEXT
 
 _SHOWN_AROUND = 40
 
 
-def checked(name: str, expression: str, defined: Formulas, directory: Directory) -> Formula:
+def parsed(name: str, expression: str, defined: Formulas, directory: Directory) -> Formula:
+    """Which names mean members is settled here, so that later channels cannot change it."""
+    with _refusing(expression):
+        names = {each.name for each in tree.sources_in(parse(expression))} - defined.keys()
+        unknown = (each for each in names if not directory[each].has_data)
+        held = {each: members.holder(each, directory.entries) for each in unknown}
+        inner = [(base, each[len(base) :]) for each, base in held.items() if base]
+        return Formula(name, expression, parse(expression, inner))
+
+
+def checked(formula: Formula, defined: Formulas, directory: Directory) -> Formula:
     """In terms of stored channels. `defined` are the vehicle's formulas, as they were written."""
+    name = formula.name
     if directory[name].has_data:
         cause = f"{quote(name)} is a channel with samples of its own. Choose another name."
         raise RefusedError(cause, code="conflict")
@@ -22,14 +39,11 @@ def checked(name: str, expression: str, defined: Formulas, directory: Directory)
     if len(defined.keys() | {name}) > MAX_FORMULAS:
         cause = f"A vehicle may have {MAX_FORMULAS:,} derived channels at most."
         raise RefusedError(cause, code="too_large")
-    try:
-        formula = Formula.of(name, expression, None, None)
-        others = visible(defined, directory) | {name: formula}
+    others = visible(defined, directory) | {name: formula}
+    with _refusing(formula.expression):
         _check_names(formula, others, directory)
         whole = expanded(formula, others)
         _check_windows(whole, directory)
-    except FormatError as error:
-        raise RefusedError(_pointing(expression, error), code="invalid") from None
     for user in users_of(name, others, directly=False):
         try:
             _check_windows(expanded(others[user], others), directory)
@@ -70,13 +84,33 @@ def _check_names(formula: Formula, others: Formulas, directory: Directory) -> No
         if source.name not in known:
             near = suggest(source.name, known - {formula.name})
             raise fault(source.at, f"there is no channel {name}{near}")
-        if source.name in others or not kinds:
+        if source.name in others or source.path or not kinds:
             continue
         if source.state is None and not kinds & (NUMBERS | 1 << BOOL):
             example = f". Compare it to a state, as {written(source.name)} == 'SAFE'"
-            raise fault(source.at, f"{name} has no numbers{example * (kinds >> TEXT & 1)}")
+            example *= kinds >> TEXT & 1
+            if kinds >> OBJECT & 1:
+                example = ". Name a member of its values, as in nav.x or nav.wheels[2]"
+            raise fault(source.at, f"{name} has no numbers{example}")
         if source.state is not None and not kinds >> TEXT & 1:
             raise fault(source.at, f"{name} has no text. Compare it to a number, without quotes")
+
+
+def check_members(formula: Formula, recent: Mapping[str, Samples]) -> None:
+    """No list of a channel's members is kept, so its last few samples have to show them."""
+    with _refusing(formula.expression):
+        for source in (each for each in tree.sources_in(formula.node) if each.path):
+            whole, name = recent.get(source.name, Samples.empty()), source.name + source.path
+            own, has_it = members.taken(whole, source.path)
+            kinds = set(own.kind[has_it].tolist())
+            if not any(kind == TEXT if source.state is not None else kind < TEXT for kind in kinds):
+                lacks = "numbers" if source.state is None else "text"
+                cause = f"{quote(name, 300)} has no {lacks} in the last samples of its channel"
+                paths = {e for value in whole.values() for e in islice(members.paths(value), 1_000)}
+                known = {source.name + each for each in paths}
+                if kinds:
+                    known = {each for each in known if each.startswith(name)} - {name}
+                raise fault(source.at, cause + suggest(name, known))
 
 
 def _check_windows(formula: Formula, directory: Directory) -> None:
@@ -94,12 +128,17 @@ def _samples_in(channel: Channel, window_us: int) -> int:
     return round(window_us / max(1, channel.period or max(channel.steps, default=mean)))
 
 
-def _pointing(expression: str, error: FormatError) -> str:
-    """The cause, and below it the text with a mark at the place."""
-    at = int(error.column or 1) - 1
-    start = max(0, at - _SHOWN_AROUND)
-    shown = "".join(e if e.isprintable() else " " for e in expression[start : at + _SHOWN_AROUND])
-    return f"The formula is refused at {error}.\n  {shown}\n  {' ' * (at - start)}^"
+@contextmanager
+def _refusing(expression: str) -> Iterator[None]:
+    """With the cause, and below it the text with a mark at the place."""
+    try:
+        yield
+    except FormatError as error:
+        at = int(error.column or 1) - 1
+        start = max(0, at - _SHOWN_AROUND)
+        shown = (e if e.isprintable() else " " for e in expression[start : at + _SHOWN_AROUND])
+        mark = f"  {''.join(shown)}\n  {' ' * (at - start)}^"
+        raise RefusedError(f"The formula is refused at {error}.\n{mark}", code="invalid") from None
 
 
 def warnings(formula: Formula, directory: Directory) -> list[str]:
@@ -118,7 +157,7 @@ def warnings(formula: Formula, directory: Directory) -> list[str]:
 def state_warnings(formula: Formula, name: str, labels: object) -> list[str]:
     """A misspelt state would only ever be false. Older data may still have one that is gone."""
     known = list(map(str, labels.values())) if isinstance(labels, dict) else []
-    states = {each.state for each in tree.sources_in(formula.node) if each.name == name}
+    states = {e.state for e in tree.sources_in(formula.node) if e.name + e.path == name}
     return [
         f"{quote(name)} has no state {quote(state)}{suggest(state, known)}."
         for state in sorted(filter(None, states))
