@@ -1,11 +1,11 @@
 """`client.limits` and `client.alarms`."""
 
-import builtins
 from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 from downrange import alarm_messages as m
 from downrange.commands import alarms as commands
+from downrange.names import Names, listed
 from downrange.transport import Transport
 from downrange.whereabouts import local_user
 from downrange_formats.times import AnyDuration, AnyTime
@@ -63,9 +63,9 @@ class Limits:
     async def clear_link(self, vehicle: int, link: str) -> m.LimitsChanged:
         return await self._transport.ask(commands.CLEAR_LINK_LIMIT, vehicle=vehicle, link=link)
 
-    async def list(self, vehicle: int, *channels: str) -> m.AllLimits:
+    async def list(self, vehicle: int, *channels: Names) -> m.AllLimits:
         """The limits that hold for these channels, or for all."""
-        query = {"channel": builtins.list(channels)}
+        query = {"channel": listed(*channels)}
         found = await self._transport.gateway.json(f"/vehicles/{vehicle:d}/limits", query)
         return cast(m.AllLimits, found)
 

@@ -1,6 +1,6 @@
 """`client.archive`: reading the parameter archive, rebuilding it, and replays."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any, Literal, TypeVar
 
 import pyarrow as pa
@@ -10,6 +10,7 @@ from downrange import wire
 from downrange.archive_messages import Job, Replay
 from downrange.commands import backfiller
 from downrange.messages import Sample
+from downrange.names import Names, listed
 from downrange.polling import pages, wait_until
 from downrange.transport import Transport
 from downrange_formats.times import AnyDuration, AnyTime
@@ -17,7 +18,6 @@ from downrange_runtime.validation import validate
 
 T = TypeVar("T", Job, Replay)
 _OUTAGE_S = 60
-Channels = str | Sequence[str]
 
 
 class Archive:
@@ -32,7 +32,7 @@ class Archive:
     async def values(
         self,
         vehicle: int,
-        channels: Channels = (),
+        channels: Names = (),
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
@@ -47,7 +47,7 @@ class Archive:
     async def pages(
         self,
         vehicle: int,
-        channels: Channels = (),
+        channels: Names = (),
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
@@ -67,7 +67,7 @@ class Archive:
     def export(
         self,
         vehicle: int,
-        channels: Channels = (),
+        channels: Names = (),
         *,
         format: Literal["csv", "arrow", "parquet", "json"],
         begin: AnyTime | None = None,
@@ -145,7 +145,7 @@ class Archive:
     async def replay(
         self,
         vehicle: int,
-        channels: Channels = (),
+        channels: Names = (),
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
@@ -155,7 +155,7 @@ class Archive:
         """Start a replay. `client.subscribe(vehicle, stream="replay")` receives it."""
         request = {
             "vehicle": vehicle,
-            "channels": _names(channels),
+            "channels": listed(channels),
             "begin": begin,
             "end": end,
             "run": run,
@@ -182,18 +182,14 @@ class Archive:
 
 
 def values_query(
-    channels: Channels,
+    channels: Names,
     begin: AnyTime | None,
     end: AnyTime | None,
     descending: bool,
     run: str | None = None,
 ) -> dict[str, Any]:
     order = "desc" if descending else "asc"
-    return {"channel": _names(channels), "begin": begin, "end": end, "run": run, "order": order}
-
-
-def _names(channels: Channels) -> list[str]:
-    return [channels] if isinstance(channels, str) else list(channels)
+    return {"channel": listed(channels), "begin": begin, "end": end, "run": run, "order": order}
 
 
 async def _follow(work: T, look: Callable[[], Awaitable[T]], progress: Callable[[T], None]) -> T:

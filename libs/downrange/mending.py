@@ -2,11 +2,12 @@
 
 import base64
 import gzip
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from downrange.commands import ingest, mending
 from downrange.mending_messages import Definition, Mending, Usage
+from downrange.names import Names, listed
 from downrange.polling import wait_until
 from downrange.transport import Transport
 from downrange.whereabouts import local_user
@@ -42,7 +43,7 @@ class Mender:
     async def delete(
         self,
         vehicle: int,
-        channels: str | Sequence[str] = (),
+        channels: Names = (),
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
@@ -50,7 +51,7 @@ class Mender:
         dry_run: bool = False,
     ) -> Mending:
         """The samples that begin in the range. Without channels: of all, and the packets too."""
-        names = [channels] if isinstance(channels, str) else list(channels)
+        names = listed(channels)
         request = {"vehicle": vehicle, "channels": names, "begin": begin, "end": end, "run": run}
         return await self._start(mending.DELETE_SAMPLES, **request, dry_run=dry_run)
 

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from downrange import wire
 from downrange.messages import Span
+from downrange.names import Names, listed
 from downrange_formats.times import AnyTime
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ class Packets:
     async def samples(
         self,
         vehicle: int,
-        channels: Iterable[str],
+        channels: Names,
         *,
         except_apids: Iterable[int] = (),
         begin: AnyTime | None = None,
@@ -59,7 +60,7 @@ class Packets:
     ) -> list[pa.Table]:
         """Frames of these channels, from each packet by the definition that decoded it."""
         span = Span.model_validate({"begin": begin, "end": end, "run": run}).model_dump()
-        wanted = span | {"channels": [*channels], "except_apids": [*except_apids]}
+        wanted = span | {"channels": listed(channels), "except_apids": [*except_apids]}
         route = f"/vehicles/{vehicle:d}/packets/samples"
         async with self._gateway.stream("POST", route, json=wanted) as response:
             return wire.frames_from_arrow(await response.aread())

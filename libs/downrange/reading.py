@@ -1,12 +1,12 @@
 """The client's calls that read stored telemetry from the gateway."""
 
-from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from downrange import wire
 from downrange.messages import Sample
+from downrange.names import Names, listed
 from downrange.transport import Transport
 from downrange_formats.times import AnyDuration, AnyTime
 from downrange_runtime.validation import validate
@@ -24,9 +24,10 @@ class Reading(Transport):
     async def channels(self, vehicle: int) -> list[dict[str, Any]]:
         return list((await self.gateway.json(f"/vehicles/{vehicle:d}/channels"))["channels"])
 
-    async def latest(self, vehicle: int, *channels: str) -> list["Current"]:
+    async def latest(self, vehicle: int, *channels: Names) -> list["Current"]:
         """The current value of these channels, or of all, with its level and its staleness."""
-        found = await self.gateway.json(f"/vehicles/{vehicle:d}/latest", {"channel": [*channels]})
+        query = {"channel": listed(*channels)}
+        found = await self.gateway.json(f"/vehicles/{vehicle:d}/latest", query)
         for each in found["channels"]:
             if "type" in each:
                 each["val"] = wire.value_from_json(each)
@@ -66,7 +67,7 @@ class Reading(Transport):
     async def frame(
         self,
         vehicle: int,
-        channels: str | Iterable[str] = (),
+        channels: Names = (),
         *,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
@@ -84,7 +85,7 @@ class Reading(Transport):
         """
         from downrange.fetching_frames import FrameQuery, fetch_frame
 
-        names = [channels] if isinstance(channels, str) else list(channels)
+        names = listed(channels)
         fields = {"vehicle": vehicle, "channels": names, "begin": begin, "end": end, "run": run}
         fields |= {"resolution": resolution, "min_max": min_max, "hold": hold}
         return await fetch_frame(self.gateway, validate(FrameQuery, fields, "frame"))
@@ -96,12 +97,12 @@ class Reading(Transport):
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
         run: str | None = None,
-        severity: str | Sequence[str] = (),
+        severity: Names = (),
         contains: str | None = None,
         limit: int | None = None,
     ) -> list[dict[str, Any]]:
         """Events and notifications, with `beg`, `severity`, `source` and `text`, in time order."""
-        severities = [severity] if isinstance(severity, str) else list(severity)
+        severities = listed(severity)
         query = {"begin": begin, "end": end, "run": run, "contains": contains, "limit": limit}
         path = f"/vehicles/{vehicle:d}/log"
         return list((await self.gateway.json(path, query | {"severity": severities}))["entries"])

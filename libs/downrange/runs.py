@@ -5,6 +5,7 @@ from typing import cast
 from urllib.parse import quote
 
 from downrange.commands import runs as commands
+from downrange.names import Names, listed
 from downrange.run_messages import OfRun, Run, RunStats
 from downrange.transport import Transport
 from downrange_formats.times import AnyTime
@@ -57,7 +58,7 @@ class Runs:
         self,
         vehicle: int,
         name: str,
-        *channels: str,
+        *channels: Names,
         begin: AnyTime | None = None,
         end: AnyTime | None = None,
         overlap: bool = False,
@@ -65,7 +66,7 @@ class Runs:
         """`count`, `min`, `max` and `mean` of these channels, or of all, over a run or a part."""
         run = validate(OfRun, {"vehicle": vehicle, "name": name}, "run")
         path = f"/vehicles/{run.vehicle}/runs/{quote(run.name, safe='')}/stats"
-        query = {"channel": [*channels], "begin": begin, "end": end, "overlap": overlap}
+        query = {"channel": listed(*channels), "begin": begin, "end": end, "overlap": overlap}
         return cast(RunStats, await self._transport.gateway.json(path, query))
 
     async def list(self, vehicle: int) -> builtins.list[Run]:

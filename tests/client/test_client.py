@@ -99,3 +99,17 @@ async def test_a_wrong_address_or_secret_fails_at_once_and_shows_no_password(sta
             await client.publish(1, {})
         with pytest.raises(RefusedError, match="DOWNRANGE_TOKEN"):
             await client.vehicles()
+
+
+async def test_names_may_come_one_by_one_or_in_a_list(client, vehicle):
+    channels = "aa", "bb", "cc"
+    await client.publish(vehicle, {name: [Sample(10**15, 1)] for name in channels})
+    await client.runs.add(vehicle, "all", begin=10**15, end=10**15 + 1)
+    for name in channels:
+        await client.limits.set(vehicle, name, warning=(0, 2))
+    for names in ("aa", "bb"), (["aa", "bb"],), ("aa", ("bb",)):
+        assert [each["name"] for each in await client.latest(vehicle, *names)] == ["aa", "bb"]
+        figures = (await client.runs.stats(vehicle, "all", *names))["channels"]
+        assert [each["name"] for each in figures] == ["aa", "bb"]
+        limits = (await client.limits.list(vehicle, *names))["limits"]
+        assert [each["channel"] for each in limits] == ["aa", "bb"]

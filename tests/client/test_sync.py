@@ -76,7 +76,7 @@ async def test_it_has_every_call_of_the_client_and_of_its_parts(sync, client):
 @over_amqp
 def test_help_shows_the_calls_as_they_are_made(sync):
     text = pydoc.render_doc(sync.archive, renderer=pydoc.plaintext)
-    assert "pages(self, vehicle: int, channels: str | Sequence[str] = ()" in text
+    assert "pages(self, vehicle: int, channels: str | Iterable[str] = ()" in text
     assert "-> Iterator[dict[str, list[Sample]]]" in text
     assert "`limit` at a time" in text
     assert "async" not in text.lower()
