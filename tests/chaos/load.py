@@ -166,7 +166,10 @@ class Load:
         while True:
             try:
                 return await call(*arguments, **options)
-            except UnavailableError:
+            except DownrangeError as error:
+                # On a full disk, a definition or a plan is refused where telemetry would wait.
+                if not isinstance(error, UnavailableError) and error.code != "disk_full":
+                    raise
                 await asyncio.sleep(0.3)
 
     def _rounds(self):
