@@ -185,6 +185,21 @@ async def test_a_formula_keeps_its_units_warns_and_is_not_deleted_from_under_ano
     assert await rig.read("p_W") == []
 
 
+async def test_a_name_that_needs_quotes_is_shown_with_them(rig):
+    await rig.write({name: steady([1]) for name in ("Thrust (N)", "bus-V", "Tank P", "+5V", "2")})
+    for text, said in {
+        "2 * Thrust (N)": 'column 5: this channel\'s name goes in double quotes, as "Thrust (N)"',
+        "bus-V / 2": 'column 1: this channel\'s name goes in double quotes, as "bus-V"',
+        "1 + Tank P": 'column 5: this channel\'s name goes in double quotes, as "Tank P"',
+        "+5V - 5": 'column 1: this channel\'s name goes in double quotes, as "+5V"',
+        "Thrust * 2": """the nearest known one is '"Thrust (N)"'""",
+        '"Tank P" 2': "column 10: an operator is missing",
+    }.items():
+        with pytest.raises(RefusedError) as refusal:
+            await Formulas(rig).set("d", text)
+        assert said in str(refusal.value)
+
+
 @pytest.mark.parametrize("is_described", [False, True])
 async def test_a_stored_channel_hides_a_derived_one(rig, is_described):
     formulas = Formulas(rig)

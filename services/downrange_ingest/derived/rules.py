@@ -1,6 +1,6 @@
 """Whether a formula can be set, and what a user should know about one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import islice
 
@@ -21,7 +21,7 @@ _SHOWN_AROUND = 40
 
 def parsed(name: str, expression: str, defined: Formulas, directory: Directory) -> Formula:
     """Which names mean members is settled here, so that later channels cannot change it."""
-    with _refusing(expression):
+    with _refusing(expression, directory.entries):
         names = {each.name for each in tree.sources_in(parse(expression))} - defined.keys()
         unknown = (each for each in names if not directory[each].has_data)
         held = {each: members.holder(each, directory.entries) for each in unknown}
@@ -40,7 +40,7 @@ def checked(formula: Formula, defined: Formulas, directory: Directory) -> Formul
         cause = f"A vehicle may have {MAX_FORMULAS:,} derived channels at most."
         raise RefusedError(cause, code="too_large")
     others = visible(defined, directory) | {name: formula}
-    with _refusing(formula.expression):
+    with _refusing(formula.expression, directory.entries):
         _check_names(formula, others, directory)
         whole = expanded(formula, others)
         _check_windows(whole, directory)
@@ -82,7 +82,7 @@ def _check_names(formula: Formula, others: Formulas, directory: Directory) -> No
     for source in tree.sources_in(formula.node):
         name, kinds = quote(source.name, 300), directory[source.name].kinds
         if source.name not in known:
-            near = suggest(source.name, known - {formula.name})
+            near = suggest(source.name, map(written, known - {formula.name}))
             raise fault(source.at, f"there is no channel {name}{near}")
         if source.name in others or source.path or not kinds:
             continue
@@ -129,16 +129,28 @@ def _samples_in(channel: Channel, window_us: int) -> int:
 
 
 @contextmanager
-def _refusing(expression: str) -> Iterator[None]:
+def _refusing(expression: str, channels: Iterable[str] = ()) -> Iterator[None]:
     """With the cause, and below it the text with a mark at the place."""
     try:
         yield
     except FormatError as error:
+        error = _unquoted(expression, int(error.column or 1) - 1, channels) or error
         at = int(error.column or 1) - 1
         start = max(0, at - _SHOWN_AROUND)
         shown = (e if e.isprintable() else " " for e in expression[start : at + _SHOWN_AROUND])
         mark = f"  {''.join(shown)}\n  {' ' * (at - start)}^"
         raise RefusedError(f"The formula is refused at {error}.\n{mark}", code="invalid") from None
+
+
+def _unquoted(expression: str, at: int, channels: Iterable[str]) -> FormatError | None:
+    """A name such as `Thrust (N)` would be taken for a function, and `bus-V` for a difference."""
+    for name in sorted(channels, key=len, reverse=True):
+        start = expression.find(name, max(0, at - len(name) + 1), at + len(name))
+        is_bare = start >= 0 and expression[start - 1 : start] not in ('"', "'", "`")
+        is_text = name.isprintable() and any(map(str.isalpha, name)) and name not in CONSTANTS
+        if is_bare and is_text and written(name) != name:
+            return fault(start, f"this channel's name goes in double quotes, as {written(name)}")
+    return None
 
 
 def warnings(formula: Formula, directory: Directory) -> list[str]:
