@@ -12,6 +12,7 @@ import { marksAt, notesNear, numbersAt } from "./readout.js";
 
 const LANE = 30;
 const LEGEND = 26;
+const BELOW = 127;
 const MOST_STATES_NAMED = 8;
 
 function absence({ remark, isUnknown, memberOf, omitted }) {
@@ -43,7 +44,9 @@ export class Panes {
     if (layout !== this.#layout) this.#build([...groups.values()]);
     this.#layout = layout;
     const lanes = this.#panes.filter((each) => each.isLane).length;
-    const room = innerHeight - 275 - LEGEND * groups.size - LANE * lanes;
+    // The toolbar above has one line or two, as the window's width allows.
+    const top = this.timeline.body.getBoundingClientRect().top + scrollY;
+    const room = innerHeight - top - BELOW - LEGEND * groups.size - LANE * lanes;
     for (const [i, group] of [...groups.values()].entries()) {
       const pane = Object.assign(this.#panes[i], { traces: group });
       if (!pane.isLane) pane.chart.height = Math.floor(Math.max(110, Math.min(420, room / (groups.size - lanes))));
