@@ -59,7 +59,8 @@ def _by_index(frame: Any, units: Mapping[str, Any]) -> pa.Table:
             if name == "end" and name not in units:
                 end = pa.array(values)
             else:
-                columns += [Column(name, each, _schema(units, name)) for each in _arrays(values)]
+                schema = {UNITS: "us"} if values.dtype.kind == "m" else _schema(units, name)
+                columns += [Column(name, each, schema) for each in _arrays(values)]
         except (FormatError, pa.ArrowException, ValueError, TypeError, OverflowError) as error:
             raise _refusal(f"The column {quote(name)} cannot be published: {error}") from None
     table = make_frame(beg, columns)

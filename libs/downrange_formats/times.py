@@ -37,7 +37,8 @@ UNIT_US = {
 _MICROSECOND = timedelta(microseconds=1)
 _INTEGER = re.compile(r"[+-]?[0-9]{1,30}")
 _DAY_OF_YEAR = re.compile(r"([0-9]{4})-([0-9]{3})(?![0-9])")
-_DURATION = re.compile(r"([0-9]{1,30}(?:\.[0-9]{1,30})?) *([a-zµ]+)")
+# pandas writes days and hours with capitals. Its `M` is a month, and its `MS` a month's start.
+_DURATION = re.compile(r"([0-9]{1,30}(?:\.[0-9]{1,30})?) *([a-zµ]+|[DH])")
 
 
 def parse_time(time: object) -> int:
@@ -108,8 +109,8 @@ def parse_duration(duration: object) -> int:
         text = duration.strip()
         if _INTEGER.fullmatch(text):
             duration = int(text)
-        elif (match := _DURATION.fullmatch(text)) and match[2] in UNIT_US:
-            duration = round(Fraction(match[1]) * UNIT_US[match[2]])
+        elif (match := _DURATION.fullmatch(text)) and (unit := UNIT_US.get(match[2].lower())):
+            duration = round(Fraction(match[1]) * unit)
         else:
             raise FormatError(
                 f"{quote(text)} is not a duration: write microseconds, "

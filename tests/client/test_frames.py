@@ -342,8 +342,17 @@ async def test_arguments_take_every_kind_of_time_and_duration(client, vehicle):
         (parse_duration, np.timedelta64(5)),
         (parse_duration, np.timedelta64("NaT")),
         (parse_duration, np.datetime64("2026")),
+        (parse_duration, "1M"),
+        (parse_duration, "1MS"),
     ],
 )
-def test_numpy_never_passes_for_microseconds(parse, wrong):
+def test_what_is_no_plain_time_or_duration_is_refused(parse, wrong):
     with pytest.raises(FormatError):
         parse(wrong)
+
+
+async def test_durations_as_pandas_has_them(client, vehicle):
+    await client.publish(vehicle, pd.DataFrame({"lag": pd.to_timedelta(["1.5s"])}, [NOON]))
+    for resolution, start in ("1D", -12 * 3_600), ("2H", 0):
+        frame = await client.frame(vehicle, "lag", resolution=resolution)
+        assert (shown(frame), frame.attrs["units"]) == ([(start, 1_500_000)], {"lag": "us"})
