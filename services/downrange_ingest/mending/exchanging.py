@@ -16,12 +16,27 @@ from downrange_telemetry.channels import Channel
 from downrange_telemetry.layout import BUCKET_US, LEVELS, SHORT_US, buckets_overlapping
 from downrange_telemetry.rows import wanted_ranges
 from downrange_telemetry.samples import NO_END, Samples
-from downrange_telemetry.values import identities
+from downrange_telemetry.values import OBJECT, TEXT, identities
 
 
 def difference(samples: Samples, others: Samples) -> Samples:
     """Those of the sorted samples, each once, whose channel, begin and value no other has."""
     return samples[find_fresh(samples, others)] if len(samples) else samples
+
+
+def of_changed_channels(old: Samples, new: Samples) -> tuple[Samples, Samples]:
+    """Of sorted samples. Most corrections leave most channels alone, and those need no lookup."""
+    spans = dict(old.spans())
+    same = {n for n, span in new.spans() if n in spans and _are_equal(old[spans[n]], new[span])}
+    return old[~old.among(same)], new[~new.among(same)]
+
+
+def _are_equal(a: Samples, b: Samples) -> bool:
+    if not all(np.array_equal(getattr(a, n), getattr(b, n)) for n in ("beg", "end", "kind")):
+        return False
+    if (a.kind < TEXT).all():
+        return np.array_equal(a.bits, b.bits)
+    return not (a.kind == OBJECT).any() and a.values() == b.values()
 
 
 async def exchange(

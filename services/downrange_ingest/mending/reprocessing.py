@@ -18,7 +18,7 @@ from downrange_formats.definitions import AnyDecoder
 from downrange_formats.errors import quote
 from downrange_formats.limits import INTERNAL, MAX_CHANNELS
 from downrange_ingest.mending.editing import Editor
-from downrange_ingest.mending.exchanging import difference, exchange
+from downrange_ingest.mending.exchanging import difference, exchange, of_changed_channels
 from downrange_ingest.mending.redecoding import Lot, Redecoded, TooManyError, redecode
 from downrange_ingest.mending.workshop import Job, Step, Workshop, drop_empty
 from downrange_ingest.storage import journal, ledger, schemas
@@ -136,8 +136,9 @@ class Reprocessor:
             for name in sorted(found.revived)[:_MOST_NAMED]:
                 job.warn(_REVIVED.format(quote(name)))
             if job.dry_run:
-                job.tally(await asyncio.to_thread(difference, found.old, found.new), "removed")
-                job.tally(await asyncio.to_thread(difference, found.new, found.old), "added")
+                old, new = await asyncio.to_thread(of_changed_channels, found.old, found.new)
+                job.tally(await asyncio.to_thread(difference, old, new), "removed")
+                job.tally(await asyncio.to_thread(difference, new, old), "added")
             else:
                 await self._store(step, found, all(s.after != BEFORE_LEDGER for s in chosen))
                 log = self.workshop.packets
@@ -203,7 +204,8 @@ class Reprocessor:
         names = {name for name, _ in found.new.spans()} | changes.directory.entries.keys()
         if len(names - INTERNAL) > MAX_CHANNELS:
             raise RefusedError(f"The vehicle would have over {MAX_CHANNELS:,} channels, the limit.")
-        removed, added = await exchange(changes, found.old, found.new, knows_edits)
+        old, new = await asyncio.to_thread(of_changed_channels, found.old, found.new)
+        removed, added = await exchange(changes, old, new, knows_edits)
         step.job.tally(removed, "removed")
         step.job.tally(added, "added")
         await journal.note_samples(changes, DUMP, added, [], self.workshop.clock_us())
