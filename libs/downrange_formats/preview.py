@@ -16,6 +16,7 @@ from downrange_formats.strays import Core, find_core
 from downrange_formats.tables import Findings, TableFormat, TableOptions, read_table
 from downrange_formats.tables.doubts import doubt_times
 from downrange_formats.times import format_time, now_us
+from downrange_formats.units import units_from_name
 
 Batches = Iterator[list[pa.Table]]
 _STRETCH_US = 600 * 10**6
@@ -64,7 +65,12 @@ class SampleTally:
 
     def described(self) -> dict[str, Any]:
         channels = [
-            {"name": name, "type": each.type, "units": each.units, "samples": each.samples}
+            {
+                "name": name,
+                "type": each.type,
+                "units": each.units or units_from_name(name),
+                "samples": each.samples,
+            }
             for name, each in self.channels.items()
         ]
         return {"beg": self.beg, "end": self.end, "channels": channels}

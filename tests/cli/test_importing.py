@@ -56,6 +56,14 @@ def test_a_dry_run_needs_no_stack_and_an_import_says_the_same(stack, vehicle, tm
     assert "Channels: height (int)" in again.stderr
 
 
+async def test_the_units_of_a_preview_are_those_that_are_stored(client, vehicle, tmp_path):
+    path = written(tmp_path / "stand.csv", f"time,bus_V,Thrust (N),count\n{A},28,450,1\n")
+    said = (await client.import_file(vehicle, path))["channels"]
+    expected = {"bus_V": "V", "Thrust (N)": "N", "count": None}
+    for channels in said, await client.channels(vehicle):
+        assert {each["name"]: each["units"] for each in channels} == expected
+
+
 async def test_a_replace_refuses_a_stray_row(stack, client, vehicle, tmp_path):
     old = written(tmp_path / "old.csv", f"time,x\n2026-02-01T00:00:00Z,1\n{A},2\n")
     new = written(tmp_path / "new.csv", f"time,x\n{A},3\n1970-01-01T00:00:00Z,4\n{B},5\n")

@@ -1,6 +1,7 @@
 import pytest
 
-from downrange_ingest.rules.descriptions import describe, units_from_name
+from downrange_formats.units import units_from_name
+from downrange_ingest.rules.descriptions import describe
 from downrange_ingest.rules.ends import infer_ends
 from downrange_ingest.rules.slices import transactions
 from downrange_telemetry.channels import Channel

@@ -11,8 +11,8 @@ from downrange.commands import derived as m
 from downrange.mending_messages import DeleteSamples, OfVehicle, RenameChannel, Start
 from downrange_formats.errors import FormatError, quote
 from downrange_formats.times import format_time
+from downrange_formats.units import units_from_name
 from downrange_ingest.derived import rules
-from downrange_ingest.rules.descriptions import units_from_name
 from downrange_ingest.storage.changeset import Changeset
 from downrange_ingest.storage.transactions import Transaction, VehicleTransactions
 from downrange_runtime import tracing
