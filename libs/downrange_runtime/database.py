@@ -126,8 +126,18 @@ class Database:
         except errors.PyMongoError as error:
             if not is_outage(error):
                 raise
+            if isinstance(error, errors.ConfigurationError):
+                self._renew_connections()
             cause = _DRIVER_DETAIL.split(str(error))[0]
             raise UnavailableError(f"{self._where} does not answer: {cause}") from error
+
+    def _renew_connections(self) -> None:
+        """One that was made while the server started up would refuse sessions for good.
+
+        The driver keeps choosing it, and has no public way to drop it. Those in use end later.
+        """
+        for server in list(self._client.delegate._topology._servers.values()):
+            server.pool.reset_without_pause()
 
     async def command(self, command: Document) -> Document:
         try:

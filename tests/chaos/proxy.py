@@ -6,6 +6,8 @@ from contextlib import suppress
 
 class Proxy:
     def __init__(self, target_port):
+        self.changes = {}
+        """Bytes to replace in what the server sends."""
         self._target_port = target_port
         self._flowing, self._stalled = {}, set()
         self._is_stalling = False
@@ -48,15 +50,19 @@ class Proxy:
             with suppress(OSError, asyncio.CancelledError):
                 far_reader, far = await asyncio.open_connection("127.0.0.1", self._target_port)
                 writers.append(far)
-                await asyncio.gather(_pump(near_reader, far), _pump(far_reader, near))
+                await asyncio.gather(
+                    _pump(near_reader, far, {}), _pump(far_reader, near, self.changes)
+                )
         del self._flowing[task]
         for writer in set(writers) - self._stalled:
             writer.close()
 
 
-async def _pump(reader, writer):
+async def _pump(reader, writer, changes):
     with suppress(OSError):
         while data := await reader.read(2**18):
+            for old, new in changes.items():
+                data = data.replace(old, new)
             writer.write(data)
             await writer.drain()
     writer.close()

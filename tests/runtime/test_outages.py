@@ -1,6 +1,7 @@
 """Only what may pass by itself, or by an operator's hand, is waited out."""
 
 import errno
+from urllib.parse import urlsplit
 
 import pytest
 from pymongo import errors
@@ -8,6 +9,7 @@ from pymongo import errors
 from downrange import DownrangeError, UnavailableError
 from downrange_runtime.consumer import Consumer
 from downrange_runtime.database import Database, is_outage
+from tests.chaos.proxy import Proxy
 from tests.runtime.conftest import consuming
 
 
@@ -82,3 +84,26 @@ async def test_a_wrong_password_is_waited_out(stack):
     async with Database(url.replace("@", "wrong@"), "test-faults") as database:
         with pytest.raises(UnavailableError, match="Authentication failed"):
             await database.check_format(1)
+
+
+@pytest.mark.parametrize("kind", ["snapshot", "transaction"])
+async def test_a_connection_made_while_mongodb_starts_does_not_stop_work_for_good(stack, kind):
+    async def read(session):
+        return await database["nothing"].find({}, session=session).to_list(None)
+
+    async def work():
+        if kind == "transaction":
+            return await database.transaction(read)
+        async with database.snapshot() as session:
+            return await read(session)
+
+    url = stack.connection("MONGO_URL")
+    async with Proxy(port := urlsplit(url).port) as proxy:
+        # As in the moment after a restart, when it is neither primary nor secondary.
+        for field in b"ismaster", b"isWritablePrimary":
+            proxy.changes[field + b"\0\1"] = field + b"\0\0"
+        async with Database(url.replace(f":{port}/", f":{proxy.port}/"), "test") as database:
+            with pytest.raises(UnavailableError, match="Sessions are not supported"):
+                await work()
+            proxy.changes.clear()
+            assert await work() == []
