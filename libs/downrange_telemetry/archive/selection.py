@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from bson import ObjectId
 
 from downrange_formats.errors import quote
@@ -69,7 +68,7 @@ class Choice:
             own = own[has_it]
         elif self.is_whole:
             return self._assemble(own)
-        return replace(own, names=[self.name], chn=np.zeros(len(own), np.int64))
+        return own.only(self.name)
 
     def _assemble(self, members: Samples) -> Samples:
         """Members that begin together are one value, which lasts until the first of them ends."""
